@@ -1,0 +1,136 @@
+"""What a result says, apart from how it is shown: sections of paragraphs, facts and tables."""
+
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from rich.cells import cell_len
+
+WIDTH = 96
+UNDEFINED = "-"
+
+
+def format_number(value: float | None, decimals: int = 4) -> str:
+    """Write a number with fixed decimals, keeping three significant digits of a small one.
+
+    Only an exact zero is written ``0``, and a value just short of one is never rounded up to it:
+    the first marks a move that cannot happen and the second a state that is never left.
+    """
+    if value is None or math.isnan(value):
+        return UNDEFINED
+    if value == 0:
+        return "0"
+    if abs(value) < 1e-4:
+        return f"{value:.2e}"
+    if abs(value) < 1:
+        decimals = max(decimals, 2 - math.floor(math.log10(abs(value))))
+    if 1e-12 < 1 - value < 10**-decimals:
+        decimals = 1 - math.floor(math.log10(1 - value))
+    return f"{value:.{decimals}f}"
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, which could break a row or drive a terminal."""
+    return "".join(c if c.isprintable() or c == "\xa0" else ascii(c)[1:-1] for c in text)
+
+
+def _wrap(text: str, first: str = "") -> list[str]:
+    lines = textwrap.wrap(
+        printable(text),
+        max(WIDTH - cell_len(first), 30),
+        break_long_words=False,
+        break_on_hyphens=False,
+    ) or [""]
+    return [first + lines[0], *(" " * cell_len(first) + line for line in lines[1:])]
+
+
+def _padding(text: str, width: int) -> str:
+    return " " * (width - cell_len(text))
+
+
+@dataclass(frozen=True)
+class Paragraph:
+    """Plain sentences."""
+
+    text: str
+
+    def lines(self) -> list[str]:
+        return _wrap(self.text)
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Pairs of a name and its value."""
+
+    items: Sequence[tuple[str, str]]
+
+    def lines(self) -> list[str]:
+        items = [(printable(name), value) for name, value in self.items]
+        width = max((cell_len(name) for name, _ in items), default=0) + 2
+        return [
+            line for name, value in items for line in _wrap(value, name + _padding(name, width))
+        ]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text under a header. The first cell of each row is its label."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    caption: str | None = None
+
+    def lines(self) -> list[str]:
+        rows = [[printable(cell) for cell in row] for row in (self.header, *self.rows)]
+        widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+        lines = _wrap(self.caption) if self.caption else []
+        for label, *cells in rows:
+            right = (_padding(c, width) + c for c, width in zip(cells, widths[1:], strict=True))
+            lines.append("  ".join([label + _padding(label, widths[0]), *right]))
+        return lines
+
+
+Block = Paragraph | Facts | Table
+
+
+def matrix_table(
+    matrix: Iterable[Iterable[float]],
+    states: Sequence[str],
+    caption: str | None = None,
+    *,
+    columns: Sequence[str] | None = None,
+    corner: str = "from \\ to",
+) -> Table:
+    """Label a matrix by state. ``columns`` names the columns where they are not the states."""
+    rows = [(state, *map(format_number, row)) for state, row in zip(states, matrix, strict=True)]
+    return Table((corner, *(states if columns is None else columns)), rows, caption)
+
+
+@dataclass(frozen=True)
+class Section:
+    """Blocks under a title."""
+
+    title: str
+    blocks: Sequence[Block]
+
+    def to_text(self) -> str:
+        body = ("\n".join(f"  {line}".rstrip() for line in block.lines()) for block in self.blocks)
+        return printable(self.title) + "\n" + "\n\n".join(body)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A result laid out for reading. All its text is literal: a renderer does the escaping."""
+
+    title: str
+    sections: Sequence[Section]
+
+    def to_text(self) -> str:
+        """Render as aligned plain text, leaving out empty sections."""
+        title = printable(self.title)
+        sections = (section.to_text() for section in self.sections if section.blocks)
+        return "\n\n".join([f"{title}\n{'=' * cell_len(title)}", *sections])
+
+    def __str__(self) -> str:
+        return self.to_text()

@@ -1,0 +1,57 @@
+"""Fixtures for what the tests need from outside the repository."""
+
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import jax
+import pytest
+
+REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "reference"
+
+
+def unavailable(reason):
+    """Skip on a user's machine, but never let CI pass on tests that did not run."""
+    if os.environ.get("CI"):
+        pytest.fail(reason, pytrace=False)
+    pytest.skip(reason)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    """Share compiled programs with commands the tests start, away from the user's own cache."""
+    directory = str(tmp_path_factory.mktemp("compiled"))
+    jax.config.update("jax_compilation_cache_dir", directory)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAXMARKOV_CACHE", directory)
+        yield
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """The directory of reference data and best-known maxima."""
+    if not REFERENCE.is_dir():
+        unavailable(f"the reference data are not in {REFERENCE}")
+    return REFERENCE
+
+
+@pytest.fixture(scope="session")
+def rscript():
+    """The path of an Rscript that has jsonlite."""
+    path = shutil.which("Rscript")
+    if path is None:
+        unavailable("Rscript is not installed")
+    if subprocess.run(
+        [path, "-e", "library(jsonlite)"], capture_output=True, check=False
+    ).returncode:
+        unavailable("R's jsonlite package is not installed")
+    return path
+
+
+@pytest.fixture
+def x64():
+    """Run the test in double precision."""
+    with jax.enable_x64(True):
+        yield
