@@ -1,0 +1,1 @@
+"""Files and frames to checked tables, histories and structures. Nothing here imports JAX."""

@@ -1,0 +1,84 @@
+"""Totals and sample sizes at the edge of a square table."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxmarkov.errors import InputError
+
+_CERTAIN = ("total", "totals", "sum", "totale", "totaal", "gesamt", "summe", "somme", "suma")
+_POSSIBLE = ("all", "n", "overall", "sample size", "size", "\u03c3")
+
+
+def is_total(label: str, *, certain: bool = False) -> bool:
+    """Whether a label can head totals; with `certain`, whether it can hardly be a state."""
+    word = label.casefold().strip(" :.()").removeprefix("row ").removeprefix("column ")
+    word = word.removeprefix("grand ")
+    return word in _CERTAIN or (not certain and word in _POSSIBLE)
+
+
+def row_totals_match(values: NDArray[np.float64], *, rounded: bool = False) -> NDArray[np.bool_]:
+    """For each row, whether its last number is the sum of the others."""
+    slack = 0.0
+    if rounded:
+        digits = next((d for d in range(6) if np.array_equal(values, values.round(d))), 6)
+        slack = 0.5 * 10.0**-digits * values.shape[1]
+    return np.isclose(values[:, :-1].sum(axis=1), values[:, -1], rtol=1e-9, atol=slack)
+
+
+def has_both_margins(values: NDArray[np.float64]) -> bool:
+    """Whether the last row and the last column both add up the rest."""
+    if min(values.shape) < 3 or values[-1, -1] <= 1:
+        return False
+    return bool(row_totals_match(values).all() and row_totals_match(values.T).all())
+
+
+def sums_to(values: NDArray[np.float64], whole: float) -> NDArray[np.bool_]:
+    """For each row, whether it is all zero or adds up to `whole` within printed rounding."""
+    totals = values.sum(axis=1)
+    slack = min(max(0.02, 0.005 * values.shape[1]), 0.05) + 1e-9
+    return np.asarray((totals == 0) | (np.abs(totals / whole - 1) <= slack))
+
+
+def strip_margins(
+    values: NDArray[np.float64], rows: list[str] | None, columns: list[str] | None, source: str
+) -> tuple[NDArray[np.float64], NDArray[np.float64] | None, tuple[str, ...]]:
+    """The table without its totals, any column of sample sizes, and notices."""
+    height, width = values.shape
+    row = rows is not None and is_total(rows[-1])
+    column = columns is not None and is_total(columns[-1])
+    if has_both_margins(values):
+        row = column = True
+    elif row and column and rows and not is_total(rows[-1], certain=True):
+        row = column = bool(row_totals_match(values, rounded=True).all())
+    if row != column and height == width and (rows is None or columns is None):
+        row = column = False  # The same word, such as "N", names a state on the unlabelled side.
+    row = row or (height - width + column == 1 and bool(row_totals_match(values.T).all()))
+    column = column or (width - height + row == 1 and bool(row_totals_match(values).all()))
+    body, sizes = values[: height - row, : width - column], None
+    notices: tuple[str, ...] = ()
+    shares = body.size > 0 and bool(sums_to(body, 1).all() or sums_to(body, 100).all())
+    if column:
+        match = row_totals_match(values[: height - row], rounded=True)
+        if shares and not match.all():
+            sizes = values[: height - row, -1]
+            notices += (f"{source}: the last column was read as each row's sample size.",)
+        else:
+            _check_totals(match, rows, "row", source)
+            notices += (f"{source}: the last column holds totals and was left out.",)
+    if row:
+        if not shares:
+            match = row_totals_match(values.T[: width - column], rounded=True)
+            _check_totals(match, columns, "column", source)
+        notices += (f"{source}: the last row holds totals and was left out.",)
+    return body, sizes, notices
+
+
+def _check_totals(
+    match: NDArray[np.bool_], labels: list[str] | None, line: str, source: str
+) -> None:
+    for i in np.flatnonzero(~match):
+        name = f'"{labels[i]}"' if labels else i + 1
+        raise InputError(
+            f"{source}: {line} {name} does not add up to its total. "
+            "Correct the cell that is wrong, or delete the totals."
+        )

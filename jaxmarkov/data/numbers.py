@@ -1,0 +1,79 @@
+"""Numbers as people write them: decimal commas, thousands separators and percent signs."""
+
+import math
+import re
+from collections.abc import Iterable
+
+from jaxmarkov.errors import InputError
+
+
+class StoredNumber(str):
+    """The text of a value that a spreadsheet or frame held as a number, so has no locale."""
+
+    __slots__ = ()
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?P<gap>[{thousands}'\u2019 \xa0\u202f])\d{{3}}(?:(?P=gap)\d{{3}})*"
+    digits = rf"(?:(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+)"
+    return re.compile(rf"(?P<number>[-+]?{digits}(?:[eE][-+]?\d+)?) ?(?P<percent>%)?", re.ASCII)
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_MARKS = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
+
+
+def parse_number(text: str, decimal: str = ".") -> float | None:
+    """The finite value of tidied text under a decimal mark, or None. "5%" is 0.05."""
+    mark = "." if isinstance(text, StoredNumber) else decimal
+    match = _PATTERNS[mark].fullmatch(text.replace("\u2212", "-").replace("\xb7", mark))
+    if match is None:
+        return None
+    digits = match["number"].replace(match["gap"], "") if match["gap"] else match["number"]
+    value = float(digits.replace(mark, ".")) / (100 if match["percent"] else 1)
+    return value if math.isfinite(value) else None
+
+
+def is_number(text: str) -> bool:
+    """Whether text is a number under either decimal mark."""
+    return parse_number(text, ".") is not None or parse_number(text, ",") is not None
+
+
+def choose_decimal(
+    texts: Iterable[str], source: str, *, decimal: str | None = None, delimiter: str | None = None
+) -> tuple[str, tuple[str, ...]]:
+    """The decimal mark that all the numbers of one source share, and any notice about it.
+
+    A cell such as 0,25 or 1,234.5 settles it. Where every marked cell reads both ways, as 1,234
+    does, commas or spaces between cells imply a decimal point; otherwise the user must choose.
+    """
+    if decimal is not None:
+        if str(decimal).lower() not in _MARKS:
+            raise InputError(f'--decimal is "{decimal}". Give "." or ",".')
+        return _MARKS[decimal.lower()], ()
+    proof: dict[str, str] = {}
+    doubtful: dict[str, str] = {}
+    for text in dict.fromkeys(text for text in texts if not isinstance(text, StoredNumber)):
+        point, comma = parse_number(text, "."), parse_number(text, ",")
+        if (point is None) != (comma is None):
+            proof.setdefault("." if comma is None else ",", text)
+        elif point != comma:
+            doubtful.setdefault("," if "," in text else ".", text)
+    if len(proof) == 2:
+        raise InputError(
+            f'{source}: "{proof["."]}" needs a decimal point but "{proof[","]}" needs a decimal '
+            "comma. Write all numbers one way; --decimal . or --decimal , finds the odd cell."
+        )
+    if proof or not doubtful:
+        return next(iter(proof), "."), ()
+    text = doubtful.get(",") or doubtful["."]
+    if delimiter not in (",", " ") or len(doubtful) == 2:
+        raise InputError(
+            f'{source}: "{text}" can be read two ways. Give --decimal . if it means '
+            f"{parse_number(text, '.'):g}, or --decimal , if it means {parse_number(text, ','):g}."
+        )
+    notice = (
+        f'{source}: commas in numbers such as "{text}" were read as thousands separators. '
+        "Give --decimal , if they are decimal commas."
+    )
+    return ".", (notice,) if "," in doubtful else ()

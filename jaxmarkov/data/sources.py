@@ -1,0 +1,111 @@
+"""Paths, frames, arrays and collections of them, as square blocks of numbers."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxmarkov.data.block import Block
+from jaxmarkov.data.cells import Cells, make_rows, read_cells
+from jaxmarkov.data.cycles import parse_cycles
+from jaxmarkov.data.labels import check_state_count
+from jaxmarkov.data.long_form import read_long
+from jaxmarkov.data.margins import has_both_margins
+from jaxmarkov.data.square_form import read_square
+from jaxmarkov.errors import InputError
+
+
+def is_frame(value: Any) -> bool:
+    """Whether this is a pandas or polars frame, found without importing either."""
+    return hasattr(type(value), "iter_rows") or hasattr(type(value), "itertuples")
+
+
+def read_blocks(
+    source: Any,
+    *,
+    name: str = "the table",
+    sheet: str | int | None = None,
+    decimal: str | None = None,
+    states: Sequence[str] = (),
+) -> list[Block]:
+    """Every table in a source. `name` stands for a source with no path in messages."""
+
+    def read_part(part: Any, label: str) -> list[Block]:
+        return read_blocks(part, name=label, sheet=sheet, decimal=decimal, states=states)
+
+    if isinstance(source, Mapping) and source:
+        return [
+            _with_cycles(block, key)
+            for key, part in source.items()
+            for block in read_part(part, f"the table for {key} cycles")
+        ]
+    if isinstance(source, str | os.PathLike):
+        cells = read_cells(source, sheet=sheet)
+    elif is_frame(source):
+        cells = _frame_cells(source, name)
+    else:
+        items = source.tolist() if hasattr(source, "tolist") else source
+        if not isinstance(items, list | tuple) or not items:
+            raise InputError(f"{name} is empty or not a table. Give a path, array or frame.")
+        if all(map(_is_table, items)):
+            return [b for k, part in enumerate(items, 1) for b in read_part(part, f"table {k}")]
+        rows = [row.tolist() if hasattr(row, "tolist") else row for row in items]
+        if not all(isinstance(row, list | tuple) for row in rows):
+            raise InputError(f"{name} is not a list of rows. Give a row for each state.")
+        if not any(isinstance(value, str) for row in rows for value in row):
+            return [_array_block(rows, name)]
+        cells = Cells(name, make_rows(enumerate(rows, 1), name))
+    return read_long(cells, decimal, states) or [read_square(cells, decimal)]
+
+
+def _is_table(item: Any) -> bool:
+    if isinstance(item, str | os.PathLike) or is_frame(item) or getattr(item, "ndim", 0) >= 2:
+        return True
+    first = item[0] if isinstance(item, list | tuple) and item else None
+    return isinstance(first, list | tuple) or getattr(first, "ndim", 0) >= 1
+
+
+def _with_cycles(block: Block, key: Any) -> Block:
+    (cycles,) = parse_cycles([key], "a key of the mapping from cycles to tables")
+    if block.cycles not in (None, cycles):
+        raise InputError(f"{block.source} has cycles {block.cycles}, not {key}. Correct either.")
+    return replace(block, cycles=cycles)
+
+
+def _frame_cells(frame: Any, name: str) -> Cells:
+    heading = list(frame.columns)
+    if hasattr(type(frame), "iter_rows"):
+        rows = list(frame.iter_rows())
+    elif frame.index.nlevels > 1 or frame.index.name in ("from", "to") and "to" in heading:
+        return _frame_cells(frame.reset_index(), name)
+    else:
+        rows = list(frame.itertuples(index=True, name=None))
+        heading = ["", *heading]
+    # Rows count from 1 below the heading, which is not a row of a frame.
+    return Cells(name, make_rows(enumerate([heading, *rows]), name))
+
+
+def _array_block(rows: list[Any], name: str) -> Block:
+    for i, row in enumerate(rows, 1):
+        if len(row) != len(rows):
+            raise InputError(
+                f"{name} is not square: it has {len(rows)} row(s), and row {i} has {len(row)} "
+                "number(s). Give each state a row and a column."
+            )
+    check_state_count(len(rows), name)
+    try:
+        values = np.array(rows, dtype=float).reshape(len(rows), len(rows))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} holds values that are not real numbers. Give counts.") from None
+    for i, j in np.argwhere(~np.isfinite(values) | (values < 0)):
+        raise InputError(
+            f"{name} row {i + 1}, column {j + 1}: {values[i, j]:g} is negative or not a finite "
+            "number. Write the count, or 0 if nobody made this move."
+        )
+    notice = (
+        f"{name}: the last row and column look like totals but were read as a state. "
+        "Remove them if they are totals."
+    )
+    return Block(name, values, notices=(notice,) if has_both_margins(values) else ())

@@ -1,0 +1,200 @@
+"""The structure of a model: its states, and which moves are allowed or known."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jaxmarkov.data.labels import parse_states, split_list, state_index
+from jaxmarkov.data.moves import move_rule, parse_fixed, parse_moves
+from jaxmarkov.data.numbers import parse_number
+from jaxmarkov.errors import InputError
+
+__all__ = ["Structure", "build_structure", "parse_moves", "settle_unseen"]
+
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """The permitted one-cycle matrices, each being `base + room[:, None] * shares`.
+
+    A row of `shares` is a point on the simplex over that row's `free` entries.
+
+    Attributes:
+        states: The labels, in the order of rows and columns.
+        allowed: (S, S) moves that may happen, the diagonal included.
+        fixed: (S, S) known entries, NaN elsewhere.
+        min_stay: A floor on every diagonal entry.
+        adjacent: Whether the moves came from the pattern "adjacent", under which a state
+            later found to be absorbing can be entered from anywhere.
+    """
+
+    states: tuple[str, ...]
+    allowed: NDArray[np.bool_]
+    fixed: NDArray[np.float64]
+    min_stay: float = 0.0
+    adjacent: bool = False
+
+    @cached_property
+    def base(self) -> NDArray[np.float64]:
+        """(S, S) the fixed values, and the floor on diagonal entries that are not fixed."""
+        return np.where(np.isnan(self.fixed), self.min_stay * np.eye(len(self.states)), self.fixed)
+
+    @cached_property
+    def room(self) -> NDArray[np.float64]:
+        """(S,) the probability that each row has left to share out."""
+        left = 1 - self.base.sum(axis=1)
+        return np.where(left > _ROUNDING, left, 0.0)
+
+    @cached_property
+    def free(self) -> NDArray[np.bool_]:
+        """(S, S) the entries that share the room; a row with no room keeps its diagonal."""
+        stay = np.eye(len(self.states), dtype=bool)
+        return np.where(self.room[:, None] > 0, self.allowed & np.isnan(self.fixed), stay)
+
+    @property
+    def absorbing(self) -> NDArray[np.bool_]:
+        """(S,) the states that cannot be left."""
+        return np.asarray(~(self.reachable(1) & ~np.eye(len(self.states), dtype=bool)).any(axis=1))
+
+    @property
+    def n_parameters(self) -> int:
+        """The dimension of the set of permitted matrices."""
+        return int(self.free.sum()) - len(self.states)
+
+    def matrix(self, shares: ArrayLike) -> NDArray[np.float64]:
+        """The transition matrices (..., S, S) for shares (..., S, S)."""
+        return self.base + self.room[:, None] * np.asarray(shares, dtype=float)
+
+    def shares(self, matrix: ArrayLike) -> NDArray[np.float64]:
+        """The inverse of `matrix`. Any other matrix is clipped and rescaled to valid shares."""
+        excess = np.where(self.free, np.maximum(np.asarray(matrix, dtype=float) - self.base, 0), 0)
+        excess = np.where(excess.sum(axis=-1, keepdims=True) > 0, excess, self.free)
+        return np.asarray(excess / excess.sum(axis=-1, keepdims=True))
+
+    def reachable(self, steps: int) -> NDArray[np.bool_]:
+        """(S, S) where the `steps`-th power of a permitted matrix can be positive."""
+        return np.linalg.matrix_power(self.matrix(self.free) > 0, steps)
+
+
+def build_structure(
+    states: Sequence[Any] | str,
+    *,
+    allow: Any = None,
+    absorbing: Any = None,
+    fix: Any = None,
+    min_stay: float = 0.0,
+) -> Structure:
+    """Check the options that describe a model and combine them.
+
+    `allow` is as for `parse_moves`, `fix` as for `parse_fixed`, and `absorbing` is "a,b",
+    a list of labels or a boolean vector. An absorbing state loses any moves out of it.
+    """
+    labels = parse_states(states)
+    floor = parse_number(str(0 if min_stay is None else min_stay))
+    if floor is None or not 0 <= floor < 1:
+        raise InputError(f"--min-stay is {min_stay}. Give a probability from 0 to below 1.")
+    ends = _parse_absorbing(absorbing, labels)
+    moves = parse_moves(allow, labels, absorbing=ends) & ~ends[:, None]
+    allowed = moves | np.eye(len(labels), dtype=bool)
+    adjacent = move_rule(allow) == "adjacent"
+    structure = Structure(labels, allowed, parse_fixed(fix, labels), floor, adjacent)
+    conflict = _conflict(structure)
+    if conflict:
+        raise InputError(f"--fix: {conflict}")
+    return structure
+
+
+def settle_unseen(
+    structure: Structure, moves_seen: ArrayLike, explicit: bool
+) -> tuple[Structure, tuple[str, ...]]:
+    """Decide the rows of states that the data never show being left, and say what was done.
+
+    Unless the moves are `explicit`, such a state becomes absorbing, and one that is never seen
+    at all also loses the moves into it. Neither happens where it would contradict a fixed entry
+    or cut the only route of a move in `moves_seen` (S, S).
+    """
+    seen = np.asarray(moves_seen) > 0
+    left = (seen & ~np.eye(len(seen), dtype=bool)).any(axis=1)
+    visited = seen.any(axis=0) | seen.any(axis=1)
+    notices = []
+    # Last first: an end state, once absorbing, may free those before it from being its route.
+    for i in np.flatnonzero(~left & ~structure.absorbing)[::-1]:
+        name = f'State "{structure.states[i]}"'
+        closed = None if explicit else _close(structure, int(i), seen, bool(visited[i]))
+        if closed is not None and visited[i]:
+            notices.append(
+                f"{name} is never seen to be left, so it was taken as absorbing. "
+                "List its moves in --allow if it can be left."
+            )
+        elif closed is not None:
+            notices.append(
+                f"{name} is never seen, so its row is not estimated: "
+                "it is shown with no moves in or out."
+            )
+        elif not seen[i].any() and structure.free[i].sum() > 1:
+            notices.append(
+                f"{name} starts no observed move, so its row has no direct data and rests "
+                "only on paths that pass through it unseen."
+            )
+        structure = closed or structure
+    return structure, tuple(reversed(notices))
+
+
+def _close(
+    structure: Structure, state: int, seen: NDArray[np.bool_], visited: bool
+) -> Structure | None:
+    """The structure with no way out of a state, or None if that contradicts what is known."""
+    allowed = structure.allowed.copy()
+    if not visited:
+        allowed[:, state] = False
+    elif structure.adjacent:
+        allowed[:, state] |= ~structure.absorbing
+    allowed[state] = np.arange(len(allowed)) == state
+    closed = replace(structure, allowed=allowed)
+    if _conflict(closed) or (seen & _ever(structure) & ~_ever(closed)).any():
+        return None
+    return closed
+
+
+def _ever(structure: Structure) -> NDArray[np.bool_]:
+    size = len(structure.states)
+    return np.linalg.matrix_power(structure.reachable(1) | np.eye(size, dtype=bool), size)
+
+
+def _parse_absorbing(absorbing: Any, states: tuple[str, ...]) -> NDArray[np.bool_]:
+    mask = np.zeros(len(states), dtype=bool)
+    if absorbing is None:
+        return mask
+    whole = isinstance(absorbing, str) and absorbing in states
+    items = [absorbing] if whole else split_list(absorbing)
+    if len(items) == len(states) and all(isinstance(item, bool | np.bool_) for item in items):
+        return np.array(items)
+    mask[[state_index(item, states, "--absorbing") for item in items]] = True
+    return mask
+
+
+def _conflict(structure: Structure) -> str | None:
+    """Why no stochastic matrix has these fixed entries, if none does."""
+    states, fixed = structure.states, structure.fixed
+    for i, j in np.argwhere((fixed > 0) & ~structure.allowed):
+        return (
+            f"{states[i]}:{states[j]} has a value, but the model does not allow that move. "
+            f'Add it to --allow, and keep "{states[i]}" out of --absorbing.'
+        )
+    for i, (state, total) in enumerate(zip(states, structure.base.sum(axis=1), strict=True)):
+        if fixed[i, i] < structure.min_stay:
+            return f"{state}:{state} is below --min-stay {structure.min_stay:g}. Change either."
+        if total > 1 + _ROUNDING:
+            floor = " and --min-stay" if structure.min_stay and np.isnan(fixed[i, i]) else ""
+            return f'the fixed values{floor} for "{state}" add up to {total:.12g}. Keep within 1.'
+        if not structure.free[i].any():
+            return (
+                f'every allowed move from "{state}" is fixed, and they add up to {total:.12g}, '
+                "not 1. Leave one of them free, or allow another move."
+            )
+    return None

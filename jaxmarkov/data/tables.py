@@ -1,0 +1,235 @@
+"""Checked tables of moves seen a known number of cycles apart."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxmarkov.data.block import Block
+from jaxmarkov.data.cycles import parse_cycles
+from jaxmarkov.data.labels import natural_order, parse_states, quote, split_list, state_index
+from jaxmarkov.data.margins import sums_to
+from jaxmarkov.data.numbers import parse_number
+from jaxmarkov.data.sources import read_blocks
+from jaxmarkov.errors import InputError
+
+MAX_COUNT = 1e15
+
+
+@dataclass(frozen=True, eq=False)
+class CountTables:
+    """Counts of moves, one table for each number of cycles between observations.
+
+    Attributes:
+        states: The labels of the rows and columns.
+        counts: (tables, S, S), from the row's state to the column's.
+        cycles: Each table's cycles, distinct and ascending.
+        sized: False for probabilities without sample sizes, where each row has weight 1.
+        source: The file or files, for messages.
+        notices: What was skipped, assumed or changed in reading.
+    """
+
+    states: tuple[str, ...]
+    counts: NDArray[np.float64]
+    cycles: tuple[Fraction, ...]
+    sized: bool
+    source: str
+    notices: tuple[str, ...]
+
+
+def read_tables(
+    source: Any,
+    *,
+    cycles: Any = None,
+    states: Any = None,
+    probabilities: bool = False,
+    sample_sizes: Any = None,
+    sheet: str | int | None = None,
+    decimal: str | None = None,
+) -> CountTables:
+    """Read count tables or probability matrices. Tables with equal cycles are added.
+
+    Args:
+        source: A path, array or frame; a list of them; or a mapping from cycles to table.
+        cycles: One number for all tables or one for each, such as 6, "5/2" or "6,12".
+        states: The order of the states, or their names if the table has none.
+        probabilities: Read rows as probabilities or percentages, whatever they add up to.
+        sample_sizes: The subjects behind each row of a probability matrix: one number, one
+            for each state, a mapping from state to number, or a list of those for each table.
+        sheet: A workbook's sheet, by name or counted from 1.
+        decimal: "." or ",", where the numbers leave it in doubt.
+    """
+    given = () if states is None else parse_states(states)
+    blocks = read_blocks(source, sheet=sheet, decimal=decimal, states=given)
+    name = ", ".join(dict.fromkeys(block.source for block in blocks))
+    spans = _assign_cycles(blocks, cycles, name)
+    labels = given or _common_states(blocks)
+    distinct = tuple(sorted(set(spans)))
+    counts = np.zeros((len(distinct), len(labels), len(labels)))
+    notices, sized = [], set()
+    for block, span, sizes in zip(blocks, spans, _per_table(sample_sizes, blocks), strict=True):
+        block = _align(block, labels)
+        if sizes is not None:
+            block = replace(block, sizes=_parse_sizes(sizes, labels))
+        values, has_sizes, said = _as_counts(block, labels, probabilities)
+        counts[distinct.index(span)] += values
+        notices += [*block.notices, *said]
+        sized.add(has_sizes)
+    if len(sized) > 1:
+        raise InputError(
+            f"{name}: counts cannot be weighed against probabilities without sample sizes. "
+            "Turn the probabilities into counts, or give them a last column headed n."
+        )
+    return CountTables(labels, counts, distinct, sized.pop(), name, tuple(dict.fromkeys(notices)))
+
+
+def _assign_cycles(blocks: list[Block], cycles: Any, name: str) -> list[Fraction]:
+    own = [block.cycles for block in blocks if block.cycles is not None]
+    given = [] if cycles is None else list(parse_cycles(cycles))
+    if len(own) == len(blocks):
+        if given and set(given) != set(own):
+            raise InputError(
+                f"{name} gives its own cycles ({', '.join(map(str, own))}), which differ from "
+                "--cycles. Drop --cycles."
+            )
+        return own
+    if not given:
+        raise InputError(
+            f"{name}: the number of cycles between observations is not given. Add --cycles, "
+            "such as --cycles 12 for yearly counts and a monthly matrix."
+        )
+    wanted = len(blocks) - len(own)
+    if len(given) not in (1, wanted):
+        raise InputError(
+            f"--cycles has {len(given)} values for {wanted} table(s). Give one value, or one "
+            "for each table; write a fraction as 2.5 or 5/2."
+        )
+    rest = iter(given * wanted)
+    return [block.cycles or next(rest) for block in blocks]
+
+
+def _common_states(blocks: list[Block]) -> tuple[str, ...]:
+    for block in blocks:
+        if block.labels and not block.partial:
+            return block.labels
+    listed = natural_order(label for block in blocks for label in block.labels or ())
+    return parse_states(listed or range(1, len(blocks[0].values) + 1), blocks[0].source)
+
+
+def _align(block: Block, states: tuple[str, ...]) -> Block:
+    """The block with its rows and columns in the order of `states`."""
+    size = len(states)
+    order = [state_index(label, states, block.source) for label in block.labels or states]
+    if len(set(order)) != len(block.values) or (len(order) != size and not block.partial):
+        raise InputError(
+            f"{block.source} has {len(block.values)} states, but the model has {size}: "
+            f"{quote(states)}. Every table, and --states if given, must have the same states."
+        )
+    values = np.zeros((size, size))
+    values[np.ix_(order, order)] = block.values
+    sizes = None if block.sizes is None else block.sizes[np.argsort(order)]
+    return replace(block, values=values, sizes=sizes)
+
+
+def _per_table(sample_sizes: Any, blocks: list[Block]) -> list[Any]:
+    items = [] if isinstance(sample_sizes, Mapping) else split_list(sample_sizes)
+    if not any(isinstance(item, Mapping) or np.ndim(item) for item in items):
+        return [sample_sizes] * len(blocks)
+    if len(items) != len(blocks):
+        raise InputError(
+            f"--sample-sizes has {len(items)} lists for {len(blocks)} table(s). Give one each."
+        )
+    return items
+
+
+def _parse_sizes(sizes: Any, states: tuple[str, ...]) -> NDArray[np.float64]:
+    flag = "--sample-sizes"
+    if hasattr(sizes, "items"):
+        named = {state_index(label, states, flag): size for label, size in sizes.items()}
+        items = [named.get(i, 0) for i in range(len(states))]
+    else:
+        items = split_list(sizes)
+    values = [parse_number(str(item)) for item in items]
+    if len(values) not in (1, len(states)) or any(v is None or v < 0 for v in values):
+        raise InputError(
+            f"{flag}: give one number for all rows, or one for each of {quote(states)}, "
+            "with no thousands separators and none negative."
+        )
+    return np.broadcast_to(np.array(values, dtype=float), len(states))
+
+
+def _as_counts(
+    block: Block, states: tuple[str, ...], probabilities: bool
+) -> tuple[NDArray[np.float64], bool, list[str]]:
+    """The block's counts, whether they are real numbers of subjects, and notices."""
+    values, source = block.values, block.source
+    if not values.any():
+        raise InputError(f"{source}: every count is 0, so there is nothing to fit. Add counts.")
+    if values.max() > MAX_COUNT:
+        raise InputError(f"{source}: {values.max():g} is over the limit of {MAX_COUNT:g} a cell.")
+    if probabilities or block.percent or block.sizes is not None or sums_to(values, 1).all():
+        return _from_probabilities(block, states)
+    notices = []
+    if sums_to(values, 100).all():
+        notices.append(
+            f"{source}: every row adds up to about 100, and was read as counts. "
+            "Give --probabilities if these are percentages."
+        )
+    elif values.max() <= 1 and (values % 1).any():
+        if sums_to(values.T, 1).all():
+            _check_row_sums(values, 1, states, source)
+        odd = [states[i] for i in np.flatnonzero(~sums_to(values, 1))]
+        notices.append(
+            f"{source} looks like probabilities but was read as counts, because row(s) "
+            f"{quote(odd)} do not add up to 1. Check them for a typing error."
+        )
+    return values, True, notices
+
+
+def _from_probabilities(
+    block: Block, states: tuple[str, ...]
+) -> tuple[NDArray[np.float64], bool, list[str]]:
+    values, source = block.values, block.source
+    totals = values.sum(axis=1)
+    whole = 100 if np.median(totals[totals > 0]) > 10 else 1
+    _check_row_sums(values, whole, states, source)
+    notices = [f"{source} was read as {'percentages' if whole == 100 else 'probabilities'}."]
+    worst = max(totals[totals > 0], key=lambda total: abs(total - whole))
+    if abs(worst / whole - 1) > 1e-12:
+        notices.append(
+            f"{source}: rows were normalised to add up to 1; the furthest was {worst / whole:.12g}."
+        )
+    rows = values / np.where(totals > 0, totals, 1)[:, None]
+    if block.sizes is None:
+        notices.append(
+            "Without sample sizes each row has the same weight and there are no standard errors. "
+            "Give --sample-sizes if they are known."
+        )
+        return rows, False, notices
+    # A published matrix often has no sample size for an absorbing row, and needs none.
+    for i in np.flatnonzero((block.sizes == 0) & (totals > np.diag(values))):
+        raise InputError(
+            f'{source}: row "{states[i]}" has probabilities but no sample size. '
+            "Give it one above 0 in --sample-sizes."
+        )
+    if not (block.sizes * totals).any():
+        raise InputError(f"{source}: every sample size is 0. Give the number behind each row.")
+    return rows * block.sizes[:, None], True, notices
+
+
+def _check_row_sums(
+    values: NDArray[np.float64], whole: int, states: tuple[str, ...], source: str
+) -> None:
+    for i in np.flatnonzero(~sums_to(values, whole)):
+        remedy = (
+            "The columns do: transpose the table, so that each row is a starting state."
+            if sums_to(values.T, whole).all()
+            else "Correct the row; for counts, drop --probabilities and --sample-sizes."
+        )
+        raise InputError(
+            f'{source}: the probabilities in row "{states[i]}" add up to {values[i].sum():.6g} '
+            f"and not to {whole}. {remedy}"
+        )

@@ -1,0 +1,125 @@
+"""Bytes to text: opening a file, and finding its encoding and delimiter."""
+
+import codecs
+import csv
+import io
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+
+from jaxmarkov.data.numbers import is_number
+from jaxmarkov.errors import InputError
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
+_DECLARED = re.compile(r'"?sep=([^\r\n])"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)
+_SAMPLE = 65_536
+
+
+def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
+    """The content of a file of at most `limit` bytes."""
+    if os.path.isdir(path):
+        raise InputError(f"{path} is a folder. Give the path of a file.")
+    try:
+        with open(os.path.expanduser(path), "rb") as file:
+            content = file.read(limit + 1)
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no such file. Check the name and folder.") from None
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be opened ({error.strerror}). Check its name and permissions."
+        ) from None
+    if len(content) > limit:
+        raise InputError(f"{path} is over the limit of {limit // 10**6} MB. Is it the right file?")
+    return content
+
+
+def decode(content: bytes, source: str) -> tuple[str, tuple[str, ...]]:
+    """The text of a file, with a notice if its encoding had to be guessed."""
+    encoding = _unicode_encoding(content)
+    notices: tuple[str, ...] = ()
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise InputError(f"{source} is cut short or damaged. Save it again.") from None
+        # Latin-1 fills the five gaps in Windows-1252, so that distinct labels stay distinct.
+        table = {b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 160)}
+        text = content.decode("latin-1").translate(table)
+        notices = (
+            f"{source} is not UTF-8 and was read as Western European (Windows-1252). "
+            "If labels look wrong, save it as UTF-8.",
+        )
+    if _CONTROL.search(text, 0, _SAMPLE):
+        raise InputError(f"{source} is neither text nor a workbook. Save it as CSV or Excel.")
+    return text.rstrip("\x1a"), notices
+
+
+def _unicode_encoding(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:_SAMPLE]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if abs(odd - even) > len(head) / 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8"
+
+
+def sniff_delimiter(text: str) -> str:
+    """The mark between cells: a tab, semicolon, bar or comma, or " " for runs of spaces."""
+    declared = _DECLARED.match(text)
+    if declared:
+        return declared[1]
+    scores = {mark: _score(text[:_SAMPLE], mark) for mark in "\t;|, "}
+    # Commas and spaces also occur inside numbers and labels, so the rarer marks go first.
+    for mark in "\t;|":
+        if scores[mark] >= max(2, 0.6 * max(scores[","], scores[" "])):
+            return mark
+    if scores[" "] > 2 * scores[","]:
+        return " "
+    return max(",\t;|", key=scores.__getitem__)
+
+
+def _score(sample: str, delimiter: str) -> int:
+    """How many rows split into cells with a number among them; failing that, into equal widths."""
+    try:
+        rows = [
+            [cell.strip() for cell in row if cell.strip()]
+            for row in islice(_reader(sample, delimiter), 200)
+        ]
+    except csv.Error:
+        return 0
+    widths = Counter(len(row) for row in rows if len(row) > 1)
+    if delimiter == " " and any(c.endswith((",", ";")) for row in rows[-2:] for c in row[:-1]):
+        return 0
+    numeric = sum(len(row) > 1 and any(map(is_number, row)) for row in rows)
+    return numeric or max(widths.values(), default=0) // 2
+
+
+def _reader(text: str, delimiter: str) -> Iterator[list[str]]:
+    lines = io.StringIO(text, newline=None)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def split_rows(text: str, delimiter: str, source: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row's line number in the file and its raw cells, one row at a time."""
+    declared = _DECLARED.match(text)
+    line = 1
+    try:
+        for row in _reader(text[declared.end() :] if declared else text, delimiter):
+            yield line, row
+            line += 1 + sum(cell.count("\n") for cell in row)
+    except csv.Error:
+        raise InputError(
+            f"{source} row {line}: a cell does not end. Look for a missing quotation mark."
+        ) from None
