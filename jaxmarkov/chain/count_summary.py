@@ -140,9 +140,10 @@ def _roots(fit: CountFit) -> list[Block]:
     others = [r for r in fit.roots if not np.allclose(r, fit.transition_matrix, rtol=0, atol=1e-6)]
     if not others:
         return [*blocks, Paragraph("No other root of the fitted matrix is a valid estimate.")]
+    plural = "s" * (len(others) > 1)
     blocks.append(
         Paragraph(
-            f"The fitted matrix has {len(others):,} other stochastic root{'s' * (len(others) > 1)}. "
+            f"The fitted matrix has {len(others):,} other stochastic root{plural}. "
             "The data cannot tell such a root from the estimate: its likelihood is the same."
         )
     )

@@ -1,0 +1,50 @@
+"""``jaxmarkov counts``."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+from jaxmarkov.cli.console import progress_bar, show_fit
+from jaxmarkov.cli.options import FileOptions, ModelOptions, OutputOptions, SearchOptions
+from jaxmarkov.cli.process import configure_jax
+from jaxmarkov.cli.tables import TableOptions, count_problem
+from jaxmarkov.report.export import check_output, write_matrix
+
+
+def counts(
+    *table: Path,
+    tables: TableOptions = TableOptions(),
+    model: ModelOptions = ModelOptions(),
+    files: FileOptions = FileOptions(),
+    search: SearchOptions = SearchOptions(),
+    out: OutputOptions = OutputOptions(),
+) -> int:
+    """Estimate the one-cycle transition matrix from moves counted several cycles apart.
+
+    Try `jaxmarkov counts --example hiv3`. The exit status is 0 for a converged fit, 2 for bad
+    input, and 3 for a fit that is printed but did not converge.
+
+    Parameters
+    ----------
+    table
+        CSV or Excel files: square with state labels, bare numbers, or `from,to,count[,cycles]`.
+    """
+    paths, keywords = count_problem(table, tables, model)
+    if out.output is not None:
+        check_output(out.output, [*paths, *model.files()])
+    with progress_bar() as progress:
+        configure_jax()
+        from jaxmarkov.chain.fit_counts import fit_counts
+
+        fit = fit_counts(
+            paths[0] if len(paths) == 1 else paths,
+            **keywords,
+            **asdict(files),
+            **asdict(search),
+            progress=progress,
+        )
+    try:
+        return show_fit(fit, as_json=out.json)
+    finally:
+        # The file is still wanted when a reader such as head closes the pipe early.
+        if out.output is not None:
+            write_matrix(out.output, fit.transition_matrix, fit.states)

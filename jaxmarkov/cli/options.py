@@ -1,0 +1,109 @@
+"""Groups of options that commands share. Each field is a flag and the keyword of the same name."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Group, Parameter
+
+# A state may be called "-1" or "-".
+_LABELS = Parameter(allow_leading_hyphen=True)
+
+
+def _joined(values: tuple[str, ...]) -> str | None:
+    """Read a repeated flag as one comma-separated list."""
+    return ",".join(values) if values else None
+
+
+@Parameter(name="*", group=Group("Model", sort_key=2))
+@dataclass(frozen=True, kw_only=True)
+class ModelOptions:
+    """Which moves can happen.
+
+    Parameters
+    ----------
+    states
+        The order of the states: `a,b,c`.
+    allow
+        One-cycle moves besides staying: `a:b,b:c`, `forward`, `adjacent`, or a file with a 0/1
+        table. Default: all.
+    absorbing
+        States never left: `a,b`.
+    fix
+        Known entries: `a:b=0.01,b:c=0.2`.
+    min_stay
+        A floor on the chance of staying put. 0.5 rules out oscillating answers.
+    """
+
+    states: Annotated[str | None, _LABELS] = None
+    allow: Annotated[tuple[str, ...], _LABELS] = ()
+    absorbing: Annotated[tuple[str, ...], _LABELS] = ()
+    fix: Annotated[tuple[str, ...], _LABELS] = ()
+    min_stay: float = 0.0
+
+    def keywords(self) -> dict[str, Any]:
+        return {
+            "states": self.states,
+            "allow": _joined(self.allow),
+            "absorbing": _joined(self.absorbing),
+            "fix": _joined(self.fix),
+            "min_stay": self.min_stay,
+        }
+
+    def files(self) -> list[Path]:
+        """The paths that may be read, and so must not be overwritten."""
+        return [Path(value) for value in self.allow]
+
+
+@Parameter(name="*", group=Group("Reading files", sort_key=3))
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    """How a file is read.
+
+    Parameters
+    ----------
+    sheet
+        The sheet of a workbook.
+    decimal
+        The decimal mark, `.` or `,`, where the file leaves it in doubt.
+    """
+
+    sheet: str | None = None
+    decimal: str | None = None
+
+
+@Parameter(name="*", group=Group("Search", sort_key=4))
+@dataclass(frozen=True, kw_only=True)
+class SearchOptions:
+    """Effort and randomness.
+
+    Parameters
+    ----------
+    starts
+        How many starting points to try. The default grows with the problem.
+    seed
+        The same seed gives the same answer. Default: 0.
+    """
+
+    starts: int | None = None
+    seed: int = 0
+
+
+@Parameter(name="*", group=Group("Output", sort_key=5))
+@dataclass(frozen=True, kw_only=True)
+class OutputOptions:
+    """Where the result goes.
+
+    Parameters
+    ----------
+    json
+        Print one JSON object at full precision, in place of the summary.
+    output
+        Also write the transition matrix to this CSV file.
+    debug
+        Show the traceback of an error.
+    """
+
+    json: bool = False
+    output: Path | None = None
+    debug: bool = False

@@ -1,0 +1,53 @@
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from jaxmarkov import InputError
+from jaxmarkov.report.export import check_output, spreadsheet_text, write_matrix
+
+
+def test_labels_and_every_digit_survive(tmp_path):
+    matrix = np.random.default_rng(0).dirichlet(np.full(3, 0.05), 3)
+    states = ['a,"b"', "décès", "=1+1"]
+    write_matrix(tmp_path / "p.csv", matrix, states)
+    header, *rows = csv.reader((tmp_path / "p.csv").read_text("utf-8-sig").splitlines())
+    assert header[1:] == [row[0] for row in rows] == ['a,"b"', "décès", "'=1+1"]
+    assert [[float(cell) for cell in row[1:]] for row in rows] == matrix.tolist()
+
+
+@pytest.mark.parametrize("label", ["=1+1", "+A1", "-1+2", "@SUM(A1)", " =A1"])
+def test_formulas_become_text(label):
+    assert spreadsheet_text(label) == "'" + label
+
+
+@pytest.mark.parametrize("label", ["-1", "+", "--", "-0.5", "HIV+", "0-49"])
+def test_ordinary_labels_are_untouched(label):
+    assert spreadsheet_text(label) == label
+
+
+def test_bad_destinations_are_refused(tmp_path):
+    source = tmp_path / "in.csv"
+    source.touch()
+    (tmp_path / "link.csv").symlink_to(source)
+    for name, words in [
+        ("in.csv", "is an input"),
+        ("link.csv", "is an input"),
+        (".", "not a regular file"),
+        ("nowhere/p.csv", "does not exist"),
+    ]:
+        with pytest.raises(InputError, match=words):
+            check_output(tmp_path / name, [source])
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
+    def fill_disk(*_):
+        raise OSError(28, "No space left on device")
+
+    path = tmp_path / "p.csv"
+    path.write_text("old")
+    monkeypatch.setattr(Path, "replace", fill_disk)
+    with pytest.raises(InputError, match="No space"):
+        write_matrix(path, [[1.0]], ["a"])
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
