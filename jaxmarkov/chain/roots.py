@@ -95,7 +95,7 @@ def _entry_fault(
     if structure is not None:
         faults.append((_breach(root, structure), "breaks the model's constraints"))
     for excess, fault in faults:
-        i, j = np.unravel_index(excess.argmax(), root.shape)
+        i, j = divmod(int(excess.argmax()), len(root))
         if excess[i, j] > TOLERANCE:
             return f'{fault}: {root[i, j]:.3g} from "{states[i]}" to "{states[j]}"'
     return None
