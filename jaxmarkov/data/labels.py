@@ -65,7 +65,12 @@ def natural_order(labels: Iterable[str]) -> tuple[str, ...]:
         finite = all(math.isfinite(float(label)) for label in distinct)
     except ValueError:
         return distinct
-    return tuple(sorted(distinct, key=float)) if finite else distinct
+    return tuple(sorted(sorted(distinct), key=float)) if finite else distinct
+
+
+def is_counter(labels: Sequence[str]) -> bool:
+    """Whether labels merely count up from 0 or from 1."""
+    return any(list(labels) == [str(k + i) for i in range(len(labels))] for k in (0, 1))
 
 
 def find_state(label: str, states: Sequence[str]) -> int | None:

@@ -1,5 +1,6 @@
 """Tables with a row for each move: from, to, count and perhaps cycles."""
 
+from collections import Counter
 from collections.abc import Sequence
 from fractions import Fraction
 
@@ -124,9 +125,9 @@ def _data_rows(
 def _spellings(
     typed: list[str], states: Sequence[str], source: str
 ) -> tuple[dict[str, str], tuple[str, ...]]:
-    """Each label's first spelling, apart from case; those listed in `states` stay distinct."""
+    """Each label's usual spelling, apart from case; those listed in `states` stay distinct."""
     first: dict[str, str] = {}
-    for text in (*states, *typed):
+    for text in (*states, *(text for text, _ in Counter(typed).most_common())):
         first.setdefault(text.casefold(), text)
     spelling = {t: t if t in states else first[t.casefold()] for t in dict.fromkeys(typed)}
     notices = tuple(

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,7 @@ def parse_move(move: Any, states: Sequence[str], flag: str) -> tuple[int, int]:
         # A label may itself hold a colon, so try each one as the divide.
         splits = [(move[:i], move[i + 1 :]) for i, mark in enumerate(move) if mark == ":"]
         known = [s for s in splits if all(find_state(tidy(x), states) is not None for x in s)]
-        pair = list((known or splits or [()])[0])
+        pair = list((known or splits)[0]) if splits else []
     else:
         pair = split_list(move)
     if len(pair) != 2:
@@ -135,7 +136,7 @@ def _numeric_array(value: Any) -> NDArray[np.float64] | None:
 
 def _is_table(moves: Any, size: int) -> bool:
     if isinstance(moves, str):
-        return os.path.isfile(moves) or moves.lower().endswith((".csv", ".tsv", ".txt", ".xlsx"))
+        return _names_file(moves)
     if isinstance(moves, os.PathLike) or is_frame(moves):
         return True
     array = _numeric_array(moves)
@@ -143,6 +144,13 @@ def _is_table(moves: Any, size: int) -> bool:
         return False
     # Two columns of numbers are pairs of numbered states, unless they form a 2 x 2 mask.
     return array.shape[1] != 2 or (len(array) == size == 2 and bool(np.isin(array, (0, 1)).all()))
+
+
+def _names_file(text: str) -> bool:
+    try:
+        return text.lower().endswith((".csv", ".tsv", ".txt", ".xlsx")) or Path(text).is_file()
+    except OSError:  # A long list of moves is too long to be a file name.
+        return False
 
 
 def _read_mask(source: Any, states: Sequence[str], flag: str) -> NDArray[np.bool_]:

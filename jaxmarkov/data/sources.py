@@ -13,6 +13,7 @@ from jaxmarkov.data.cycles import parse_cycles
 from jaxmarkov.data.labels import check_state_count
 from jaxmarkov.data.long_form import read_long
 from jaxmarkov.data.margins import has_both_margins
+from jaxmarkov.data.numbers import is_number
 from jaxmarkov.data.square_form import read_square
 from jaxmarkov.errors import InputError
 
@@ -78,10 +79,15 @@ def _frame_cells(frame: Any, name: str) -> Cells:
     heading = list(frame.columns)
     if hasattr(type(frame), "iter_rows"):
         rows = list(frame.iter_rows())
-    elif frame.index.nlevels > 1 or frame.index.name in ("from", "to") and "to" in heading:
+    elif frame.index.nlevels > 1 or (frame.index.name in ("from", "to") and "to" in heading):
         return _frame_cells(frame.reset_index(), name)
     else:
         rows = list(frame.itertuples(index=True, name=None))
+        # An index that only counts rows names no states, unless the columns count likewise.
+        counting = frame.index.name is None and list(frame.index) == list(range(len(heading)))
+        counting = counting and all(is_number(str(label)) for label in heading)
+        if counting and set(map(str, heading)) != set(map(str, frame.index)):
+            rows = [(label, *row[1:]) for label, row in zip(heading, rows, strict=True)]
         heading = ["", *heading]
     # Rows count from 1 below the heading, which is not a row of a frame.
     return Cells(name, make_rows(enumerate([heading, *rows]), name))

@@ -5,7 +5,14 @@ from dataclasses import replace
 
 from jaxmarkov.data.block import Block, read_amounts
 from jaxmarkov.data.cells import Cells, Row
-from jaxmarkov.data.labels import MAX_STATES, check_state_count, find_state, parse_states, quote
+from jaxmarkov.data.labels import (
+    MAX_STATES,
+    check_state_count,
+    find_state,
+    is_counter,
+    parse_states,
+    quote,
+)
 from jaxmarkov.data.margins import is_total, strip_margins
 from jaxmarkov.data.numbers import is_number
 from jaxmarkov.errors import InputError
@@ -101,11 +108,7 @@ def _is_numeric_heading(row: Row, below: list[Row]) -> bool:
         return all(map(is_number, names)) or set(names) <= set(row.cells[1:])
     if all(len(r.cells) == len(row.cells) + 1 for r in below):
         return set(names) == set(row.cells)
-    return len(below) == len(row.cells) and _is_counter(list(row.cells))
-
-
-def _is_counter(labels: list[str]) -> bool:
-    return any(labels == [str(k + i) for i in range(len(labels))] for k in (0, 1))
+    return len(below) == len(row.cells) and is_counter(list(row.cells))
 
 
 def _split_labels(
@@ -121,8 +124,9 @@ def _split_labels(
     width = sorted(len(row.cells) for row in body)[len(body) // 2]
     if width == len(columns) + 1 and columns[0]:
         columns.insert(0, "")  # R's write.table leaves out the corner.
-    second = [row.cell(1) for row in body]
-    if not columns[0] and _is_counter(names) and sorted(second) == sorted(columns[2:]):
+    second = sorted(row.cell(1) for row in body if not is_total(row.cell(1)))
+    later = sorted(label for label in columns[2:] if not is_total(label))
+    if not columns[0] and is_counter(names) and second == later:
         return _split_labels(replace(heading, cells=tuple(columns[1:])), _drop_first(body), source)
     for row in body:
         if len(row.cells) > len(columns):
@@ -143,7 +147,7 @@ def _drop_first(body: list[Row]) -> list[Row]:
 def _is_automatic(labels: list[str]) -> bool:
     """Whether R, pandas or polars made these labels up."""
     matches = [_AUTOMATIC.fullmatch(label) for label in labels]
-    return _is_counter([match[1] if match else "" for match in matches])
+    return is_counter([match[1] if match else "" for match in matches])
 
 
 def _match(
@@ -162,7 +166,7 @@ def _match(
         return states, order
     if not order and _is_automatic(columns):
         return states, None
-    if not order and _is_counter(rows):
+    if not order and is_counter(rows):
         return tuple(columns), None
     lone_rows = [state for state, j in zip(states, found, strict=True) if j is None] or rows
     lone_columns = [label for j, label in enumerate(columns) if j not in order]

@@ -119,8 +119,8 @@ def settle_unseen(
     or cut the only route of a move in `moves_seen` (S, S).
     """
     seen = np.asarray(moves_seen) > 0
-    left = (seen & ~np.eye(len(seen), dtype=bool)).any(axis=1)
-    visited = seen.any(axis=0) | seen.any(axis=1)
+    left = np.asarray((seen & ~np.eye(len(seen), dtype=bool)).any(axis=1))
+    visited = np.asarray((seen | seen.T).any(axis=1))
     notices = []
     # Last first: an end state, once absorbing, may free those before it from being its route.
     for i in np.flatnonzero(~left & ~structure.absorbing)[::-1]:

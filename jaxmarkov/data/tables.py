@@ -10,7 +10,14 @@ from numpy.typing import NDArray
 
 from jaxmarkov.data.block import Block
 from jaxmarkov.data.cycles import parse_cycles
-from jaxmarkov.data.labels import natural_order, parse_states, quote, split_list, state_index
+from jaxmarkov.data.labels import (
+    is_counter,
+    natural_order,
+    parse_states,
+    quote,
+    split_list,
+    state_index,
+)
 from jaxmarkov.data.margins import sums_to
 from jaxmarkov.data.numbers import parse_number
 from jaxmarkov.data.sources import read_blocks
@@ -70,8 +77,8 @@ def read_tables(
     distinct = tuple(sorted(set(spans)))
     counts = np.zeros((len(distinct), len(labels), len(labels)))
     notices, sized = [], set()
-    for block, span, sizes in zip(blocks, spans, _per_table(sample_sizes, blocks), strict=True):
-        block = _align(block, labels)
+    for found, span, sizes in zip(blocks, spans, _per_table(sample_sizes, blocks), strict=True):
+        block = _align(found, labels)
         if sizes is not None:
             block = replace(block, sizes=_parse_sizes(sizes, labels))
         values, has_sizes, said = _as_counts(block, labels, probabilities)
@@ -122,6 +129,10 @@ def _common_states(blocks: list[Block]) -> tuple[str, ...]:
 def _align(block: Block, states: tuple[str, ...]) -> Block:
     """The block with its rows and columns in the order of `states`."""
     size = len(states)
+    own = () if block.partial else block.labels or ()
+    if len(own) == size and is_counter(own) and not set(own) & set(states):
+        notice = f"{block.source}: the numbered states were named {quote(states)}, in order."
+        block = replace(block, labels=None, notices=(*block.notices, notice))
     order = [state_index(label, states, block.source) for label in block.labels or states]
     if len(set(order)) != len(block.values) or (len(order) != size and not block.partial):
         raise InputError(

@@ -5,9 +5,9 @@ import csv
 import io
 import os
 import re
-from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
+from pathlib import Path
 
 from jaxmarkov.data.numbers import is_number
 from jaxmarkov.errors import InputError
@@ -27,10 +27,13 @@ _SAMPLE = 65_536
 
 def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
     """The content of a file of at most `limit` bytes."""
-    if os.path.isdir(path):
-        raise InputError(f"{path} is a folder. Give the path of a file.")
+    location = Path(path)
     try:
-        with open(os.path.expanduser(path), "rb") as file:
+        if location.parts[:1] == ("~",):
+            location = location.expanduser()
+        if location.is_dir():
+            raise InputError(f"{path} is a folder. Give the path of a file.")
+        with location.open("rb") as file:
             content = file.read(limit + 1)
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file. Check the name and folder.") from None
@@ -55,10 +58,11 @@ def decode(content: bytes, source: str) -> tuple[str, tuple[str, ...]]:
         # Latin-1 fills the five gaps in Windows-1252, so that distinct labels stay distinct.
         table = {b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 160)}
         text = content.decode("latin-1").translate(table)
-        notices = (
+        notice = (
             f"{source} is not UTF-8 and was read as Western European (Windows-1252). "
-            "If labels look wrong, save it as UTF-8.",
+            "If labels look wrong, save it as UTF-8."
         )
+        notices = (notice,)
     if _CONTROL.search(text, 0, _SAMPLE):
         raise InputError(f"{source} is neither text nor a workbook. Save it as CSV or Excel.")
     return text.rstrip("\x1a"), notices
@@ -80,30 +84,25 @@ def sniff_delimiter(text: str) -> str:
     declared = _DECLARED.match(text)
     if declared:
         return declared[1]
-    scores = {mark: _score(text[:_SAMPLE], mark) for mark in "\t;|, "}
+    tables = {mark: _sample_rows(text[:_SAMPLE], mark) for mark in "\t;|, "}
+    scores = {mark: sum(any(map(is_number, row)) for row in rows) for mark, rows in tables.items()}
+    if not any(scores.values()):
+        return max(",\t;|", key=lambda mark: len(tables[mark]))
     # Commas and spaces also occur inside numbers and labels, so the rarer marks go first.
-    for mark in "\t;|":
-        if scores[mark] >= max(2, 0.6 * max(scores[","], scores[" "])):
-            return mark
-    if scores[" "] > 2 * scores[","]:
-        return " "
-    return max(",\t;|", key=scores.__getitem__)
+    rare = max("\t;|", key=scores.__getitem__)
+    if scores[rare] >= 0.5 * max(scores.values()):
+        return rare
+    return " " if scores[" "] > 2 * scores[","] else ","
 
 
-def _score(sample: str, delimiter: str) -> int:
-    """How many rows split into cells with a number among them; failing that, into equal widths."""
+def _sample_rows(sample: str, delimiter: str) -> list[list[str]]:
+    """Those of the first rows that a delimiter splits into several filled cells."""
     try:
-        rows = [
-            [cell.strip() for cell in row if cell.strip()]
-            for row in islice(_reader(sample, delimiter), 200)
-        ]
+        rows = list(islice(_reader(sample, delimiter), 200))
     except csv.Error:
-        return 0
-    widths = Counter(len(row) for row in rows if len(row) > 1)
-    if delimiter == " " and any(c.endswith((",", ";")) for row in rows[-2:] for c in row[:-1]):
-        return 0
-    numeric = sum(len(row) > 1 and any(map(is_number, row)) for row in rows)
-    return numeric or max(widths.values(), default=0) // 2
+        return []
+    filled = ([cell.strip() for cell in row if cell.strip()] for row in rows)
+    return [row for row in filled if len(row) > 1]
 
 
 def _reader(text: str, delimiter: str) -> Iterator[list[str]]:
