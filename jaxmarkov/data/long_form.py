@@ -135,6 +135,9 @@ def _spellings(
         for text, label in spelling.items()
         if text != label
     )
+    for text in spelling:
+        if text.endswith(".0") and text[:-2] in spelling:
+            notices += (f'{source}: "{text}" and "{text[:-2]}" were read as different states.',)
     return spelling, notices
 
 

@@ -3,6 +3,8 @@
 import re
 from dataclasses import replace
 
+import numpy as np
+
 from jaxmarkov.data.block import Block, read_amounts
 from jaxmarkov.data.cells import Cells, Row
 from jaxmarkov.data.labels import (
@@ -40,6 +42,13 @@ def read_square(cells: Cells, decimal: str | None) -> Block:
     labels, order = _match(rows and rows[:size], columns and columns[:size], source)
     percent = any(row.cell(j).endswith("%") for row in body[:size] for j in range(size))
     notices = cells.notices + notices + read + margins
+    edges = np.stack([values[0, 1:], values[1:, 0]])
+    if labels is None and size > 2 and (edges == np.arange(1, size)).all():
+        notice = (
+            f"{source}: the first row and column were read as counts. "
+            "If they are labels, leave the top left cell blank."
+        )
+        notices += (notice,)
     values = values[:, order] if order else values
     return Block(source, values, labels, percent=percent, sizes=sizes, notices=notices)
 

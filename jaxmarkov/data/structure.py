@@ -162,8 +162,11 @@ def _close(
 
 
 def _ever(structure: Structure) -> NDArray[np.bool_]:
-    size = len(structure.states)
-    return np.linalg.matrix_power(structure.reachable(1) | np.eye(size, dtype=bool), size)
+    """(S, S) which states can be reached from which, in any number of steps."""
+    reach = structure.reachable(1) | np.eye(len(structure.states), dtype=bool)
+    for via in range(len(reach)):
+        reach |= reach[:, via, None] & reach[via]
+    return reach
 
 
 def _parse_absorbing(absorbing: Any, states: tuple[str, ...]) -> NDArray[np.bool_]:

@@ -92,7 +92,14 @@ def sniff_delimiter(text: str) -> str:
     rare = max("\t;|", key=scores.__getitem__)
     if scores[rare] >= 0.5 * max(scores.values()):
         return rare
-    return " " if scores[" "] > 2 * scores[","] else ","
+    spaced = sum(map(_is_spaced_numbers, tables[" "]))
+    return " " if scores[" "] > 2 * scores[","] or spaced >= max(2, scores[","] - 1) else ","
+
+
+def _is_spaced_numbers(row: list[str]) -> bool:
+    """Whether a row split at spaces is a run of numbers, perhaps after a label."""
+    numbers = row if is_number(row[0]) else row[1:]
+    return len(numbers) > 1 and all(is_number(c) and not c.endswith(",") for c in numbers)
 
 
 def _sample_rows(sample: str, delimiter: str) -> list[list[str]]:

@@ -183,6 +183,8 @@ def test_several_tables(read):
     ("text", "options"),
     [
         ("0.666,0.333\n0.25,0.75", {}),
+        ("0,666 0,333\n0,25 0,75", {}),
+        ("0.666, 0.333\n0.25, 0.75", {}),
         ("0,666;0,333\n0,25;0,75", {}),
         ("66.6%,33.3 %\n25%,75%", {}),
         ("66.6,33.3\n25,75", {"probabilities": True}),
@@ -208,6 +210,11 @@ def test_rows_of_100_are_counts_with_a_notice(read):
     tables = read("90,10\n25,75")
     assert tables.counts.sum() == 200
     assert "--probabilities" in tables.notices[0]
+
+
+def test_doubtful_labels_get_a_notice(read):
+    assert "top left" in read("0,1,2\n1,5,3\n2,4,4").notices[0]
+    assert "different states" in read("from,to,count\n1,2,5\n1.0,1,4").notices[0]
 
 
 def test_decimal_settles_doubt(read):
