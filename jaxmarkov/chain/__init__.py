@@ -1,0 +1,1 @@
+"""Chains whose states are seen without error and whose matrix does not change with time."""

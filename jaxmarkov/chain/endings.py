@@ -1,0 +1,111 @@
+"""What became of a set of starts, in a summary that merges in any order."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxmarkov.chain.objective import Objective
+from jaxmarkov.inference.maxima import TOLERANCE, Peak, distinct_maxima
+from jaxmarkov.inference.tally import Tally
+from jaxmarkov.solvers.multistart import EndPoints
+from jaxmarkov.solvers.status import Status
+
+# On the plateau, the rows of the matrix over the shortest gap differ by less than this.
+_EQUAL_ROWS = 1e-3
+_TRACE_BINS = 20
+_TRACE_CELLS = 4096
+_UNFINISHED_KEPT = 3
+# Multiplications, summed over all maxima, to spend on one Newton step for each.
+_FINISH_WORK = 4e8
+
+
+@dataclass(frozen=True, eq=False)
+class Endings:
+    """End points as flattened shares, by kind.
+
+    Attributes:
+        maxima: Those that meet the optimality test, pooled by height and trace.
+        flat: Those on the plateau, as one cell.
+        stopped: Those that stopped short of the optimality test, pooled as the maxima are.
+        starts: How many starts ran.
+        failed: How many had no finite likelihood.
+        unfinished: How many stopped short.
+    """
+
+    maxima: Tally
+    flat: Tally
+    stopped: Tally
+    starts: int
+    failed: int
+    unfinished: int
+
+    @property
+    def plateau(self) -> int:
+        """How many starts ended on the plateau."""
+        return int(self.flat.hits.sum())
+
+    @property
+    def best_value(self) -> float:
+        """The highest log-likelihood of any kind of end point."""
+        tallies = (self.maxima, self.flat, self.stopped)
+        return max(float(tally.values.max(initial=-np.inf)) for tally in tallies)
+
+    def merge(self, other: "Endings") -> "Endings":
+        """The summary of both sets of starts."""
+        return Endings(
+            self.maxima.merge(other.maxima),
+            self.flat.merge(other.flat),
+            self.stopped.merge(other.stopped),
+            self.starts + other.starts,
+            self.failed + other.failed,
+            self.unfinished + other.unfinished,
+        )
+
+
+def _cells(objective: Objective, values: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """Keys by height and then trace, which tells the roots of one fitted matrix apart."""
+    height = np.floor(values * 10 / (TOLERANCE * objective.total))
+    trace = np.einsum("nii->n", matrices) * _TRACE_BINS + 0.37  # round traces fall inside a bin
+    return height.astype(np.int64) * _TRACE_CELLS + trace.astype(np.int64)
+
+
+def summarise(objective: Objective, ends: EndPoints, starts: np.ndarray) -> Endings:
+    """Sort end points, given as shares, by kind. ``starts`` numbers them."""
+    points, values = np.asarray(ends.point), np.asarray(ends.value)
+    finite = (np.asarray(ends.status) != Status.NOT_FINITE) & np.isfinite(values)
+    matrices = objective.matrix(np.where(finite[:, None], points, 0))
+    powers = np.linalg.matrix_power(matrices, int(objective.gaps[0]))
+    flat = finite & (np.abs(powers - powers[:, :1]) < _EQUAL_ROWS).reshape(points.shape).all(1)
+    optimal = finite & ~flat & (np.asarray(ends.residual) <= TOLERANCE)
+    stopped = finite & ~flat & ~optimal
+
+    cells = _cells(objective, np.where(finite, values, 0), matrices)
+    maxima, plateau, short = (
+        Tally.of(keys[kind], values[kind], starts[kind], points[kind])
+        for kind, keys in ((optimal, cells), (flat, 0 * cells), (stopped, cells))
+    )
+    return Endings(maxima, plateau, short, len(values), int((~finite).sum()), int(stopped.sum()))
+
+
+def finish_best(objective: Objective, endings: Endings) -> list[Peak]:
+    """The distinct maxima. The plateau is one only where nothing is higher."""
+    top = float(endings.maxima.values.max(initial=-np.inf)) - TOLERANCE * objective.total
+    candidates, flat, stopped = endings.maxima, endings.flat, endings.stopped
+    if (flat.values >= top).any():
+        cells = _cells(objective, flat.values, objective.matrix(flat.points))
+        candidates = candidates.merge(replace(flat, cells=cells))
+    # A start that stopped near the top may be on its way to a higher maximum.
+    for cell in np.flatnonzero(stopped.values >= top - 1e-4 * objective.total)[:_UNFINISHED_KEPT]:
+        peak = objective.finish(stopped.points[cell])
+        value, point = np.array([peak.value]), peak.point[None]
+        cells = _cells(objective, value, objective.matrix(point))
+        candidates = candidates.merge(Tally.of(cells, value, stopped.starts[[cell]], point))
+    free = len(objective.coordinates.index)
+    cost = free**3 + 6 * free * objective.products * objective.size**3
+    return distinct_maxima(
+        candidates,
+        objective.finish,
+        lambda point: float(np.trace(objective.matrix(point))),
+        objective.total,
+        max_finishes=int(np.clip(_FINISH_WORK / cost, 3, 150)),
+    )

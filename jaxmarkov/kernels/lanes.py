@@ -1,0 +1,65 @@
+"""Arithmetic on many small matrices at once, with the batch ("lanes") on the last axis.
+
+A batched ``@`` on 4 by 4 matrices spends its time in library calls. With the lanes last, a
+product is a broadcast multiply and a sum, and every instruction works on a vector of lanes.
+"""
+
+import math
+from typing import TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+Matrices = Float[Array, "states states lanes"]
+_Tree = TypeVar("_Tree")
+
+# From this size on, a library product beats the broadcast one.
+_LIBRARY_PRODUCT_STATES = 20
+_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
+_MANTISSA_BITS = 52
+
+
+def keep_apart(values: _Tree) -> _Tree:
+    """Have XLA compute these once. It would redo them for every entry of a broadcast use."""
+    return lax.optimization_barrier(values)
+
+
+def transpose(matrices: Matrices) -> Matrices:
+    """Transpose each lane's matrix."""
+    return jnp.swapaxes(matrices, 0, 1)
+
+
+def product(left: Matrices, right: Matrices) -> Matrices:
+    """``left @ right`` in each lane."""
+    if left.shape[1] >= _LIBRARY_PRODUCT_STATES:
+        return jnp.einsum("ikl,kjl->ijl", left, right, precision="highest")
+    return (left[:, :, None] * right[None]).sum(1)
+
+
+def square_adjoint(matrices: Matrices, weights: Matrices) -> Matrices:
+    """Pull a gradient ``W`` back through ``A @ A``: ``A' W + W A'``, as a single reduction."""
+    flipped = transpose(matrices)
+    if matrices.shape[0] >= _LIBRARY_PRODUCT_STATES:
+        return product(flipped, weights) + product(weights, flipped)
+    return (flipped[:, :, None] * weights[None] + weights[:, :, None] * flipped[None]).sum(1)
+
+
+def log(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The logarithm of finite non-negative numbers, to rounding error; not differentiable.
+
+    XLA's float64 logarithm on a CPU is one scalar library call per entry, which costs more
+    than all the products of an EM step. This one splits off the exponent and sums the series
+    of ``2 atanh((m - 1) / (m + 1))``, so it stays in vector registers.
+    """
+    if values.dtype != jnp.float64:
+        return jnp.log(values)
+    bits = lax.bitcast_convert_type(values, jnp.int64)
+    exponent = (bits - _BITS_OF_ROOT_HALF) >> _MANTISSA_BITS
+    mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series = jnp.full_like(ratio, 1 / 21)
+    for odd in range(19, 0, -2):
+        series = series * (ratio * ratio) + 1 / odd
+    result = exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2) + 2 * ratio * series
+    return jnp.where(values > 0, result, jnp.where(values == 0, -jnp.inf, jnp.nan))

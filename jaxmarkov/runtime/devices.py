@@ -1,0 +1,55 @@
+"""How work is laid out: over devices, and in blocks within each."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxmarkov.runtime.compilation import tuned_jit
+
+Progress = Callable[[str, int, int], None]
+"""Called with a label, the work done and the total."""
+
+_AXIS = "workers"
+_WIDE_BYTES = 2**28
+
+
+def is_wide(layout: str = "auto") -> bool:
+    """Whether to run one wide batch, as a GPU wants, rather than blocks that fit a CPU's cache."""
+    return layout == "wide" or (layout == "auto" and jax.default_backend() != "cpu")
+
+
+def start_lanes(parameters: int, *, wide: bool) -> int:
+    """How many starts advance side by side on one device."""
+    if wide:
+        per_lane = 8 * parameters * 64
+        return min(max(2 ** (_WIDE_BYTES // per_lane).bit_length() // 2, 32), 16384)
+    # Fewer lanes leave the cost of each kernel launch unshared; more overflow the cache.
+    if parameters <= 12:
+        return 64
+    if parameters <= 36:
+        return 32
+    return 16 if parameters < 400 else 2
+
+
+def over_devices(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Compile ``function(own, shared)`` to run on each of this process's devices.
+
+    The arrays in ``own`` and in the result have a first axis with one entry per device.
+    """
+
+    def on_one(own: Any, shared: Any) -> Any:
+        result = function(jax.tree.map(lambda array: array[0], own), shared)
+        return jax.tree.map(lambda array: array[None], result)
+
+    split = PartitionSpec(_AXIS)
+    return tuned_jit(
+        jax.shard_map(
+            on_one,
+            mesh=Mesh(jax.local_devices(), (_AXIS,)),
+            in_specs=(split, PartitionSpec()),
+            out_specs=split,
+            check_vma=False,
+        )
+    )

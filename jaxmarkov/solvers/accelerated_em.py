@@ -1,0 +1,102 @@
+"""EM with quasi-Newton acceleration, as one likelihood evaluation per step in every lane.
+
+The first step from a start is an EM step. Later steps bend it by the curvature seen so far
+(the idea of Jamshidian and Jennrich's QN2), and a step that does not raise the likelihood is
+shortened and tried again, so every lane climbs. Lanes never wait for each other's line search.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxmarkov.kernels.lanes import keep_apart
+from jaxmarkov.solvers.curvature import Dense, Flags, Limited, Vectors
+from jaxmarkov.solvers.simplex import Slope
+from jaxmarkov.solvers.status import Status
+
+# Longer steps in the roots jump between basins and onto the flat plateau.
+_MAX_STEP = 0.2
+_MIN_STEP = 1e-13
+_SUFFICIENT_RISE = 1e-4
+# A long power loses digits, so a fall this small, relative to the value, is rounding.
+_ROUNDING_ULPS = 2000
+_MAX_DENSE_PARAMETERS = 50
+
+
+class State(NamedTuple):
+    """The best point so far in each lane, and the step to try next."""
+
+    point: Vectors
+    value: Float[Array, " lanes"]
+    residual: Float[Array, " lanes"]
+    iterations: Int[Array, " lanes"]
+    status: Int[Array, " lanes"]
+    gradient: Vectors
+    step: Vectors
+    curvature: Any
+
+
+@dataclass(frozen=True)
+class AcceleratedEM:
+    """Climb until the optimality residual is below ``tolerance``."""
+
+    slope: Callable[[Vectors], Slope]
+    tolerance: float | Array
+    max_iterations: int | Array
+    max_dense_parameters: int = _MAX_DENSE_PARAMETERS
+
+    def init(self, points: Vectors) -> State:
+        """The state before the starts have been evaluated."""
+        kind = Dense if len(points) <= self.max_dense_parameters else Limited
+        zeros, count = jnp.zeros_like(points), jnp.zeros(points.shape[1], jnp.int32)
+        return State(points, zeros[0], zeros[0], count, count, zeros, zeros, kind.empty(points))
+
+    def restart(self, state: State, lanes: Flags, points: Vectors) -> State:
+        """Put new starts into some lanes. Their first step resets the rest of the state."""
+        return state._replace(
+            point=jnp.where(lanes, points, state.point),
+            step=jnp.where(lanes, 0, state.step),
+            iterations=jnp.where(lanes, 0, state.iterations),
+            status=jnp.where(lanes, 0, state.status),
+        )
+
+    def step(self, state: State) -> State:
+        """Try the pending step, keep it if it climbs, and choose the next."""
+        running = state.status == Status.RUNNING
+        first = state.iterations == 0
+        trial = keep_apart(state.point + state.step)
+        found = keep_apart(self.slope(trial))
+        finite = jnp.isfinite(found.value) & jnp.isfinite(found.residual)
+
+        promised = (state.step * state.gradient).sum(0)
+        rise = found.value - state.value
+        noise = _ROUNDING_ULPS * jnp.finfo(trial.dtype).eps * jnp.abs(state.value)
+        climbed = running & finite & ~first & (rise >= _SUFFICIENT_RISE * promised - noise)
+        # After a failed step, aim at the top of the parabola through what is now known.
+        shrink = jnp.where(finite, jnp.clip(promised / (2 * (promised - rise)), 0.1, 0.5), 0.1)
+        climbed, first, keep, shrink = keep_apart((climbed, first, climbed | first, shrink))
+
+        fall = state.gradient - found.gradient
+        curvature = state.curvature.learn(state.step, fall, found, climbed, first)
+        step = keep_apart(jnp.where(keep, curvature.direction, state.step * shrink))
+        length = jnp.abs(step).max(0)
+
+        residual = jnp.where(keep, found.residual, state.residual)
+        iterations = state.iterations + running
+        status = jnp.where(iterations >= self.max_iterations, Status.ITERATION_LIMIT, 0)
+        status = jnp.where(length > _MIN_STEP, status, Status.STALLED)
+        status = jnp.where(residual <= self.tolerance, Status.CONVERGED, status)
+        status = jnp.where(first & ~finite, Status.NOT_FINITE, status)
+        return State(
+            point=jnp.where(keep, trial, state.point),
+            value=jnp.where(keep, found.value, state.value),
+            residual=residual,
+            iterations=iterations,
+            status=jnp.where(running, status.astype(jnp.int32), state.status),
+            gradient=jnp.where(keep, found.gradient, state.gradient),
+            step=step * keep_apart(jnp.minimum(1, _MAX_STEP / length)),
+            curvature=curvature,
+        )

@@ -1,0 +1,109 @@
+"""Quasi-Newton estimates of the inverse curvature, one for each lane.
+
+Both kinds start from the diagonal metric that makes the first step an EM step. ``learn`` takes
+a step, the fall in the gradient along it and the slope at its end. In the lanes that accept the
+step or restart, it leaves the next quasi-Newton step in ``direction``.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxmarkov.kernels.lanes import keep_apart
+from jaxmarkov.solvers.simplex import Slope
+
+Vectors = Float[Array, "parameters lanes"]
+Flags = Bool[Array, " lanes"]
+
+# EM's steps are too short by up to the number of cycles, so the estimate may grow this much
+# in one update, and doubles wherever the likelihood is convex along the step.
+_MAX_GROWTH = 4.0
+_CONVEX_GROWTH = 2.0
+_MEMORY = 8
+
+
+class Dense(NamedTuple):
+    """BFGS with the whole matrix: the fewest steps, at a cost quadratic in the parameters."""
+
+    inverse: Float[Array, "parameters parameters lanes"]
+    direction: Vectors  # inverse times the gradient at the accepted point
+    unscaled: Flags
+
+    @classmethod
+    def empty(cls, like: Vectors) -> "Dense":
+        """A placeholder that the first ``learn`` with ``restart`` overwrites."""
+        inverse = jnp.zeros((len(like), *like.shape), like.dtype)
+        return cls(inverse, jnp.zeros_like(like), jnp.ones(like.shape[1], bool))
+
+    def learn(
+        self, step: Vectors, fall: Vectors, found: Slope, accepted: Flags, restart: Flags
+    ) -> "Dense":
+        """The self-scaled BFGS update, with one product by the matrix."""
+        pushed = keep_apart((self.inverse * found.gradient[:, None]).sum(0))
+        image = self.direction - pushed
+        bend, predicted = keep_apart(((step * fall).sum(0), (image * fall).sum(0)))
+        concave = accepted & (bend > 0) & (predicted > 0)
+        ratio = bend / predicted
+        growth = jnp.where(self.unscaled, ratio, jnp.clip(ratio, 1, _MAX_GROWTH))
+        growth = jnp.where(concave, growth, jnp.where(accepted, _CONVEX_GROWTH, 1))
+        concave, growth, along, across = keep_apart(
+            (concave, growth, (1 + growth / ratio) / (2 * bend), growth / bend)
+        )
+        other = keep_apart(jnp.where(concave, along * step - across * image, 0))
+        updated = growth * self.inverse + step[:, None] * other + other[:, None] * step
+        diagonal = jnp.eye(len(step), dtype=step.dtype)[:, :, None] * found.metric
+        on_step, on_other = keep_apart(
+            ((other * found.gradient).sum(0), (step * found.gradient).sum(0))
+        )
+        direction = growth * pushed + on_step * step + on_other * other
+        direction = jnp.where(accepted, direction, self.direction)
+        return Dense(
+            jnp.where(restart, diagonal, updated),
+            jnp.where(restart, found.metric * found.gradient, direction),
+            restart | (self.unscaled & ~concave),
+        )
+
+
+class Limited(NamedTuple):
+    """BFGS from the last few steps, newest first: a cost linear in the parameters."""
+
+    steps: Float[Array, "memory parameters lanes"]
+    falls: Float[Array, "memory parameters lanes"]  # pairs are scaled to a product of 1
+    scale: Float[Array, " lanes"]
+    direction: Vectors
+
+    @classmethod
+    def empty(cls, like: Vectors) -> "Limited":
+        """A placeholder that the first ``learn`` with ``restart`` overwrites."""
+        history = jnp.zeros((_MEMORY, *like.shape), like.dtype)
+        return cls(history, history, jnp.ones_like(like[0]), jnp.zeros_like(like))
+
+    def learn(
+        self, step: Vectors, fall: Vectors, found: Slope, accepted: Flags, restart: Flags
+    ) -> "Limited":
+        """Remember the step where the likelihood is concave along it; then the two loops."""
+        bend, predicted = (step * fall).sum(0), (fall * found.metric * fall).sum(0)
+        concave = accepted & (bend > 0) & (predicted > 0)
+        grown = self.scale * jnp.where(accepted, _CONVEX_GROWTH, 1)
+        scale = jnp.where(restart, 1, jnp.where(concave, bend / predicted, grown))
+        concave, scale, unit = keep_apart((concave, scale, lax.rsqrt(bend)))
+
+        def push(history: Array, newest: Vectors) -> Array:
+            pushed = jnp.concatenate([(newest * unit)[None], history[:-1]])
+            return keep_apart(jnp.where(restart, 0, jnp.where(concave, pushed, history)))
+
+        steps, falls = push(self.steps, step), push(self.falls, fall)
+
+        def peel(vector: Vectors, pair: tuple[Vectors, Vectors]) -> tuple[Vectors, Array]:
+            weight = keep_apart((pair[0] * vector).sum(0))
+            return vector - weight * pair[1], weight
+
+        def restore(vector: Vectors, pair: tuple[Vectors, Vectors, Array]) -> tuple[Vectors, None]:
+            return vector + keep_apart(pair[2] - (pair[1] * vector).sum(0)) * pair[0], None
+
+        vector, weights = lax.scan(peel, found.gradient, (steps, falls))
+        vector = scale * found.metric * vector
+        direction, _ = lax.scan(restore, vector, (steps, falls, weights), reverse=True)
+        return Limited(steps, falls, scale, direction)

@@ -1,0 +1,80 @@
+"""Run one solver from many starts, refilling each lane as soon as its start has finished.
+
+Under ``vmap`` a loop runs until its slowest start ends. Here a small block of lanes stays in
+the cache and is always busy. With as many lanes as starts, it is the wide batch a GPU wants.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmarkov.solvers.status import Status
+
+# Refilling costs about as much as one step, and a finished lane idles until the next refill.
+_STEPS_PER_REFILL = 4
+
+
+class LaneSolver(Protocol):
+    """A solver whose state has the fields of :class:`EndPoints`, with the lanes last.
+
+    ``step`` must leave those fields alone in a lane whose status is not ``RUNNING``.
+    """
+
+    def init(self, points: Float[Array, "parameters lanes"]) -> Any:
+        """The state at the starts."""
+
+    def restart(
+        self, state: Any, lanes: Bool[Array, " lanes"], points: Float[Array, "parameters lanes"]
+    ) -> Any:
+        """The state with new starts in some lanes."""
+
+    def step(self, state: Any) -> Any:
+        """One iteration in every lane."""
+
+
+class EndPoints(NamedTuple):
+    """Where each start ended. A start that was not run has status ``RUNNING``."""
+
+    point: Float[Array, "starts parameters"]
+    value: Float[Array, " starts"]
+    residual: Float[Array, " starts"]
+    iterations: Int[Array, " starts"]
+    status: Int[Array, " starts"]
+
+
+def run_starts(
+    solver: LaneSolver, starts: Float[Array, "starts parameters"], count: int | Array, lanes: int
+) -> EndPoints:
+    """Solve from the first ``count`` starts; ``count`` may be traced, so one program serves all."""
+    size, width = starts.shape
+    # A running total as a masked sum is one small kernel; cumsum is several.
+    earlier = jnp.tri(lanes, k=-1, dtype=bool).T if lanes <= 128 else None
+
+    def fetch(indices: Array) -> Array:
+        return starts.at[indices].get(mode="clip").T
+
+    def refill(carry: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
+        state, held, taken, table = carry
+        state = lax.fori_loop(0, _STEPS_PER_REFILL, lambda _, state: solver.step(state), state)
+        done = state.status != Status.RUNNING
+        facts = jnp.stack([state.value, state.residual, state.iterations, state.status])
+        rows = jnp.concatenate([state.point, facts]).T
+        table = table.at[jnp.where(done & (held < count), held, size)].set(rows, mode="drop")
+        if earlier is None:
+            rank = jnp.cumsum(done, dtype=jnp.int32) - 1
+        else:
+            rank = (earlier & done[:, None]).sum(0, dtype=jnp.int32)
+        held = jnp.where(done, taken + rank, held)
+        state = solver.restart(state, done, fetch(held))
+        return state, held, taken + done.sum(dtype=jnp.int32), table
+
+    held = jnp.arange(lanes, dtype=jnp.int32)
+    table = jnp.zeros((size, width + 4), starts.dtype)
+    carry = (solver.init(fetch(held)), held, jnp.int32(lanes), table)
+    table = lax.while_loop(lambda carry: carry[1].min() < count, refill, carry)[3]
+    value, residual, iterations, status = table[:, width:].T
+    return EndPoints(
+        table[:, :width], value, residual, iterations.astype(jnp.int32), status.astype(jnp.int32)
+    )

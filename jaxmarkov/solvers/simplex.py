@@ -1,0 +1,55 @@
+"""Rows of probabilities: the optimality test, and coordinates in which EM is a gradient step.
+
+A row ``x`` on the simplex is written ``x = u^2 / |u|^2``. Any ``u`` gives a valid row, and an
+optimum with ``x[j] = 0`` becomes an ordinary smooth optimum at ``u[j] = 0``, where EM in ``x``
+would crawl and a softmax would run to infinity.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmarkov.kernels.lanes import keep_apart
+
+Rows = Float[Array, "rows width *lanes"]
+
+
+class Slope(NamedTuple):
+    """What a first-order solver needs to know about a point, in each lane."""
+
+    value: Float[Array, " lanes"]
+    gradient: Float[Array, "parameters lanes"]
+    metric: Float[Array, "parameters lanes"]  # metric * gradient is the EM step
+    residual: Float[Array, " lanes"]
+
+
+def shares_from_roots(roots: Rows) -> Rows:
+    """The rows ``u^2 / |u|^2``."""
+    squares = roots * roots
+    return keep_apart(squares * keep_apart(1 / squares.sum(1, keepdims=True)))
+
+
+def violation(shares: Array, excess: Array) -> Array:
+    """How far each entry is from optimal, given its gradient's excess over the row's mean.
+
+    At a maximum a positive entry has no excess and a zero entry has none above zero. A
+    negative excess is weighted by the entry, which is all the room it has left to fall.
+    """
+    return jnp.maximum(excess, -shares * excess)
+
+
+def slope_in_roots(value: Array, roots: Rows, gradient: Rows, row_counts: Array) -> Slope:
+    """Carry a gradient in the shares, zero outside the free entries, over to the roots."""
+    shares, gradient = shares_from_roots(roots), keep_apart(gradient)
+    norm = (roots * roots).sum(1, keepdims=True)
+    expected = (shares * gradient).sum(1, keepdims=True)
+    excess = gradient - expected
+    metric = keep_apart(jnp.where(expected > 0, norm / (4 * expected), 0))
+    flat = (-1, roots.shape[-1])
+    return Slope(
+        value,
+        (excess * roots * (2 * keep_apart(1 / norm))).reshape(flat),
+        jnp.broadcast_to(metric, roots.shape).reshape(flat),
+        (violation(shares, excess) * (1 / row_counts)).max((0, 1)),
+    )
