@@ -100,7 +100,7 @@ def finish_best(objective: Objective, endings: Endings) -> list[Peak]:
         value, point = np.array([peak.value]), peak.point[None]
         cells = _cells(objective, value, objective.matrix(point))
         candidates = candidates.merge(Tally.of(cells, value, stopped.starts[[cell]], point))
-    free = len(objective.coordinates.index)
+    free = len(objective.coordinates.entries)
     cost = free**3 + 6 * free * objective.products * objective.size**3
     return distinct_maxima(
         candidates,

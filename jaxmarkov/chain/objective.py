@@ -1,6 +1,6 @@
 """A likelihood of one transition matrix, in the forms that the solvers need."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, NamedTuple, Protocol
@@ -27,7 +27,7 @@ MAX_PARAMETERS = 2500
 _LONG_GAP = 100
 
 
-class Likelihood(Protocol):
+class Likelihood(Hashable, Protocol):
     """The hashable part of a likelihood, which selects the compiled program."""
 
     def in_lanes(self, matrices: Matrices, data: Any) -> tuple[Array, Matrices]:

@@ -29,7 +29,8 @@ def whole_cycles(cycles: int) -> int:
 def _plan(exponents: Sequence[int]) -> dict[int, tuple[int, int]]:
     """Each power to build, as the sum of two earlier ones. Exponents share their prefixes."""
     plan: dict[int, tuple[int, int]] = {}
-    for exponent in exponents:
+    for wanted in exponents:
+        exponent = wanted
         while exponent > 1 and exponent not in plan:
             plan[exponent] = (exponent - 1, 1) if exponent % 2 else (exponent // 2,) * 2
             exponent = plan[exponent][0]

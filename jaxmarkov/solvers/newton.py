@@ -31,7 +31,7 @@ ValueAndGradient = Callable[[Array], tuple[Array, Array]]
 class Coordinates(NamedTuple):
     """The entries of a flat point that may move."""
 
-    index: Int[Array, " free"]  # where each is in the point
+    entries: Int[Array, " free"]  # where each is in the point
     simplex: Int[Array, " free"]  # entries with one number sum to 1; -1 is unconstrained
     scale: Float[Array, " free"]  # the count that its gradient is measured against
 
@@ -100,13 +100,13 @@ def newton(
     hessian_block: int = _HESSIAN_BLOCK,
 ) -> Solution:
     """Maximise from ``start``. The gradient must be differentiable in forward mode."""
-    size = len(coordinates.index)
+    size = len(coordinates.entries)
     block = -(-size // -(-size // hessian_block))
     basis = jnp.eye(-(-size // block) * block, size, dtype=start.dtype)
 
     def restricted(values: Array) -> tuple[Array, Array]:
-        value, gradient = value_and_gradient(start.at[coordinates.index].set(values))
-        return gradient[coordinates.index], value
+        value, gradient = value_and_gradient(start.at[coordinates.entries].set(values))
+        return gradient[coordinates.entries], value
 
     def search(values: Array, value: Array, step: Array, skip: Array) -> tuple[Array, Array]:
         floor = value - _ROUNDING_ULPS * jnp.finfo(value.dtype).eps * jnp.abs(value)
@@ -140,8 +140,8 @@ def newton(
         status = jnp.where(running & ~found, Status.STALLED, status).astype(jnp.int32)
         return Solution(moved, value, gradient, hessian, residual, last.iterations + found, status)
 
-    values, worst = start[coordinates.index], jnp.asarray(jnp.inf, start.dtype)
+    values, worst = start[coordinates.entries], jnp.asarray(jnp.inf, start.dtype)
     zero = jnp.int32(0)
     first = Solution(values, -worst, 0 * values, 0 * basis[:size], worst, zero, zero)
     end = lax.while_loop(lambda last: last.status == Status.RUNNING, iterate, first)
-    return end._replace(point=start.at[coordinates.index].set(end.point))
+    return end._replace(point=start.at[coordinates.entries].set(end.point))
