@@ -18,7 +18,8 @@ from jaxmarkov.solvers.simplex import slope_in_roots
 DEFAULT_SOLVER = "accelerated-em"
 _MAX_ITERATIONS = 600
 # The other methods take many more steps, and are given them.
-_MAX_SLOW_ITERATIONS = 10_000
+_MAX_EM_ITERATIONS = 10_000
+_MAX_PROJECTED_SEARCHES = 1000
 _MAX_BARRIER_EVALUATIONS = 20_000
 _MAX_HESSIAN_ENTRIES = 2**23
 
@@ -62,7 +63,7 @@ def em(
     likelihood: Likelihood, arrays: Arrays, shares: Shares, count: Array, lanes: int
 ) -> EndPoints:
     """Plain EM."""
-    solver = EM(_in_shares(likelihood, arrays), len(arrays.base), TOLERANCE, _MAX_SLOW_ITERATIONS)
+    solver = EM(_in_shares(likelihood, arrays), len(arrays.base), TOLERANCE, _MAX_EM_ITERATIONS)
     return run_starts(solver, shares, count, lanes)
 
 
@@ -97,7 +98,7 @@ def projected_gradient(
     """Jaxopt's projected gradient, in the shares."""
     read = _in_shares(likelihood, arrays)
     optimiser = jaxopt_projected_gradient(loss_of(read, arrays.scale.sum()), _free(arrays))
-    solver = InLanes(optimiser, read, TOLERANCE, _MAX_SLOW_ITERATIONS)
+    solver = InLanes(optimiser, read, TOLERANCE, _MAX_PROJECTED_SEARCHES)
     return run_starts(solver, shares, count, lanes)
 
 
