@@ -48,7 +48,7 @@ def _estimate(fit: CountFit) -> list[Block]:
     if fit.standard_errors is not None and np.isfinite(fit.standard_errors).any():
         caption = "Standard errors"
         if np.isnan(fit.standard_errors).any():
-            caption += " (- where none is defined)"
+            caption += " (- for an entry that is fixed, at a bound or not determined)"
         blocks.append(matrix_table(fit.standard_errors, fit.states, caption))
     return blocks
 
@@ -76,7 +76,7 @@ def _evidence(fit: CountFit) -> list[tuple[str, str]]:
     outcomes = {
         "reached the best maximum": fit.modes[0].hits if fit.modes else 0,
         "ended on the flat plateau": fit.plateau,
-        "hit the iteration limit": fit.unfinished,
+        "were stopped early": fit.unfinished,
         "failed": fit.failed,
     }
     ends = ", ".join(f"{count:,} {outcome}" for outcome, count in outcomes.items() if count)
@@ -106,7 +106,8 @@ def _modes(fit: CountFit) -> list[Block]:
         for rank, mode in enumerate(fit.modes[:MODES_SHOWN], start=1)
     ]
     header = ("rank", "log-likelihood", "below best", "hits", "mean stay")
-    return [Table(header, rows), *_left_out(len(fit.modes) - MODES_SHOWN, "modes")]
+    caption = "Hits include starts made from earlier results, so they overstate the evidence"
+    return [Table(header, rows, caption), *_left_out(len(fit.modes) - MODES_SHOWN, "modes")]
 
 
 def _left_out(count: int, key: str) -> list[Block]:
