@@ -85,6 +85,13 @@ def _newton_program(likelihood: Likelihood) -> Callable[..., Solution]:
     return tuned_jit(solve)
 
 
+@cache
+def _gradient_program(likelihood: Likelihood) -> Callable[..., Array]:
+    return jax.jit(
+        lambda matrices, data: jax.lax.map(lambda one: likelihood.of_one(one, data)[1], matrices)
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Objective:
     """A likelihood with its data and its structure.
@@ -142,6 +149,10 @@ class Objective:
     def matrix(self, point: np.ndarray) -> np.ndarray:
         """The transition matrices of flattened shares."""
         return self.structure.matrix(point.reshape(*point.shape[:-1], self.size, self.size))
+
+    def gradients(self, matrices: np.ndarray) -> np.ndarray:
+        """The gradient of the log-likelihood at each of some matrices."""
+        return np.asarray(_gradient_program(self.likelihood)(matrices, self.data))
 
     def finish(self, point: np.ndarray, max_iterations: int = 60) -> Peak:
         """Newton's method from flattened shares."""

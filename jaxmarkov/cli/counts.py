@@ -3,11 +3,11 @@
 from dataclasses import asdict
 from pathlib import Path
 
-from jaxmarkov.cli.console import progress_bar, show_fit
+from jaxmarkov.cli.console import progress_bar
+from jaxmarkov.cli.delivery import Delivery
 from jaxmarkov.cli.options import FileOptions, ModelOptions, OutputOptions, SearchOptions
 from jaxmarkov.cli.process import configure_jax
 from jaxmarkov.cli.tables import TableOptions, count_problem
-from jaxmarkov.report.export import check_output, write_matrix
 
 
 def counts(
@@ -29,8 +29,7 @@ def counts(
         CSV or Excel files: square with state labels, bare numbers, or `from,to,count[,cycles]`.
     """
     paths, keywords = count_problem(table, tables, model)
-    if out.output is not None:
-        check_output(out.output, [*paths, *model.files()])
+    delivery = Delivery.checked(out, [*paths, *model.files()])
     with progress_bar() as progress:
         configure_jax()
         from jaxmarkov.chain.fit_counts import fit_counts
@@ -42,9 +41,4 @@ def counts(
             **asdict(search),
             progress=progress,
         )
-    try:
-        return show_fit(fit, as_json=out.json)
-    finally:
-        # The file is still wanted when a reader such as head closes the pipe early.
-        if out.output is not None:
-            write_matrix(out.output, fit.transition_matrix, fit.states)
+    return delivery.send(fit)

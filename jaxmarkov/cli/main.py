@@ -12,6 +12,7 @@ from cyclopts import App, CycloptsError, Parameter
 from jaxmarkov import __version__
 from jaxmarkov.cli.console import tell
 from jaxmarkov.cli.counts import counts
+from jaxmarkov.cli.grid import grid
 from jaxmarkov.errors import InputError
 
 INTERNAL_ERROR = 1
@@ -26,6 +27,7 @@ app = App(
     default_parameter=Parameter(negative=(), show_default=False),
 )
 app.command(counts)
+app.command(grid)
 
 
 def main(arguments: Sequence[str]) -> int:

@@ -100,10 +100,13 @@ class OutputOptions:
         Print one JSON object at full precision, in place of the summary.
     output
         Also write the transition matrix to this CSV file.
+    plot
+        Also draw the diagnostic plots in this `.png`, `.svg` or `.pdf` file.
     debug
         Show the traceback of an error.
     """
 
     json: bool = False
     output: Path | None = None
+    plot: Path | None = None
     debug: bool = False

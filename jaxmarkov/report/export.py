@@ -4,12 +4,11 @@ import csv
 import io
 import os
 import re
-import secrets
-import shutil
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from jaxmarkov.errors import InputError
+from jaxmarkov.runtime.archive import write_atomically
 
 # Bare signs and signed numbers are ordinary state names, and a spreadsheet runs nothing for them.
 _HARMLESS = re.compile(r"[+-]+|[+-]\d*\.?\d+")
@@ -21,14 +20,14 @@ def spreadsheet_text(label: str) -> str:
     return f"'{label}" if is_formula else label
 
 
-def check_output(path: Path, inputs: Iterable[Path] = ()) -> None:
+def check_output(path: Path, inputs: Iterable[Path] = (), flag: str = "--output") -> None:
     """Refuse a destination that is an input or cannot be written, before any long work starts."""
     try:
         fault = _destination_fault(path, inputs)
     except OSError as error:
         fault = f"it cannot be used ({error.strerror})"
     if fault:
-        raise InputError(f"{path}: {fault}. Give --output another path.")
+        raise InputError(f"{path}: {fault}. Give {flag} another path.")
 
 
 def _destination_fault(path: Path, inputs: Iterable[Path]) -> str | None:
@@ -47,32 +46,28 @@ def _destination_fault(path: Path, inputs: Iterable[Path]) -> str | None:
     return None
 
 
-def write_text(path: Path, text: str, encoding: str = "utf-8") -> None:
+def write_file(path: Path, content: bytes) -> None:
     """Write a file whole or not at all, so that a failure leaves any earlier version intact."""
-    target = path.resolve()
-    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
-        try:
-            draft.write_text(text, encoding=encoding, newline="")
-            if target.exists():
-                shutil.copymode(target, draft)
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
+        write_atomically(path, content)
     except OSError as error:
         raise InputError(
-            f"{path}: it could not be written ({error.strerror}). Give --output another path."
+            f"{path}: it could not be written ({error.strerror}). Give another path."
         ) from error
 
 
-def write_matrix(path: Path, matrix: Iterable[Iterable[float]], states: Sequence[str]) -> None:
-    """Write a labelled matrix as CSV, with digits enough to read back the same numbers."""
-    labels = [spreadsheet_text(state) for state in states]
+def write_rows(path: Path, rows: Iterable[Iterable[object]]) -> None:
+    """Write CSV in which text stays text and numbers read back the same."""
     buffer = io.StringIO()
-    writer = csv.writer(buffer)
-    writer.writerow(["", *labels])
-    for label, row in zip(labels, matrix, strict=True):
-        writer.writerow([label, *(repr(float(value)) for value in row)])
+    csv.writer(buffer).writerows(
+        [spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
+    )
     text = buffer.getvalue()
     # Excel garbles accented labels unless the file starts with a byte-order mark.
-    write_text(path, text, "utf-8" if text.isascii() else "utf-8-sig")
+    write_file(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+
+
+def write_matrix(path: Path, matrix: Iterable[Iterable[float]], states: Sequence[str]) -> None:
+    """Write a labelled matrix as CSV."""
+    rows = ([state, *map(float, row)] for state, row in zip(states, matrix, strict=True))
+    write_rows(path, [["", *states], *rows])

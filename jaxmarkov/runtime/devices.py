@@ -1,9 +1,10 @@
 """How work is laid out: over devices, and in blocks within each."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxmarkov.runtime.compilation import tuned_jit
@@ -11,6 +12,9 @@ from jaxmarkov.runtime.compilation import tuned_jit
 Progress = Callable[[str, int, int], None]
 """Called with a label, the work done and the total."""
 
+LAYOUTS = ("auto", "blocked", "wide")
+
+_Tree = TypeVar("_Tree")
 _AXIS = "workers"
 _WIDE_BYTES = 2**28
 
@@ -26,7 +30,7 @@ def start_lanes(parameters: int, *, wide: bool) -> int:
         per_lane = 8 * parameters * 64
         return min(max(2 ** (_WIDE_BYTES // per_lane).bit_length() // 2, 32), 16384)
     # Fewer lanes leave the cost of each kernel launch unshared; more overflow the cache.
-    if parameters <= 12:
+    if parameters <= 16:
         return 64
     if parameters <= 36:
         return 32
@@ -52,4 +56,23 @@ def over_devices(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], An
             out_specs=split,
             check_vma=False,
         )
+    )
+
+
+def deal(items: np.ndarray, capacity: int) -> tuple[np.ndarray, np.ndarray]:
+    """Deal items to the devices in turn, so that each gets a like mix of easy and hard ones.
+
+    Returns them shaped (devices, capacity, ...), padded with zeros, and each device's count.
+    """
+    devices = jax.local_device_count()
+    padded = np.zeros((capacity * devices, *items.shape[1:]), items.dtype)
+    padded[: len(items)] = items
+    counts = (len(items) - np.arange(devices) + devices - 1) // devices
+    return padded.reshape(capacity, devices, *items.shape[1:]).swapaxes(0, 1), counts
+
+
+def collect(results: _Tree, count: int) -> _Tree:
+    """Bring the results for dealt items to the host, in the items' order."""
+    return jax.tree.map(
+        lambda part: np.asarray(part).swapaxes(0, 1).reshape(-1, *part.shape[2:])[:count], results
     )

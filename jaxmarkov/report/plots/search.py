@@ -1,0 +1,64 @@
+"""Plots of where the starts of a search ended."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from jaxmarkov.chain.grid_result import GridFit
+from jaxmarkov.report.plots.style import COLOURS, prepared
+
+_RANK = "Rank of the end point, best first"
+# Logarithmic axes show anything smaller, exact zeros included, at this level.
+_FLOOR = 1e-12
+
+
+def maxima(fit: Any, ax: Axes | None = None) -> Axes:
+    """Each distinct maximum's log-likelihood against the starts that reached it."""
+    ax = prepared(ax, "Starts that reached the maximum", "Log-likelihood")
+    hits, values = np.array([(mode.hits, mode.log_likelihood) for mode in fit.modes]).T
+    ax.plot(hits[1:], values[1:], "o", color=COLOURS[0], alpha=0.7, label="lower or equal")
+    ax.plot(hits[0], values[0], "*", color=COLOURS[3], markersize=13, label="reported")
+    ax.set_xscale("symlog", linthresh=1)
+    ax.set_xlim(-0.2, 2 * max(fit.starts, 1))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.legend(frameon=False)
+    return ax
+
+
+def ranks(fit: GridFit, ax: Axes | None = None) -> Axes:
+    """Log-likelihood against rank, for all starts. Each level stretch is a maximum or plateau."""
+    ax = prepared(ax, _RANK, "Log-likelihood")
+    edges = np.r_[0, fit.histogram.starts.cumsum()] / fit.histogram.starts.sum()
+    levels = fit.histogram.log_likelihoods
+    ax.step(edges, np.r_[levels[0], levels], where="pre", color=COLOURS[0], label="end points")
+    ax.axhline(fit.log_likelihood, color=COLOURS[3], linestyle=":", label="best found")
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.legend(frameon=False, loc="lower left")
+    return ax
+
+
+def gradients(fit: GridFit, ax: Axes | None = None) -> Axes:
+    """The largest absolute gradient entry against rank. It stays large at a boundary maximum."""
+    ax = prepared(ax, _RANK, "Largest absolute gradient entry")
+    sizes = np.maximum(fit.sample.gradients, _FLOOR)
+    ax.semilogy((np.arange(len(sizes)) + 0.5) / len(sizes), sizes, ".", color=COLOURS[0], ms=3)
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    return ax
+
+
+def distances(fit: GridFit, ax: Axes | None = None) -> Axes:
+    """How far each end point's fitted table is from the best one's, against log-likelihood.
+
+    At the top, a distance near zero is another root of one maximiser; a large one is another
+    maximiser.
+    """
+    ax = prepared(ax, "Log-likelihood", "Largest difference from the best $P^T$")
+    gaps = np.maximum(fit.sample.distances, _FLOOR)
+    ax.semilogy(fit.sample.log_likelihoods, gaps, ".", color=COLOURS[0], alpha=0.5)
+    ax.axvline(fit.log_likelihood, color=COLOURS[3], linestyle=":")
+    ax.ticklabel_format(axis="x", useOffset=False)
+    ax.locator_params(axis="x", nbins=4)
+    return ax

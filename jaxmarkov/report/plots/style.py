@@ -1,0 +1,23 @@
+"""What all plots share."""
+
+from matplotlib.axes import Axes
+
+# The Okabe-Ito palette, which stays distinct under the common kinds of colour blindness.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
+
+
+def prepared(ax: Axes | None, x: str, y: str) -> Axes:
+    """Label the given axes, or those of a new figure."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(6, 4), layout="constrained")[1]
+    ax.set(xlabel=x, ylabel=y)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def literal(label: str) -> str:
+    """A user's label, safe from matplotlib's mathematics and its hiding of ``_names``."""
+    escaped = label.replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped

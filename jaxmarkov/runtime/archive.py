@@ -1,0 +1,40 @@
+"""Named arrays as bytes and as files, without pickle."""
+
+import io
+import os
+import secrets
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+def pack(arrays: Mapping[str, Any]) -> bytes:
+    """An ``.npz`` archive, whose checksums reveal damage."""
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, **arrays)
+    return buffer.getvalue()
+
+
+def unpack(packed: bytes) -> dict[str, np.ndarray]:
+    """The arrays of an archive."""
+    with np.load(io.BytesIO(packed), allow_pickle=False) as archive:
+        return dict(archive)
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Replace a file, so that a kill at any moment leaves either the old one or the new."""
+    target = path.resolve()
+    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}")
+    try:
+        with draft.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
