@@ -4,6 +4,8 @@ import math
 import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from html import escape
+from typing import Any
 
 from rich.cells import cell_len
 
@@ -21,7 +23,9 @@ def format_number(value: float | None, decimals: int = 4) -> str:
         return UNDEFINED
     if value == 0:
         return "0"
-    if abs(value) < 1e-4:
+    if math.isinf(value):
+        return "inf" if value > 0 else "-inf"
+    if abs(value) < 1e-4 or abs(value) >= 1e12:
         return f"{value:.2e}"
     if abs(value) < 1:
         decimals = max(decimals, 2 - math.floor(math.log10(abs(value))))
@@ -58,6 +62,9 @@ class Paragraph:
     def lines(self) -> list[str]:
         return _wrap(self.text)
 
+    def to_html(self) -> str:
+        return f"<p>{escape(self.text)}</p>"
+
 
 @dataclass(frozen=True)
 class Facts:
@@ -71,6 +78,9 @@ class Facts:
         return [
             line for name, value in items for line in _wrap(value, name + _padding(name, width))
         ]
+
+    def to_html(self) -> str:
+        return f'<table class="facts">{"".join(_html_row(item) for item in self.items)}</table>'
 
 
 @dataclass(frozen=True)
@@ -90,6 +100,17 @@ class Table:
             lines.append("  ".join([label + _padding(label, widths[0]), *right]))
         return lines
 
+    def to_html(self) -> str:
+        caption = f"<p>{escape(self.caption)}</p>" if self.caption else ""
+        head = "".join(f'<th scope="col">{escape(cell)}</th>' for cell in self.header)
+        body = "".join(map(_html_row, self.rows))
+        return f"{caption}<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+
+
+def _html_row(cells: Sequence[str]) -> str:
+    rest = "".join(f"<td>{escape(cell)}</td>" for cell in cells[1:])
+    return f'<tr><th scope="row">{escape(cells[0])}</th>{rest}</tr>'
+
 
 Block = Paragraph | Facts | Table
 
@@ -107,6 +128,24 @@ def matrix_table(
     return Table((corner, *(states if columns is None else columns)), rows, caption)
 
 
+def frame_table(frame: Any, caption: str | None = None) -> Table:
+    """A pandas frame's columns, with its numbers formatted."""
+
+    def cell(value: Any) -> str:
+        if value is None or type(value).__name__ == "NAType":
+            return ""
+        return format_number(value) if isinstance(value, float) else str(value)
+
+    rows = [tuple(map(cell, row)) for row in frame.astype(object).itertuples(index=False)]
+    return Table([str(name).replace("_", " ") for name in frame.columns], rows, caption)
+
+
+def left_out(count: int, key: str) -> list[Block]:
+    """Where to find the items that a list does not show."""
+    text = f'{count:,} more not shown: all are under "{key}" in the result and its JSON.'
+    return [Paragraph(text)] if count > 0 else []
+
+
 @dataclass(frozen=True)
 class Section:
     """Blocks under a title."""
@@ -117,6 +156,10 @@ class Section:
     def to_text(self) -> str:
         body = ("\n".join(f"  {line}".rstrip() for line in block.lines()) for block in self.blocks)
         return printable(self.title) + "\n" + "\n\n".join(body)
+
+    def to_html(self) -> str:
+        body = "".join(block.to_html() for block in self.blocks)
+        return f"<section><h3>{escape(self.title)}</h3>{body}</section>" if body else ""
 
 
 @dataclass(frozen=True)
@@ -131,6 +174,10 @@ class Summary:
         title = printable(self.title)
         sections = (section.to_text() for section in self.sections if section.blocks)
         return "\n\n".join([f"{title}\n{'=' * cell_len(title)}", *sections])
+
+    def to_html(self) -> str:
+        """Render as an HTML fragment, with all text escaped."""
+        return f"<h2>{escape(self.title)}</h2>" + "".join(s.to_html() for s in self.sections)
 
     def __str__(self) -> str:
         return self.to_text()

@@ -9,21 +9,45 @@ from jaxmarkov.chain.endings import Endings
 from jaxmarkov.chain.objective import Objective
 from jaxmarkov.chain.roots import explain_root, oscillation, stochastic_roots
 from jaxmarkov.data.count_problem import CountProblem
-from jaxmarkov.inference.maxima import Peak, search_notices, tie_tolerance
+from jaxmarkov.inference.maxima import Peak, rival_notices, search_notices, tie_tolerance
 from jaxmarkov.inference.moves import identification_notices, move_names
 from jaxmarkov.inference.result import Mode
+from jaxmarkov.inference.saving import digest
+from jaxmarkov.chain.count_refits import count_model
 
 
-def _with_best_root(
-    objective: Objective, peaks: list[Peak], roots: tuple[np.ndarray, ...] | None
-) -> list[Peak]:
-    """Lead with the root of largest trace, if the search itself did not reach it."""
-    if not roots or np.trace(roots[0]) <= np.trace(objective.matrix(peaks[0].point)) + 1e-4:
-        return peaks
-    root = objective.finish(objective.structure.shares(roots[0]).ravel())
-    if root.converged and root.value >= peaks[0].value - tie_tolerance(objective.total):
-        return [replace(root, hits=0), *peaks]
-    return peaks
+Roots = tuple[np.ndarray, ...] | None
+
+
+def preferred_root(
+    objective: Objective, peaks: list[Peak], only_powers: bool = True
+) -> tuple[list[Peak], Roots, str | None]:
+    """Lead with the root of largest trace, if the search itself did not reach it.
+
+    Returns the peaks, the roots and a note on them. An exact entry depends on the one-cycle
+    matrix itself, so ``only_powers`` must say that there are none.
+    """
+    # Only a root of the power that all tables share leaves every one of them unchanged.
+    shared = int(np.gcd.reduce(objective.gaps)) if only_powers else 1
+    best = objective.matrix(peaks[0].point)
+    fitted = np.linalg.matrix_power(best, shared)
+    roots, note = stochastic_roots(fitted, shared, structure=objective.structure)
+    if roots and np.trace(roots[0]) > np.trace(best) + 1e-4:
+        root = objective.finish(objective.structure.shares(roots[0]).ravel())
+        if root.converged and root.value >= peaks[0].value - tie_tolerance(objective.total):
+            peaks = [replace(root, hits=0), *peaks]
+    return peaks, roots, note
+
+
+def equal_maxima_notices(objective: Objective, peaks: list[Peak], roots: Roots) -> list[str]:
+    """Say so if the data cannot tell several matrices apart."""
+    floor = peaks[0].value - tie_tolerance(objective.total)
+    equal = max(sum(peak.value >= floor for peak in peaks), len(roots or ()))
+    notice = (
+        f"At least {equal} different matrices fit equally well, and the data cannot tell "
+        "them apart. The one with the largest trace is reported."
+    )
+    return [notice] if equal > 1 else []
 
 
 def _standard_errors(objective: Objective, peak: Peak, substeps: int) -> np.ndarray:
@@ -67,11 +91,7 @@ def describe_maxima(
 ) -> dict[str, Any]:
     """The fields of a ``CountFit``, but for its seed and its steady fit."""
     tables, tie = problem.tables, tie_tolerance(objective.total)
-    # Only a root of the power that all tables share leaves every one of them unchanged.
-    shared = int(np.gcd.reduce(problem.steps))
-    fitted = np.linalg.matrix_power(objective.matrix(peaks[0].point), shared)
-    roots, roots_note = stochastic_roots(fitted, shared, structure=problem.structure)
-    peaks = _with_best_root(objective, peaks, roots)
+    peaks, roots, roots_note = preferred_root(objective, peaks)
     best = peaks[0]
 
     def whole_cycle(step: np.ndarray) -> np.ndarray:
@@ -84,12 +104,11 @@ def describe_maxima(
     flat = move_names(tables.states, best.information.flat.reshape(step.shape))
     notices = [*problem.notices, *search_notices(peaks, endings.starts, proven=proven)]
     notices += identification_notices(tables.states, flat, errors)
-    equal = max(sum(peak.value >= best.value - tie for peak in peaks), len(roots or ()))
-    if equal > 1:
-        notices.append(
-            f"At least {equal} different matrices fit equally well, and the data cannot tell "
-            "them apart. The one with the largest trace is reported."
-        )
+    modes = tuple(Mode(p.value, whole_cycle(objective.matrix(p.point)), p.hits) for p in peaks)
+    notices += equal_maxima_notices(objective, peaks, roots)
+    notices += rival_notices(modes) if tables.sized else []
+    model, refits = count_model(problem, objective.arrays.scale)
+    order = np.argsort(tables.states)
     return {
         "states": tables.states,
         "log_likelihood": best.value,
@@ -100,9 +119,7 @@ def describe_maxima(
         "transition_matrix": matrix,
         "standard_errors": errors,
         "cycles": tables.cycles,
-        "modes": tuple(
-            Mode(peak.value, whole_cycle(objective.matrix(peak.point)), peak.hits) for peak in peaks
-        ),
+        "modes": modes,
         "starts": endings.starts,
         "failed": endings.failed,
         "plateau": endings.plateau,
@@ -114,5 +131,10 @@ def describe_maxima(
         "roots_note": roots_note,
         "oscillates": problem.steps != (1,) and oscillation(step) is not None,
         "flat_moves": flat,
+        "data_hash": digest(tables.counts[:, order][:, :, order], sorted(tables.states)),
+        "_model": model,
+        "_estimate": objective.estimate(best),
+        "_sized": tables.sized,
+        "_problem": lambda: refits,
         **_tables(problem, step),
     }

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmarkov.inference.result import describe_starts, modes_section
 from jaxmarkov.summary import (
     Block,
     Facts,
@@ -13,13 +14,14 @@ from jaxmarkov.summary import (
     Section,
     Table,
     format_number,
+    left_out,
     matrix_table,
 )
 
 if TYPE_CHECKING:
     from jaxmarkov.chain.count_result import CountFit
 
-MODES_SHOWN = 5
+VARIED_HITS = "Hits include starts made from earlier results, so they overstate the evidence"
 ROOTS_SHOWN = 3
 MOVES_SHOWN = 12
 
@@ -28,9 +30,9 @@ def count_sections(fit: CountFit, facts: list[tuple[str, str]]) -> list[Section]
     """Build the sections, given the facts that every kind of fit reports."""
     return [
         Section("One-cycle transition matrix", _estimate(fit)),
-        Section("This matrix oscillates", _oscillation(fit)),
+        oscillation_section(fit),
         Section("How far to trust it", [Facts([*facts, *_evidence(fit)])]),
-        Section("Maxima found", _modes(fit)),
+        modes_section(fit.modes, VARIED_HITS),
         Section("Observed and fitted", _comparison(fit)),
         Section("Matrix roots", _roots(fit)),
     ]
@@ -53,9 +55,8 @@ def _estimate(fit: CountFit) -> list[Block]:
     return blocks
 
 
-def _oscillation(fit: CountFit) -> list[Block]:
-    if not fit.oscillates:
-        return []
+def oscillation_section(fit: Any) -> Section:
+    """The warning and the steady fit, if the best matrix oscillates."""
     blocks: list[Block] = [
         Paragraph(
             "It has a large negative or complex eigenvalue, so subjects swing between states from "
@@ -69,17 +70,10 @@ def _oscillation(fit: CountFit) -> list[Block]:
             f"{'' if steady.converged else ' and did not converge'}:"
         )
         blocks.append(matrix_table(steady.transition_matrix, steady.states, caption))
-    return blocks
+    return Section("This matrix oscillates", blocks if fit.oscillates else [])
 
 
 def _evidence(fit: CountFit) -> list[tuple[str, str]]:
-    outcomes = {
-        "reached the best maximum": fit.modes[0].hits if fit.modes else 0,
-        "ended on the flat plateau": fit.plateau,
-        "were stopped early": fit.unfinished,
-        "failed": fit.failed,
-    }
-    ends = ", ".join(f"{count:,} {outcome}" for outcome, count in outcomes.items() if count)
     gap = (
         "0: proven global maximum"
         if fit.proven_global
@@ -88,33 +82,12 @@ def _evidence(fit: CountFit) -> list[tuple[str, str]]:
     return [
         ("Gap to saturated fit", gap),
         ("Optimality residual", f"{fit.optimality_residual:.2g}"),
-        ("Starts", f"{fit.starts:,} with seed {fit.seed}" + (f": {ends}" if ends else "")),
-    ]
-
-
-def _modes(fit: CountFit) -> list[Block]:
-    if len(fit.modes) < 2:
-        return []
-    rows = [
         (
-            str(rank),
-            format_number(mode.log_likelihood),
-            f"{max(fit.log_likelihood - mode.log_likelihood, 0.0):.4f}",
-            f"{mode.hits:,}",
-            format_number(np.diag(mode.transition_matrix).mean()),
-        )
-        for rank, mode in enumerate(fit.modes[:MODES_SHOWN], start=1)
-    ]
-    header = ("rank", "log-likelihood", "below best", "hits", "mean stay")
-    caption = "Hits include starts made from earlier results, so they overstate the evidence"
-    return [Table(header, rows, caption), *_left_out(len(fit.modes) - MODES_SHOWN, "modes")]
-
-
-def _left_out(count: int, key: str) -> list[Block]:
-    if count <= 0:
-        return []
-    return [
-        Paragraph(f'{count:,} more not shown: all are under "{key}" in the result and its JSON.')
+            "Starts",
+            describe_starts(
+                fit, ended_on_the_flat_plateau=fit.plateau, were_stopped_early=fit.unfinished
+            ),
+        ),
     ]
 
 
@@ -149,4 +122,4 @@ def _roots(fit: CountFit) -> list[Block]:
         )
     )
     blocks.extend(matrix_table(root, fit.states) for root in others[:ROOTS_SHOWN])
-    return [*blocks, *_left_out(len(others) - ROOTS_SHOWN, "roots")]
+    return [*blocks, *left_out(len(others) - ROOTS_SHOWN, "roots")]

@@ -4,17 +4,17 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxmarkov.chain.count_diagnosis import describe_maxima
 from jaxmarkov.chain.count_result import CountFit
 from jaxmarkov.chain.objective import count_objective
 from jaxmarkov.chain.search import search
 from jaxmarkov.data.count_problem import CountProblem, prepare_counts
+from jaxmarkov.chain.steady import steady_structure, with_steady_fit
+from jaxmarkov.inference.saving import plain_settings
+from jaxmarkov.inference.uncertain import check_resampling
 from jaxmarkov.runtime.devices import Progress
 from jaxmarkov.runtime.effort import check_effort
-
-_STEADY_STAY = 0.5
 
 
 def fit_counts(
@@ -32,6 +32,10 @@ def fit_counts(
     decimal: str | None = None,
     starts: int | None = None,
     seed: int = 0,
+    bootstrap: int | None = None,
+    draws: int | None = None,
+    draws_from: str = "posterior",
+    prior: float = 1.0,
     progress: Progress | None = None,
 ) -> CountFit:
     """Find the matrix ``P`` that maximises ``sum n[i, j] log (P^T)[i, j]``, by a global search.
@@ -51,7 +55,8 @@ def fit_counts(
         sheet: The sheet of a workbook.
         decimal: The decimal mark, where a file leaves it in doubt.
         starts: How many local searches to run. By default the effort grows with the problem.
-        seed: Sets the starts.
+        seed: Sets the starts and any resampling.
+        bootstrap: See :meth:`CountFit.resample`; likewise ``draws``, ``draws_from`` and ``prior``.
         progress: Called with a label, the starts done and their most.
 
     Raises:
@@ -62,36 +67,29 @@ def fit_counts(
     ([[0.9, 0.1], [0.0, 1.0]], True)
     """
     starts, seed = check_effort(starts, seed)
-    problem = prepare_counts(
-        counts,
-        cycles=cycles,
-        states=states,
-        probabilities=probabilities,
-        sample_sizes=sample_sizes,
-        sheet=sheet,
-        decimal=decimal,
-        allow=allow,
-        absorbing=absorbing,
-        fix=fix,
-        min_stay=min_stay,
-    )
+    check_resampling(bootstrap, draws, draws_from, prior)
+    options = {
+        "cycles": cycles,
+        "states": states,
+        "probabilities": probabilities,
+        "sample_sizes": sample_sizes,
+        "sheet": sheet,
+        "decimal": decimal,
+        "allow": allow,
+        "absorbing": absorbing,
+        "fix": fix,
+        "min_stay": min_stay,
+    }
+    problem = prepare_counts(counts, **options)
     with jax.enable_x64(True):
         fit = _fit(problem, starts, seed, progress)
-        if not fit.oscillates:
-            return fit
-        steady = _steady_problem(problem)
-        steady_fit = None if steady is None else _fit(steady, starts, seed, progress)
-    advice = "The fixed entries rule out a fit with --min-stay 0.5."
-    if steady_fit is not None:
-        loss = max(fit.log_likelihood - steady_fit.log_likelihood, 0)
-        advice = (
-            f"The fit with --min-stay 0.5 is also given; its log-likelihood is {loss:.4g} lower."
-        )
-    notice = (
-        "The best matrix oscillates: it swings between states from one cycle to the next, "
-        f"which seldom describes a disease. {advice}"
+        if fit.oscillates:
+            structure = steady_structure(problem.structure, problem.substeps)
+            steady = structure and replace(problem, structure=structure, notices=())
+            fit = with_steady_fit(fit, steady and _fit(steady, starts, seed, progress))
+    return replace(fit, settings=plain_settings(options | {"starts": starts})).resample(
+        bootstrap=bootstrap, draws=draws, draws_from=draws_from, prior=prior, progress=progress
     )
-    return replace(fit, steady_fit=steady_fit, notices=(*fit.notices, notice))
 
 
 def _fit(
@@ -101,17 +99,3 @@ def _fit(
     found = search(objective, starts, seed, progress)
     fit = CountFit(seed=seed, **describe_maxima(problem, objective, found.peaks, found.endings))
     return replace(fit, notices=(*fit.notices, *found.notices))
-
-
-def _steady_problem(problem: CountProblem) -> CountProblem | None:
-    """The same problem with a floor on staying, unless the fixed entries leave no room for it."""
-    structure = replace(problem.structure, min_stay=_STEADY_STAY ** (1 / problem.substeps))
-    if (np.diag(structure.fixed) < structure.min_stay).any() or (
-        structure.base.sum(1) > 1 + 1e-12
-    ).any():
-        return None
-    counts = problem.tables.counts
-    for table, steps in zip(counts, problem.steps, strict=True):
-        if ((table > 0) & ~structure.reachable(steps)).any():
-            return None
-    return replace(problem, structure=structure, notices=())

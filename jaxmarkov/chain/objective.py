@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jaxmarkov.data.count_problem import CountProblem
 from jaxmarkov.data.structure import Structure
 from jaxmarkov.errors import InputError
+from jaxmarkov.inference.estimate import Estimate
 from jaxmarkov.inference.information import information
 from jaxmarkov.inference.maxima import Peak
 from jaxmarkov.kernels.counts import count_log_likelihood, count_value_and_gradient
@@ -104,6 +105,8 @@ class Objective:
         gaps: The steps between observations, ascending.
         products: How many matrix products one value takes.
         bound: A log-likelihood that no matrix can exceed.
+        varied_gaps: Whether many unrelated gaps share the data. That rules out the periodic
+            matrices behind most local maxima, so fewer starts are needed.
     """
 
     likelihood: Likelihood
@@ -113,6 +116,7 @@ class Objective:
     gaps: np.ndarray
     products: int
     bound: float
+    varied_gaps: bool = False
 
     def __post_init__(self) -> None:
         if self.structure.n_parameters > MAX_PARAMETERS:
@@ -164,7 +168,16 @@ class Objective:
             float(end.residual),
             Status(int(end.status)),
             information(end, self.coordinates),
+            solution=end,
         )
+
+    def estimate(self, peak: Peak) -> Estimate:
+        """A finished peak in the entries that are estimated: those of rows with a choice."""
+        free = self.structure.free
+        kept = (free & (free.sum(1, keepdims=True) > 1))[free]
+        end: Any = peak.solution
+        end = end._replace(gradient=end.gradient[kept], hessian=end.hessian[np.ix_(kept, kept)])
+        return Estimate.of(end, Coordinates(*(part[kept] for part in self.coordinates)))
 
     def compile_finish(self) -> None:
         """Have ``finish`` compiled."""

@@ -32,6 +32,7 @@ _SCREENING_ITERATIONS = 120
 _SCREENED_FROM_STATES = 6
 _PARENTS = 24
 _AGREEING_RUNS = 3
+_CONSENSUS = 0.5
 # Multiplications per EM step, summed over the starts of one round.
 _ROUND_WORK = 8e6
 _MAX_ROUND = 256
@@ -58,6 +59,8 @@ def _program(likelihood: Likelihood, lanes: int) -> Callable[[Any, Any], EndPoin
 
 def round_size(objective: Objective) -> int:
     """How many starts make one round: fewer where each costs more."""
+    if objective.varied_gaps:
+        return _MIN_ROUND
     step = (3 * objective.products + 8) * objective.size**3
     return int(np.clip(2 ** round(np.log2(_ROUND_WORK / step)), _MIN_ROUND, _MAX_ROUND))
 
@@ -88,7 +91,8 @@ def _parents(objective: Objective, endings: Endings) -> np.ndarray:
 
 def _climb_screened(objective: Objective, shares: np.ndarray) -> EndPoints:
     """Like ``climb``, without the long crawl of the starts that are far behind."""
-    if objective.size < _SCREENED_FROM_STATES or len(shares) < _MIN_ROUND:
+    small = objective.size < _SCREENED_FROM_STATES and not objective.varied_gaps
+    if small or len(shares) < _MIN_ROUND:
         return climb(objective, shares)
     ends = climb(objective, shares, _SCREENING_ITERATIONS)
     cut_short = np.flatnonzero(ends.status == Status.ITERATION_LIMIT)
@@ -168,7 +172,15 @@ class _Runs:
 
     def add(self, budget: int) -> Endings:
         """A run that owes nothing to the earlier ones."""
-        endings = self.improve(self.round(None, budget), budget)
+        endings = self.round(None, budget)
+        if self.stop_at_bound and not self.tops and self.objective.varied_gaps:
+            # Fresh starts are independent too. Where they all but agree, that is evidence enough.
+            floor, maxima = endings.best_value - TOLERANCE * self.objective.total, endings.maxima
+            agreeing = int(maxima.hits[maxima.values >= floor].sum())
+            if agreeing >= _CONSENSUS * endings.starts and (maxima.values >= floor).all():
+                self.tops += [endings.best_value] * _AGREEING_RUNS
+                return endings
+        endings = self.improve(endings, budget)
         self.tops.append(endings.best_value)
         return endings
 

@@ -15,7 +15,7 @@ from jaxmarkov.data.text import decode, read_bytes, sniff_delimiter, split_rows
 from jaxmarkov.errors import InputError
 
 MAX_BYTES = 20_000_000
-_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 @dataclass(frozen=True)
@@ -51,14 +51,19 @@ def read_cells(
     """Read delimited text or a workbook, telling them apart by content and not by name."""
     source = os.fspath(path)
     content = read_bytes(path, limit)
-    if content.startswith(_WORKBOOK_MARKS):
-        return _read_workbook(content, source, sheet)
-    if sheet is not None:
-        raise InputError(f"{source} is not a workbook, so it has no sheets. Drop --sheet.")
+    if content.startswith(WORKBOOK_MARKS):
+        return read_workbook(content, source, sheet)
+    refuse_sheet(sheet, source)
     text, notices = decode(content, source)
     delimiter = sniff_delimiter(text)
     rows = make_rows(split_rows(text, delimiter, source), source)
     return Cells(source, rows, delimiter, notices)
+
+
+def refuse_sheet(sheet: str | int | None, source: str) -> None:
+    """Refuse a sheet that was named for something other than a workbook."""
+    if sheet is not None:
+        raise InputError(f"{source} is not a workbook, so it has no sheets. Drop --sheet.")
 
 
 def make_rows(numbered: Iterable[tuple[int, Sequence[Any]]], source: str) -> tuple[Row, ...]:
@@ -90,7 +95,8 @@ def _as_text(value: Any) -> str:
     return as_label(value)
 
 
-def _read_workbook(content: bytes, source: str, sheet: str | int | None) -> Cells:
+def read_workbook(content: bytes, source: str, sheet: str | int | None) -> Cells:
+    """Read one sheet: by default the first that has data."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:

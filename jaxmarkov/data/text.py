@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from jaxmarkov.data.numbers import is_number
 from jaxmarkov.errors import InputError
@@ -34,14 +35,15 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
         if location.is_dir():
             raise InputError(f"{path} is a folder. Give the path of a file.")
         with location.open("rb") as file:
-            content = file.read(limit + 1)
+            too_large = location.stat().st_size > limit
+            content = b"" if too_large else file.read(limit + 1)
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file. Check the name and folder.") from None
     except OSError as error:
         raise InputError(
             f"{path} cannot be opened ({error.strerror}). Check its name and permissions."
         ) from None
-    if len(content) > limit:
+    if too_large or len(content) > limit:
         raise InputError(f"{path} is over the limit of {limit // 10**6} MB. Is it the right file?")
     return content
 
@@ -112,7 +114,7 @@ def _sample_rows(sample: str, delimiter: str) -> list[list[str]]:
     return [row for row in filled if len(row) > 1]
 
 
-def _reader(text: str, delimiter: str) -> Iterator[list[str]]:
+def _reader(text: str, delimiter: str) -> Any:
     lines = io.StringIO(text, newline=None)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
@@ -120,11 +122,11 @@ def _reader(text: str, delimiter: str) -> Iterator[list[str]]:
 def split_rows(text: str, delimiter: str, source: str) -> Iterator[tuple[int, list[str]]]:
     """Each row's line number in the file and its raw cells, one row at a time."""
     declared = _DECLARED.match(text)
-    line = 1
+    reader, line = _reader(text[declared.end() :] if declared else text, delimiter), 1
     try:
-        for row in _reader(text[declared.end() :] if declared else text, delimiter):
+        for row in reader:
             yield line, row
-            line += 1 + sum(cell.count("\n") for cell in row)
+            line = reader.line_num + 1
     except csv.Error:
         raise InputError(
             f"{source} row {line}: a cell does not end. Look for a missing quotation mark."

@@ -20,6 +20,7 @@ class Information(NamedTuple):
     flat: np.ndarray  # (entries,) those that can change with no change in the likelihood
     interior: np.ndarray  # (entries,) those estimated off the boundary
     saddle: bool  # whether the likelihood curves upward in some direction
+    ridges: np.ndarray  # (entries, directions) along which it does not change
 
     @property
     def standard_errors(self) -> np.ndarray:
@@ -55,8 +56,8 @@ def information(solution: Solution, coordinates: Coordinates) -> Information:
     values, gradient = np.asarray(solution.point)[index], np.asarray(solution.gradient)
     hessian = np.asarray(solution.hessian)
     flat, interior = np.zeros(entries, bool), np.zeros(entries, bool)
-    if not np.isfinite(hessian).all():
-        return Information(np.zeros((entries, 0)), flat, interior, saddle=False)
+    if not len(index) or not np.isfinite(hessian).all():
+        return Information(np.zeros((entries, 0)), flat, interior, False, np.zeros((entries, 0)))
 
     bounded = simplex >= 0
     expected = (simplex[:, None] == simplex) @ (values * gradient)
@@ -76,6 +77,7 @@ def information(solution: Solution, coordinates: Coordinates) -> Information:
         basis = _face(values, simplex, loose)
         unit = np.where(positive, unit, np.sqrt(1e-3 / weight))
         sizes, _, directions = _spectrum(hessian, basis, unit)
-    ridges = np.abs(directions[:, np.abs(sizes) <= _FLAT])
-    flat[index] = (ridges > _TAKES_PART * ridges.max(0, initial=0)).any(1)
-    return Information(factor, flat, interior, saddle)
+    ridges = np.zeros((entries, (np.abs(sizes) <= _FLAT).sum()))
+    ridges[index] = directions[:, np.abs(sizes) <= _FLAT]
+    ridges /= np.abs(ridges).max(0, initial=0)
+    return Information(factor, (np.abs(ridges) > _TAKES_PART).any(1), interior, saddle, ridges)

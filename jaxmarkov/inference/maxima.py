@@ -1,12 +1,14 @@
 """From the rough end points of a search to its distinct maxima."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from jaxmarkov.inference.information import Information
 from jaxmarkov.inference.tally import Tally
+from jaxmarkov.solvers.newton import Solution
 from jaxmarkov.solvers.status import Status
 
 # The optimality residual below which a point counts as a maximum.
@@ -14,6 +16,8 @@ TOLERANCE = 1e-6
 MAX_MAXIMA = 100
 _SAME_POINT = 2e-3
 _RARE_HITS = 3
+# A maximum less than this far below the best lies inside a 95% interval.
+_RIVAL = 1.92
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +30,7 @@ class Peak:
     status: Status
     information: Information
     hits: int = 1
+    solution: Solution | None = None
 
     @property
     def converged(self) -> bool:
@@ -120,3 +125,14 @@ def search_notices(peaks: list[Peak], starts: int, *, proven: bool = False) -> l
             "exist. Raise --starts, or compare with another --seed."
         )
     return notices
+
+
+def rival_notices(modes: Sequence[Any]) -> list[str]:
+    """Warn of a lower maximum that is nearly as likely, which no interval around the best shows."""
+    gaps = [modes[0].log_likelihood - mode.log_likelihood for mode in modes[1:]]
+    if not (close := [gap for gap in gaps if 1e-4 < gap < _RIVAL]):
+        return []
+    return [
+        f"Another maximum is nearly as likely: its log-likelihood is only {min(close):.3g} lower. "
+        'Standard errors and intervals describe the best one alone, so look at "modes" too.'
+    ]

@@ -1,57 +1,20 @@
 """What the results of all model families share."""
 
+from __future__ import annotations
+
 import math
-from dataclasses import dataclass, fields
-from fractions import Fraction
+import os
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from jaxmarkov.summary import Facts, Paragraph, Section, Summary, format_number
+from jaxmarkov.inference.measures import Measures
+from jaxmarkov.inference.record import Record
+from jaxmarkov.inference.saving import save_fit
+from jaxmarkov.summary import Facts, Paragraph, Section, Summary, Table, format_number, left_out
 
-
-def _read_only(value: Any) -> Any:
-    if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
-        return tuple(_read_only(item) for item in value)
-    if isinstance(value, np.generic):
-        return value.item()
-    if isinstance(value, np.ndarray):
-        # A copy, so that the caller's array stays writable and cannot change the result.
-        value = value.copy()
-        value.flags.writeable = False
-    return value
-
-
-def _strict_json(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Record):
-        return value.to_dict()
-    if isinstance(value, dict):
-        return {key: _strict_json(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict_json(item) for item in value]
-    if isinstance(value, Fraction):
-        return int(value) if value.denominator == 1 else float(value)
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return value
-
-
-@dataclass(frozen=True, eq=False)
-class Record:
-    """Frozen data whose arrays are read-only and whose fields are its JSON keys."""
-
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            object.__setattr__(self, field.name, _read_only(getattr(self, field.name)))
-
-    def _json_items(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return plain values at full precision for strict JSON, with None for non-finite ones."""
-        return _strict_json(self._json_items())
+MODES_SHOWN = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +26,33 @@ class Mode(Record):
     hits: int
 
 
+def describe_starts(fit: Any, **others: int) -> str:
+    """What became of a fit's starts. The names of ``others`` are phrases."""
+    best = fit.modes[0].hits if fit.modes else 0
+    outcomes = {"reached_the_best_maximum": best, **others, "failed": fit.failed}
+    ends = ", ".join(f"{n:,} {name.replace('_', ' ')}" for name, n in outcomes.items() if n)
+    return f"{fit.starts:,} with seed {fit.seed}" + (f": {ends}" if ends else "")
+
+
+def modes_section(modes: tuple[Mode, ...], caption: str | None = None) -> Section:
+    """The distinct maxima, if there are several."""
+    rows = [
+        (
+            str(rank),
+            format_number(mode.log_likelihood),
+            f"{max(modes[0].log_likelihood - mode.log_likelihood, 0.0):.4f}",
+            f"{mode.hits:,}",
+            format_number(np.diag(mode.transition_matrix).mean()),
+        )
+        for rank, mode in enumerate(modes[:MODES_SHOWN], start=1)
+    ]
+    table = Table(("rank", "log-likelihood", "below best", "hits", "mean stay"), rows, caption)
+    blocks = [table, *left_out(len(modes) - MODES_SHOWN, "modes")]
+    return Section("Maxima found", blocks if len(modes) > 1 else [])
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Fit(Record):
+class Fit(Measures):
     """A fitted model. Subclasses pass ``repr=False`` to ``dataclass`` to keep the short repr.
 
     Attributes:
@@ -73,8 +61,8 @@ class Fit(Record):
         converged: Whether the estimate meets the conditions for a maximum.
         n_parameters: The number of free parameters.
         n_observations: The sample size in BIC, or None where the data do not give one.
-        notices: What was assumed, changed or found doubtful, a sentence each.
-        seed: The seed that repeats this fit.
+        settings: The options that the fit was given.
+        data_hash: A digest of the data as the likelihood sees them.
     """
 
     states: tuple[str, ...]
@@ -82,8 +70,8 @@ class Fit(Record):
     converged: bool
     n_parameters: int
     n_observations: float | None
-    notices: tuple[str, ...] = ()
-    seed: int = 0
+    settings: dict[str, Any] = field(default_factory=dict)
+    data_hash: str = ""
 
     @property
     def aic(self) -> float | None:
@@ -101,10 +89,14 @@ class Fit(Record):
 
     def summary(self, *, notices: bool = True) -> Summary:
         """Lay the fit out for reading, ending with its notices unless they are shown elsewhere."""
-        sections = self._sections()
+        sections = [*self._sections(), *self._uncertainty_sections()]
         if notices:
             sections.append(Section("Notices", [Paragraph(text) for text in self.notices]))
         return Summary(self._title(), sections)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, without any subject's rows, for :func:`jaxmarkov.load`."""
+        save_fit(self, path)
 
     def _title(self) -> str:
         return "Fitted Markov model"
@@ -128,6 +120,9 @@ class Fit(Record):
 
     def __str__(self) -> str:
         return self.summary().to_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
 
     def __repr__(self) -> str:
         return (

@@ -2,8 +2,11 @@
 
 import operator
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -24,6 +27,14 @@ def whole_cycles(cycles: int) -> int:
             "jax.jit, mark it static; for a fraction of a cycle, use fit_counts."
         )
     return whole
+
+
+def whole_gaps(gaps: Any) -> Any:
+    """Integers. Concrete ones stay in NumPy, so that their size is still known under ``jit``."""
+    array = gaps if isinstance(gaps, jax.core.Tracer) else np.asarray(gaps)
+    if array.size and not jnp.issubdtype(array.dtype, jnp.integer):
+        raise InputError(f"Times and gaps count whole cycles; got {array.dtype}. Pass integers.")
+    return array.astype(np.int32)
 
 
 def _plan(exponents: Sequence[int]) -> dict[int, tuple[int, int]]:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from jaxmarkov.errors import InputError
-from jaxmarkov.runtime.archive import write_atomically
+from jaxmarkov.runtime.archive import write_file
 
 # Bare signs and signed numbers are ordinary state names, and a spreadsheet runs nothing for them.
 _HARMLESS = re.compile(r"[+-]+|[+-]\d*\.?\d+")
@@ -44,16 +44,6 @@ def _destination_fault(path: Path, inputs: Iterable[Path]) -> str | None:
     if not os.access(folder, os.W_OK | os.X_OK):
         return "its folder is read-only"
     return None
-
-
-def write_file(path: Path, content: bytes) -> None:
-    """Write a file whole or not at all, so that a failure leaves any earlier version intact."""
-    try:
-        write_atomically(path, content)
-    except OSError as error:
-        raise InputError(
-            f"{path}: it could not be written ({error.strerror}). Give another path."
-        ) from error
 
 
 def write_rows(path: Path, rows: Iterable[Iterable[object]]) -> None:

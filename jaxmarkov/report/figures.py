@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from jaxmarkov.chain.grid_result import GridFit
 from jaxmarkov.report import plots
-from jaxmarkov.report.export import write_file
+from jaxmarkov.runtime.archive import write_file
 
 Panel = Callable[[Any, Axes], Axes]
 

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxmarkov.errors import InputError
+
 
 def pack(arrays: Mapping[str, Any]) -> bytes:
     """An ``.npz`` archive, whose checksums reveal damage."""
@@ -38,3 +40,13 @@ def write_atomically(path: Path, content: bytes) -> None:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_file(path: Path, content: bytes) -> None:
+    """Write a file whole or not at all, so that a failure leaves any earlier version intact."""
+    try:
+        write_atomically(path, content)
+    except OSError as error:
+        raise InputError(
+            f"{path}: it could not be written ({error.strerror}). Give another path."
+        ) from error

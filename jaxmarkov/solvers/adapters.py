@@ -119,8 +119,8 @@ class InLanes:
 
     optimiser: Optimiser
     read: Read
-    tolerance: float
-    max_iterations: int
+    tolerance: float | Array
+    max_iterations: int | Array
 
     def init(self, points: Vectors) -> State:
         """The state before the starts have been evaluated."""

@@ -25,7 +25,10 @@ _MEMORY = 8
 
 
 class Dense(NamedTuple):
-    """BFGS with the whole matrix: the fewest steps, at a cost quadratic in the parameters."""
+    """BFGS with the whole matrix: the fewest steps, at a cost quadratic in the parameters.
+
+    The slope's metric may be a whole matrix too, where the curvature is already roughly known.
+    """
 
     inverse: Float[Array, "parameters parameters lanes"]
     direction: Vectors  # inverse times the gradient at the accepted point
@@ -53,15 +56,19 @@ class Dense(NamedTuple):
         )
         other = keep_apart(jnp.where(concave, along * step - across * image, 0))
         updated = growth * self.inverse + step[:, None] * other + other[:, None] * step
-        diagonal = jnp.eye(len(step), dtype=step.dtype)[:, :, None] * found.metric
+        if found.metric.ndim == 3:
+            opening, first_step = found.metric, (found.metric * found.gradient[:, None]).sum(0)
+        else:
+            opening = jnp.eye(len(step), dtype=step.dtype)[:, :, None] * found.metric
+            first_step = found.metric * found.gradient
         on_step, on_other = keep_apart(
             ((other * found.gradient).sum(0), (step * found.gradient).sum(0))
         )
         direction = growth * pushed + on_step * step + on_other * other
         direction = jnp.where(accepted, direction, self.direction)
         return Dense(
-            jnp.where(restart, diagonal, updated),
-            jnp.where(restart, found.metric * found.gradient, direction),
+            jnp.where(restart, opening, updated),
+            jnp.where(restart, first_step, direction),
             restart | (self.unscaled & ~concave),
         )
 

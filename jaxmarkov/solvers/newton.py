@@ -6,6 +6,7 @@ with the curvature's absolute value, which also climbs away from saddles.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -48,14 +49,15 @@ class Solution(NamedTuple):
     status: Int[Array, ""]
 
 
-def _same_simplex(coordinates: Coordinates) -> Array:
+def same_simplex(coordinates: Coordinates) -> Array:
+    """Which pairs of entries belong to one simplex."""
     simplex = coordinates.simplex
     return (simplex[:, None] == simplex) & (simplex >= 0)
 
 
 def optimality_residual(values: Array, gradient: Array, coordinates: Coordinates) -> Array:
     """The largest scaled violation of the first-order conditions for a maximum."""
-    excess = gradient - jnp.where(_same_simplex(coordinates), values * gradient, 0).sum(1)
+    excess = gradient - jnp.where(same_simplex(coordinates), values * gradient, 0).sum(1)
     off = jnp.where(coordinates.simplex >= 0, violation(values, excess), jnp.abs(excess))
     return jnp.where(jnp.isfinite(gradient).all(), (off / coordinates.scale).max(), jnp.nan)
 
@@ -63,7 +65,7 @@ def optimality_residual(values: Array, gradient: Array, coordinates: Coordinates
 def _direction(values: Array, gradient: Array, hessian: Array, where: Coordinates) -> Array:
     """The step of every entry but the balancing ones, which get zero."""
     bounded, own = where.simplex >= 0, jnp.arange(len(values))
-    pivot = jnp.where(_same_simplex(where), values, -1).argmax(1)
+    pivot = jnp.where(same_simplex(where), values, -1).argmax(1)
     balancing = bounded & (pivot == own)
     slope = gradient - jnp.where(bounded, gradient[pivot], 0)
     bend = hessian - jnp.where(bounded[:, None], hessian[pivot], 0)
@@ -82,7 +84,7 @@ def _direction(values: Array, gradient: Array, hessian: Array, where: Coordinate
 
 def _move(values: Array, step: Array, where: Coordinates) -> Array:
     """Take a step, clip it at zero and let each simplex's largest entry take up the rest."""
-    bounded, same = where.simplex >= 0, _same_simplex(where)
+    bounded, same = where.simplex >= 0, same_simplex(where)
     balancing = bounded & (jnp.where(same, values, -1).argmax(1) == jnp.arange(len(values)))
     moved = values + step
     moved = jnp.where(bounded & ((moved < _ZERO) | balancing), 0, moved)
@@ -122,10 +124,20 @@ def newton(
         )
         return jnp.where(found, trial, values), found
 
+    def derivatives(values: Array) -> tuple[Array, Array, Array]:
+        # Each block redoes the value, as storing its every step would take far more memory.
+        def columns(tangents: Array) -> tuple[Array, Array, Array]:
+            along = partial(jax.jvp, restricted, (values,), has_aux=True)
+            if block == 1:
+                return along((tangents[0],))
+            return jax.vmap(along, out_axes=(None, 0, None))((tangents,))
+
+        gradients, hessian, value = lax.map(columns, basis.reshape(-1, block, size))
+        return gradients[0], hessian.reshape(-1, size)[:size], value[0]
+
     def iterate(last: Solution) -> Solution:
         values = last.point
-        gradient, linear, value = jax.linearize(restricted, values, has_aux=True)
-        hessian = lax.map(linear, basis, batch_size=block)[:size]
+        gradient, hessian, value = derivatives(values)
         residual = optimality_residual(values, gradient, coordinates)
         step = _direction(values, gradient, hessian, coordinates)
         leftover = ((coordinates.simplex >= 0) & (values > 0) & (step == -values)).any()

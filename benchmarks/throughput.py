@@ -1,0 +1,114 @@
+"""Local searches per CPU-second, against R's constrOptim from the same grid starts.
+
+R takes the first ``--starts`` points of a sample of each published grid. The ratios compare it
+with our time on those same points, repeated to fill a batch; ``--python`` adds a second
+interpreter, and so a second JAX release, to the same run. Compiling is timed apart.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+from functools import partial
+
+import jax
+import numpy as np
+from scipy.stats import gmean
+
+from benchmarks.baseline import run_constr_optim
+from benchmarks.cases import Case, grid_starts, load_cases
+from benchmarks.recording import cpu_time, new_figure, save, save_figure, time_once
+from jaxmarkov.chain.census import Census
+from jaxmarkov.chain.grid_result import NEAR_TOP
+from jaxmarkov.chain.grid_starts import GivenStarts
+from jaxmarkov.chain.local_search import DEFAULT_SOLVER
+from jaxmarkov.chain.objective import Objective, count_objective
+from jaxmarkov.chain.sweep import Sweep
+from jaxmarkov.data.count_problem import prepare_counts
+from jaxmarkov.inference.maxima import TOLERANCE
+
+
+def _objective(case: Case) -> Objective:
+    return count_objective(prepare_counts(case.counts, cycles=case.cycles, allow=case.allowed))
+
+
+def _score(case: Case, matrices: np.ndarray, seconds: float) -> dict[str, float]:
+    """Judge either side's end points by one yardstick. NaN marks a failed start."""
+    objective, finished = _objective(case), np.isfinite(matrices).all((1, 2))
+    ends = matrices[finished].clip(0)
+    slope = jax.jit(partial(objective.arrays.slope, objective.likelihood))
+    padded = np.resize(np.sqrt(ends), matrices.shape).reshape(len(matrices), -1)
+    found = jax.tree.map(lambda part: np.asarray(part)[..., : len(ends)], slope(padded.T))
+    return {
+        "starts_per_second": len(ends) / seconds,
+        "arrivals_per_second": np.sum(found.value > case.log_likelihood - NEAR_TOP) / seconds,
+        "optimal_share": np.sum(found.residual <= TOLERANCE) / len(matrices),
+    }
+
+
+def ours(case: Case, count: int) -> dict[str, float]:
+    """One batch of the grid search, with its summaries."""
+    objective, starts = _objective(case), grid_starts(case, count)
+    sweep = Sweep(objective, GivenStarts(objective.structure, starts), DEFAULT_SOLVER, wide=False)
+    repeats = sweep.capacity // count
+    numbers = np.arange(repeats * count)
+
+    def batch() -> np.ndarray:
+        ends = sweep.launch(numbers % count)()
+        Census.of(objective, ends, numbers)
+        return objective.matrix(np.asarray(ends.point)[:count])
+
+    compiling = time_once(lambda: sweep.launch(numbers[:0])()).seconds
+    seconds, matrices = cpu_time(batch, repeats=1)
+    return _score(case, matrices, seconds / repeats) | {"compile_seconds": compiling}
+
+
+def theirs(case: Case, count: int) -> dict[str, float]:
+    """The published method."""
+    run = run_constr_optim(case, grid_starts(case, count))
+    return _score(case, run.end_points, run.cpu_seconds)
+
+
+def summarise(rows: list[dict], baseline: list[dict]) -> dict[str, float]:
+    """Geometric means of the ratios, over the cases where R's figure is not zero."""
+    summary = {}
+    for key in ("starts_per_second", "arrivals_per_second"):
+        pairs = [(a[key], b[key]) for a, b in zip(rows, baseline, strict=True) if b[key]]
+        summary[f"{key}_ratio"] = float(gmean([a / b for a, b in pairs]))
+        summary[f"{key}_cases"] = len(pairs)
+    return summary
+
+
+def main() -> None:
+    """Measure, save and draw."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--starts", type=int, default=128)
+    parser.add_argument("--python", action="append", default=[], help="another interpreter")
+    parser.add_argument("--ours-only", action="store_true", help="print our rows as JSON")
+    options, cases = parser.parse_args(), load_cases()
+    jax.config.update("jax_enable_x64", True)
+    if options.ours_only:
+        print(json.dumps({f"JAX {jax.__version__}": [ours(c, options.starts) for c in cases]}))
+        return
+    command = ["-m", __spec__.name, "--ours-only", "--starts", str(options.starts)]
+    sides = {}
+    for python in (sys.executable, *options.python):
+        sides |= json.loads(subprocess.check_output([python, *command]))
+    baseline = [theirs(case, options.starts) for case in cases]
+    summary = {name: summarise(rows, baseline) for name, rows in sides.items()}
+    sides["R constrOptim"], names = baseline, [case.name for case in cases]
+    save("throughput", {"starts": options.starts, "cases": names, "summary": summary} | sides)
+    print(json.dumps(summary, indent=1))
+
+    figure, axes = new_figure()
+    figure.set_size_inches(7, 5)
+    for name, rows in sides.items():
+        axes.semilogx([row["starts_per_second"] for row in rows], names, linestyle="", label=name)
+    axes.set(xlabel="Local searches finished per CPU-second", ylim=(len(names) - 0.5, -0.5))
+    axes.grid(color="0.92")
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    save_figure("throughput", figure)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""What the panel, piecewise and hidden families share: subjects, their likelihood and results."""

@@ -1,0 +1,180 @@
+"""Records whose states are seen without error, checked against a structure and ready to fit."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxmarkov.cohort.data_summary import DataSummary
+from jaxmarkov.cohort.feasibility import check_histories
+from jaxmarkov.data import cleaning
+from jaxmarkov.data.covariates import Covariates, filled_in, read_covariates
+from jaxmarkov.data.design import formula_variables
+from jaxmarkov.data.histories import Histories
+from jaxmarkov.data.labels import parse_states, quote, split_list, state_index
+from jaxmarkov.data.moves import is_explicit, move_rule
+from jaxmarkov.data.record_options import RecordOptions
+from jaxmarkov.data.records import read_histories
+from jaxmarkov.data.structure import Structure, build_structure, settle_unseen
+from jaxmarkov.data.terms import whole_formula
+from jaxmarkov.errors import InputError
+from jaxmarkov.inference.saving import digest
+from jaxmarkov.kernels.links import LINKS
+from jaxmarkov.runtime.effort import one_of
+
+OBSERVED = ("visits", "changes")
+MAX_RECORD_STATES = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """Clean histories with their model's structure.
+
+    Attributes:
+        exact: For each of the histories' labels, whether its cycle of entry is known.
+        changes: Whether every change of state is a row.
+        scale: The standardisation of the cohort that this one was derived from, if any.
+    """
+
+    histories: Histories
+    structure: Structure
+    covariates: Covariates
+    exact: np.ndarray
+    changes: bool
+    link: str
+    scale: tuple[np.ndarray, np.ndarray] | None = None
+
+    @cached_property
+    def summary(self) -> DataSummary:
+        return DataSummary.of(self.histories)
+
+    @property
+    def notices(self) -> list[str]:
+        return [*self.histories.notices, *(entry.sentence for entry in self.summary.left_out)]
+
+    @cached_property
+    def entered(self) -> np.ndarray:
+        """The rows that mark the very cycle in which their state was entered."""
+        return entries_of(self.histories, self.exact)
+
+    @cached_property
+    def standardisation(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each design column's mean and standard deviation over the rows."""
+        if self.scale is not None:
+            return self.scale
+        values, rows = self.covariates.values, np.bincount(self.covariates.pattern)
+        values = values[: len(rows)]
+        centre = rows @ values / rows.sum()
+        constant = np.ptp(values, axis=0) == 0
+        spread = np.sqrt(rows @ (values - centre) ** 2 / rows.sum())
+        return np.where(constant, values[0], centre), np.where(constant, 1, spread)
+
+    @property
+    def design(self) -> np.ndarray:
+        """(patterns, terms), standardised."""
+        centre, spread = self.standardisation
+        return (self.covariates.values - centre) / spread
+
+    def take(self, rows: np.ndarray) -> "Cohort":
+        """Some subjects, whose design keeps its scale."""
+        used, pattern = np.unique(self.covariates.pattern[rows], return_inverse=True)
+        covariates = replace(self.covariates, pattern=pattern, values=self.covariates.values[used])
+        histories = self.histories.take(rows)
+        return replace(self, histories=histories, covariates=covariates, scale=self.standardisation)
+
+    def data_hash(self, *more: Any) -> str:
+        """Equal for cohorts whose likelihoods can be compared, whatever the order of the states."""
+        rows, order = self.histories, np.argsort(self.histories.labels)
+        codes = (rows.sets[:, order] @ np.sqrt(np.arange(2, len(order) + 2)))[rows.state]
+        seen = rows.first, rows.time, codes.round(9), rows.weight, self.entered & (not self.changes)
+        return digest(sorted(rows.labels), self.changes, *seen, *more)
+
+
+def entries_of(histories: Histories, exact: np.ndarray) -> np.ndarray:
+    """The rows with an exact label that the row before does not have."""
+    marked = np.r_[exact, np.zeros(len(histories.sets) - len(exact), bool)][histories.state]
+    return marked & ~histories.first & (histories.state != np.roll(histories.state, 1))
+
+
+def state_mask(value: Any, states: tuple[str, ...], flag: str) -> np.ndarray:
+    """Which states a list names."""
+    items = [] if value is None else [value] if str(value) in states else split_list(value)
+    return np.isin(np.arange(len(states)), [state_index(item, states, flag) for item in items])
+
+
+def structure_for(states: tuple[str, ...], options: RecordOptions, *, ordered: bool) -> Structure:
+    """The structure that the options describe."""
+    if (rule := move_rule(options.get("allow"))) in ("forward", "adjacent") and not ordered:
+        raise InputError(
+            f"--allow {rule} needs the order of the states, and they are text: {quote(states)}. "
+            "Give it with --states."
+        )
+    if len(states) > MAX_RECORD_STATES:
+        raise InputError(
+            f"There are {len(states)} states, and the limit for records is {MAX_RECORD_STATES}. "
+            "Check that --state names states and not measurements, or merge some."
+        )
+    given: Any = {key: options.get(key) for key in ("allow", "absorbing", "fix", "min_stay")}
+    return build_structure(parse_states(states, "the state column"), **given)
+
+
+def settled(structure: Structure, histories: Histories, options: RecordOptions) -> Structure:
+    """Decide the rows of states that nobody is seen to leave."""
+    # The order of rows at one time is arbitrary, so it cannot show that a state is left: a row
+    # that shares its time with the next counts only if its state is elsewhere followed by others.
+    tied = np.roll(~histories.first & (histories.moment == np.roll(histories.moment, 1)), -1)
+    seen = histories.moves
+    if tied.any():
+        followed = histories.known & ~histories.last & ~tied & ~np.roll(tied, 1)
+        followed &= histories.state != np.roll(histories.state, -1)
+        leaves = np.bincount(histories.state[followed], minlength=len(seen)) > 0
+        seen = np.where(leaves[:, None], seen, np.diag(seen.sum(1)))
+    structure, notices = settle_unseen(structure, seen, is_explicit(options.get("allow")))
+    histories.notices.extend(notices)
+    return structure
+
+
+def link_of(options: RecordOptions, structure: Structure, histories: Histories) -> str:
+    """The link, if the structure leaves it a meaning."""
+    if whole_formula(options):
+        for i in np.flatnonzero(~np.diag(structure.free) & (structure.free.sum(1) > 1))[:1]:
+            raise InputError(
+                f"--fix: {structure.states[i]}:{structure.states[i]} is fixed, but covariates act "
+                "on moves against staying. Fix the moves instead."
+            )
+        if structure.min_stay and options.get("link") != "scaled":
+            histories.notices.append("With --min-stay, odds are against staying above the floor.")
+    return one_of("--link", options.get("link") or LINKS[0], LINKS)
+
+
+def prepare_cohort(
+    source: Any, options: RecordOptions, observed: str, *, also: Any = None
+) -> Cohort:
+    """Read and clean records, and refuse a history that the structure makes impossible.
+
+    ``observed`` is the family's default, and ``also`` names a further column to keep.
+    """
+    formula = whole_formula(options)
+    declared = () if options.get("states") is None else parse_states(options["states"])
+    columns = [*(formula_variables(formula) if formula else ()), *([also] if also else ())]
+    histories = read_histories(source, options, declared=declared, columns=columns)
+    histories = cleaning.without_repeats(histories)
+    structure = structure_for(histories.labels, options, ordered=histories.ordered)
+    structure = settled(structure, histories, options)
+    default = "changes" if options.get("events") is not None else observed
+    changes = one_of("--observed", options.get("observed") or default, OBSERVED) == "changes"
+    refuse = one_of("--same-cycle", options.get("same_cycle") or "later", ("later", "refuse"))
+
+    histories = cleaning.ending_at(histories, structure.absorbing)
+    drop = bool(options.get("drop_incomplete"))
+    histories, variables = filled_in(histories, formula, drop_incomplete=drop)
+    histories = cleaning.with_states_carried(histories) if changes else histories
+    histories = cleaning.one_row_a_cycle(histories, structure.absorbing, refuse=refuse == "refuse")
+    histories = cleaning.with_a_move(histories)
+    exact = state_mask(options.get("exact"), histories.labels, "--exact")
+    covariates = read_covariates(histories, formula, variables)
+    link = link_of(options, structure, histories)
+    cohort = Cohort(histories, structure, covariates, exact, changes, link)
+    check_histories(histories, structure, cohort.entered, changes=changes)
+    return cohort

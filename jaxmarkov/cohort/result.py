@@ -1,0 +1,226 @@
+"""What the results of fits to subject records share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxmarkov.cohort.coefficients import (
+    Coefficient,
+    coefficient_notices,
+    coefficient_table,
+    describe_coefficients,
+)
+from jaxmarkov.cohort.data_summary import DataSummary
+from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.inference.estimate import Estimate, spread
+from jaxmarkov.inference.maxima import Peak
+from jaxmarkov.inference.model import Model
+from jaxmarkov.inference.moves import identification_notices, move_names
+from jaxmarkov.inference.result import Fit
+from jaxmarkov.inference.scenario import complete_profile, describe_profile, require_stochastic
+from jaxmarkov.summary import Block, Facts, Paragraph, Section, matrix_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class RecordFit(Fit):
+    """A fit to subject records.
+
+    Attributes:
+        data: The records as they were fitted, and the rows that were left out.
+        observed: ``"visits"`` or ``"changes"``.
+        exact: The states whose cycle of entry was taken as known.
+        link: How covariates act, or None without any.
+        coefficients: Their effects.
+        standard_errors: Shaped like the estimate, at all covariates zero; NaN where undefined.
+        flat_moves: Moves, as ``"a:b"``, whose probability the data cannot determine.
+        optimality_residual: The largest violation of the first-order conditions for a maximum.
+    """
+
+    data: DataSummary
+    observed: str
+    exact: tuple[str, ...]
+    link: str | None
+    coefficients: tuple[Coefficient, ...]
+    standard_errors: np.ndarray
+    flat_moves: tuple[str, ...]
+    optimality_residual: float
+    _cohort: Any = field(default=None, metadata={"saved": False})
+
+    def to_frame(self) -> pd.DataFrame:
+        """Every parameter with its interval, as from :meth:`intervals`."""
+        return self.intervals()
+
+    def baseline(self, reference: Any = None, **options: Any) -> pd.DataFrame:
+        """Each interval's one-cycle probabilities at a reference profile, with standard errors."""
+        profile = complete_profile(self._model, reference, "--reference")
+        return self._at_profiles([profile], lambda matrices: matrices[:, 0], "probability", options)
+
+    def conversion_factors(
+        self, profile: Any, reference: Any = None, **options: Any
+    ) -> pd.DataFrame:
+        """Each move's probability at ``profile`` divided by that at the reference.
+
+        Covariates that ``profile`` leaves out keep their reference values.
+        """
+        from jaxmarkov.data.distributions import parse_values
+
+        base = complete_profile(self._model, reference, "--reference")
+        other = complete_profile(self._model, base | parse_values(profile, "--profile"))
+        frame = self._at_profiles([base, other], lambda m: m[:, 1] / m[:, 0], "positive", options)
+        return frame[frame["from"] != frame["to"]].reset_index(drop=True)
+
+    def _at_profiles(self, profiles: list, pick: Any, bounds: str, options: Any) -> pd.DataFrame:
+        import pandas as pd
+
+        model, design = self._model, self._model.design.encode(profiles)
+        require_stochastic(model, model.chain(self._estimate.point, design), profiles)
+        free = model.transitions.free & ~model.absorbing[:, None]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            found = self._spread(
+                lambda points, _: np.stack(
+                    [pick(model.matrices(p, design))[:, free] for p in points]
+                ),
+                bounds,
+                options.get("level", 0.95),
+                options.get("method", "likelihood"),
+            )
+        regime = "class" if model.classes > 1 else "interval"
+        labels = [
+            {regime: k + 1, "from": self.states[i], "to": self.states[j]}
+            for k in range(len(found.estimate))
+            for i, j in np.argwhere(free)
+        ]
+        return pd.DataFrame(labels).assign(**{k: v.ravel() for k, v in found._asdict().items()})
+
+    def _matrix_blocks(
+        self, matrix: np.ndarray, errors: np.ndarray, caption: str = ""
+    ) -> list[Block]:
+        blocks: list[Block] = [matrix_table(matrix, self.states, caption or None)]
+        if np.isfinite(errors).any():
+            note = " (- for an entry that is fixed, at a bound or not determined)"
+            blocks.append(matrix_table(errors, self.states, "Standard errors" + note))
+        return blocks
+
+    def _shown_matrices(self) -> tuple[np.ndarray, np.ndarray, str]:
+        """Matrices and errors for a typical subject, as zero may lie far outside the data."""
+        design = self._model.design
+        profile = self._shown_profile()
+        found = matrix_spread(self._model, self._estimate, design.encode([profile]))
+        return *found, f"At {describe_profile(profile)}" if self.link else ""
+
+    def _shown_profile(self) -> dict[str, Any]:
+        return dict(self._model.design.typical or {})
+
+    def _coefficient_section(self) -> Section:
+        ratio = "probability ratio" if self.link == "scaled" else "odds ratio"
+        return Section(
+            "Covariates", [coefficient_table(self.coefficients, ratio)] * bool(self.coefficients)
+        )
+
+    def _trust_section(self, *more: tuple[str, str]) -> Section:
+        facts = [*self._facts(), ("Optimality residual", f"{self.optimality_residual:.2g}"), *more]
+        warning = [Paragraph("The search did not converge: this may not be a maximum.")]
+        return Section("How far to trust it", [*warning * (not self.converged), Facts(facts)])
+
+
+def matrix_spread(
+    model: Model, estimate: Estimate, design: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(regimes, S, S) matrices at one profile and their standard errors; NaN if not stochastic."""
+    found = spread(
+        lambda points: np.stack([model.matrices(point, design)[:, 0] for point in points]),
+        estimate,
+        "probability",
+        0.95,
+    )
+    valid = (found.estimate >= 0).all(-1, keepdims=True)
+    # What is left of a logarithm that ran off to minus infinity.
+    matrices = np.where(found.estimate < 1e-30, 0, found.estimate)
+    errors = np.where(valid & (found.standard_error > 0), found.standard_error, np.nan)
+    return np.where(valid, matrices, np.nan), errors
+
+
+def model_fields(cohort: Cohort) -> dict[str, Any]:
+    """The fields of a ``Model`` that come from the data."""
+    rows, (centre, scale) = cohort.histories, cohort.standardisation
+    states = cohort.structure.states
+    start = np.eye(len(states))[0]
+    if states == rows.labels:
+        firsts = rows.first & rows.known
+        seen = np.bincount(rows.state[firsts], rows.weight[firsts], len(states))
+        start = seen / seen.sum() if seen.any() else start
+    design = cohort.covariates.design
+    return {"states": states, "start": start, "design": design, "centre": centre, "spread": scale}
+
+
+def _undetermined_moves(model: Model, estimate: Estimate, design: np.ndarray) -> tuple[str, ...]:
+    found = spread(
+        lambda points: np.stack([model.matrices(point, design)[:, 0] for point in points]),
+        estimate,
+        "probability",
+        0.95,
+    )
+    flat = np.isnan(found.lower)
+    if len(flat) == 1:
+        return move_names(model.states, flat[0])
+    kind = "class" if model.classes > 1 else "interval"
+    return tuple(
+        f"{move} in {kind} {k}"
+        for k, own in enumerate(flat, 1)
+        for move in move_names(model.states, own)
+    )
+
+
+def record_fields(
+    cohort: Cohort, model: Model, estimate: Estimate, peak: Peak, *, intervals: bool = False
+) -> tuple[dict[str, Any], np.ndarray, list[str]]:
+    """The fields of a ``RecordFit`` that need no knowledge of the family; its matrices; notices."""
+    rows, axes = cohort.histories, (model.states, model.states)
+    cycles = float((np.diff(rows.time) * ~rows.first[1:]).sum())
+    coefficients = describe_coefficients(
+        model, estimate, model.transitions, axes, cohort.design, cycles, intervals=intervals
+    )
+    matrices, errors = matrix_spread(model, estimate, model.zero)
+    commonest = np.bincount(cohort.covariates.pattern).argmax()
+    flat = _undetermined_moves(model, estimate, cohort.covariates.values[[commonest]])
+    weak = None if model.transitions.link else np.fmax.reduce(errors)
+    notices = [
+        *identification_notices(model.states, flat, weak),
+        *coefficient_notices(coefficients),
+    ]
+    if np.isnan(matrices).any():
+        notices.append(
+            "With all covariates at zero, far from the data, the scaled link gives no valid matrix, "
+            "so those rows of the JSON's matrix are null. Ask for a profile."
+        )
+    if model.transitions.link == "scaled":
+        shares = model.transitions.shares(estimate.point, cohort.design)
+        if (shares[..., model.transitions.reference] < 1e-5).any():
+            notices.append(
+                "The scaled link's constraint binds: at some observed covariates nobody stays. "
+                "Standard errors take that as known."
+            )
+    fields = {
+        "states": model.states,
+        "log_likelihood": peak.value,
+        "converged": peak.converged,
+        "n_observations": float(rows.subject_weights.sum()),
+        "data": cohort.summary,
+        "observed": "changes" if cohort.changes else "visits",
+        "exact": tuple(np.array(rows.labels, object)[cohort.exact]),
+        "link": model.transitions.link,
+        "coefficients": coefficients,
+        "standard_errors": errors if intervals else errors[0],
+        "flat_moves": flat,
+        "optimality_residual": peak.residual,
+        "_model": model,
+        "_estimate": estimate,
+        "_cohort": cohort,
+    }
+    return fields, matrices, notices

@@ -1,0 +1,123 @@
+"""Repeated rows, rows after death and rows that share a cycle."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxmarkov.data.histories import Histories
+from jaxmarkov.errors import InputError
+
+_ONLY_ROW = "are a subject's only row"
+
+
+def _same_as_previous(histories: Histories, *arrays: np.ndarray) -> np.ndarray:
+    return np.logical_and.reduce([~histories.first, *(a == np.roll(a, 1) for a in arrays)])
+
+
+def without_repeats(histories: Histories) -> Histories:
+    """Leave out rows that equal an earlier one in every column that the model reads."""
+    tied = _same_as_previous(histories, histories.moment)
+    rows = np.flatnonzero(tied | np.roll(tied, -1))
+    if not len(rows):
+        return histories
+    columns = [column.codes[histories.row[rows]] for column in histories.table.columns.values()]
+    keys = np.stack([np.cumsum(~tied)[rows], histories.state[rows], *columns], axis=1)
+    repeated = np.zeros(len(histories), bool)
+    repeated[rows] = True
+    repeated[rows[np.unique(keys, axis=0, return_index=True)[1]]] = False
+    return histories.without(repeated, "repeat another row exactly")
+
+
+def _has_ended(histories: Histories, terminal: np.ndarray) -> np.ndarray:
+    return np.r_[terminal, np.zeros(len(histories.sets) - len(terminal), bool)][histories.state]
+
+
+def ending_at(histories: Histories, terminal: np.ndarray) -> Histories:
+    """End each history at its first terminal label. Of rows at one time, that one is the last."""
+    ended = _has_ended(histories, terminal)
+    if not (ended & ~histories.last).any():
+        return histories
+    histories = histories.take(np.lexsort((ended, histories.moment, histories.subject)))
+    ended = _has_ended(histories, terminal)
+    end = np.where(histories.first, -1, np.roll(histories.latest(ended), 1))
+    after = end >= 0
+    agrees = histories.sets[histories.state, np.where(after, histories.state[end], 0)]
+    for row in np.flatnonzero(after & ~agrees)[:1]:
+        raise InputError(
+            f"{histories.place(row)} is in {histories.describe(row)} after "
+            f"{histories.describe(end[row])} (row {histories.table.numbers[histories.row[end[row]]]}"
+            "), which is never left. Correct either row, or allow that state to be left."
+        )
+    return histories.without(after, "come after an absorbing state")
+
+
+def with_endings_apart(histories: Histories, endings: np.ndarray) -> Histories:
+    """Move the marked rows to the next cycle, so that the move into them is not lost."""
+    if endings.any():
+        histories.notices.append(
+            f"{endings.sum():,} subject(s) reach an absorbing state in the cycle of an earlier "
+            "row. It was counted in the next cycle; a shorter --cycle avoids this."
+        )
+    return replace(histories, time=histories.time + endings)
+
+
+def endings_in_a_seen_cycle(histories: Histories, terminal: np.ndarray) -> np.ndarray:
+    """The terminal rows that share a cycle with the row before."""
+    return _has_ended(histories, terminal) & _same_as_previous(histories, histories.time)
+
+
+def one_row_a_cycle(histories: Histories, terminal: np.ndarray, *, refuse: bool) -> Histories:
+    """Of rows in one cycle keep the later, and a known state over an unknown one."""
+    shared = _same_as_previous(histories, histories.time)
+    if not shared.any():
+        return histories
+    for row in np.flatnonzero(shared)[: int(refuse)]:
+        raise InputError(
+            f"{histories.place(row)} has two rows in cycle {histories.time[row]}. Give a shorter "
+            "--cycle, or --same-cycle later."
+        )
+    at_entry = histories.time == histories.time[histories.first][histories.owner]
+    histories = with_endings_apart(
+        histories, endings_in_a_seen_cycle(histories, terminal) & at_entry
+    )
+    shared = _same_as_previous(histories, histories.time)
+    known = histories.latest(histories.known)
+    inherits = (known >= 0) & (histories.time[known] == histories.time)
+    inherits &= histories.sets[histories.state, np.where(inherits, histories.state[known], 0)]
+    histories = replace(
+        histories, state=np.where(inherits, histories.state[known], histories.state)
+    )
+    reason = "share a cycle with a later row, which was kept (a shorter --cycle keeps both)"
+    return histories.without(np.roll(shared, -1), reason)
+
+
+def with_a_move(histories: Histories) -> Histories:
+    """Keep what a likelihood that is conditional on the first known state can use."""
+    if histories.known.all():
+        return histories.without(histories.first & histories.last, _ONLY_ROW)
+    early = histories.latest(histories.known) < 0
+    histories = histories.without(early, "come before the subject's first known state")
+    informative = np.flatnonzero(histories.state != histories.unknown_code)
+    end = np.zeros(histories.owner[-1] + 1, int)
+    end[histories.owner[informative]] = informative
+    late = np.arange(len(histories)) > end[histories.owner]
+    histories = histories.without(late, "have no state and end a history")
+    return histories.without(histories.first & histories.last, _ONLY_ROW)
+
+
+def with_states_carried(histories: Histories) -> Histories:
+    """Where every change is a row, a row that allows the last known state is still in it."""
+    known = histories.latest(histories.known)
+    carried = (known >= 0) & ~histories.known
+    fits = histories.sets[histories.state, np.where(carried, histories.state[known], 0)]
+    for row in np.flatnonzero(carried & ~fits)[:1]:
+        raise InputError(
+            f"{histories.place(row)} changes to {histories.describe(row)}, but --observed changes "
+            "needs the new state. Give it, or use --observed visits."
+        )
+    if carried.any():
+        histories.notices.append(
+            f"{carried.sum():,} row(s) name no single state. As every change is recorded, the "
+            "subject was taken to be still in the last one."
+        )
+    return replace(histories, state=np.where(carried, histories.state[known], histories.state))

@@ -1,0 +1,189 @@
+"""A table of records as columns, each a code for every row and the distinct values behind them.
+
+Text is parsed once for each distinct value, so millions of rows cost little more than their codes.
+"""
+
+import difflib
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from jaxmarkov.data.labels import as_label, quote, tidy
+from jaxmarkov.data.numbers import choose_decimal, parse_number
+from jaxmarkov.errors import InputError
+
+MISSING_MARKS = frozenset({"", "na", "n/a", "nan", "null", ".", "-", "#n/a", "<na>", "nat"})
+_WHOLE = re.compile(r"(\d+)[.,]0+")
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """``values[codes]`` is the column. Values are text, numbers or ``datetime64``.
+
+    Attributes:
+        ordered: Whether the values come in an order that the user chose.
+    """
+
+    name: str
+    codes: np.ndarray
+    values: np.ndarray
+    ordered: bool = False
+
+    @property
+    def is_text(self) -> bool:
+        return self.values.dtype == object
+
+    def text(self, code: int) -> str:
+        """One distinct value as text; blank if it is missing."""
+        value = self.values[code]
+        if self.is_text:
+            return tidy(value)
+        return "" if value != value else as_label(value)
+
+    def blank(self) -> np.ndarray:
+        """Which rows have nothing in this column."""
+        if self.is_text:
+            return np.array([not value.strip() for value in self.values], bool)[self.codes]
+        return (self.values != self.values)[self.codes]
+
+    def take(self, rows: np.ndarray) -> "Column":
+        """Some rows, without the values that no longer occur."""
+        codes = self.codes[rows]
+        used = np.bincount(codes, minlength=len(self.values)) > 0
+        return replace(self, codes=(np.cumsum(used) - 1)[codes], values=self.values[used])
+
+
+@dataclass(frozen=True, eq=False)
+class RecordTable:
+    """Named columns, and where each row came from.
+
+    Attributes:
+        source: The file or frame, for messages.
+        heading: Every column's name, those that were not read included.
+        numbers: Each row's number in the source.
+        notices: Grows with what is assumed as the columns are parsed.
+    """
+
+    source: str
+    heading: tuple[str, ...]
+    columns: Mapping[str, Column]
+    numbers: np.ndarray
+    delimiter: str | None = None
+    decimal: str | None = None
+    notices: list[str] = field(default_factory=list)
+
+    def place(self, row: int) -> str:
+        return f"{self.source} row {self.numbers[row]}"
+
+    def has(self, name: str) -> bool:
+        return bool(matching(name, self.heading))
+
+    def column(self, name: str, flag: str) -> Column:
+        """The column of this name, forgiving letter case and stray spaces."""
+        found = matching(name, self.heading)
+        if len(found) > 1:
+            raise InputError(f'{self.source} has {len(found)} columns named "{name}". Keep one.')
+        if not found:
+            close = difflib.get_close_matches(name, self.heading, n=1)
+            hint = f' Did you mean "{close[0]}"?' if close else ""
+            raise InputError(
+                f'{self.source} has no column "{name}".{hint} Its columns are '
+                f"{quote([text for text in self.heading if text], 30)}; name one with {flag}."
+            )
+        return self.columns[self.heading[found[0]]]
+
+    def take(self, rows: np.ndarray) -> "RecordTable":
+        columns = {name: column.take(rows) for name, column in self.columns.items()}
+        return replace(self, columns=columns, numbers=self.numbers[rows])
+
+    def distinct_numbers(self, column: Column) -> np.ndarray:
+        """Each distinct value as a number: NaN if it is missing, infinite if it is no number."""
+        if not column.is_text:
+            is_date = column.values.dtype.kind in "mM"
+            return np.full(len(column.values), np.inf) if is_date else column.values.astype(float)
+        if self.delimiter == "," and self.decimal is None:
+            try:
+                return column.values.astype(float)
+            except ValueError:
+                pass
+        texts = [value if type(value) is not str else tidy(value) for value in column.values]
+        mark = self._decimal_mark(column, texts)
+        parsed = (
+            np.nan if text.casefold() in MISSING_MARKS else parse_number(text, mark)
+            for text in texts
+        )
+        return np.array([np.inf if value is None else value for value in parsed], float)
+
+    def _decimal_mark(self, column: Column, texts: list[str]) -> str:
+        where = f'{self.source}, column "{column.name}"'
+        try:
+            mark, notices = choose_decimal(
+                texts, where, decimal=self.decimal, delimiter=self.delimiter
+            )
+        except InputError:
+            if self.delimiter is None and all("," not in text for text in texts):
+                return "."
+            # Another column may show which mark the file uses.
+            others = (c.values[:2000] for c in self.columns.values() if c.is_text)
+            texts = texts + [tidy(text) for values in others for text in values]
+            mark, notices = choose_decimal(texts, where, delimiter=self.delimiter)
+        self.notices.extend(notice for notice in notices if notice not in self.notices)
+        return mark
+
+    def read_numbers(self, column: Column) -> np.ndarray:
+        """The column as numbers, NaN where it is missing."""
+        values = self.distinct_numbers(column)[column.codes]
+        for row in np.flatnonzero(np.isinf(values))[:1]:
+            raise InputError(
+                f'{self.place(row)}: "{column.text(column.codes[row])}" in column '
+                f'"{column.name}" is not a finite number. Correct it, or leave it blank.'
+            )
+        return values
+
+    def read_flags(self, column: Column) -> np.ndarray:
+        """A column of 0 and 1, or of yes and no; blank is no."""
+        words = dict.fromkeys(("1", "true", "t", "yes", "y"), True)
+        words |= dict.fromkeys(("0", "false", "f", "no", "n", *MISSING_MARKS), False)
+        codes, labels = self.read_labels(column)
+        flags = [words.get(label.casefold()) for label in labels]
+        if None in flags:
+            odd = flags.index(None)
+            raise InputError(
+                f'{self.place(int((codes == odd).argmax()))}: "{labels[odd]}" in column '
+                f'"{column.name}" is not a flag. Write 1 for yes and 0 for no.'
+            )
+        return np.array(flags, bool)[codes]
+
+    def read_labels(
+        self, column: Column, distinct: Sequence[str] = ()
+    ) -> tuple[np.ndarray, tuple[str, ...]]:
+        """Codes and labels. Spellings that differ only in case are one, unless ``distinct``."""
+        texts = [column.text(code) for code in range(len(column.values))]
+        if column.is_text and not set(texts) <= {*distinct, ""}:
+            # A frame with gaps is saved with 1.0 for 1.
+            whole = [match[1] if (match := _WHOLE.fullmatch(text)) else text for text in texts]
+            if all(text.isdecimal() or text.casefold() in MISSING_MARKS for text in whole):
+                texts = whole
+        frequency = np.bincount(column.codes, minlength=len(texts))
+        spelling = {label.casefold(): label for label in distinct}
+        for _, text in sorted(zip(-frequency, texts, strict=True)):
+            spelling.setdefault(text.casefold(), text)
+        merged = [text if text in distinct else spelling[text.casefold()] for text in texts]
+        if changed := [f'"{a}" as "{b}"' for a, b in zip(texts, merged, strict=True) if a != b]:
+            listed = ", ".join(list(dict.fromkeys(changed))[:6])
+            self.notices.append(f'In column "{column.name}", letter case was ignored: {listed}.')
+        position = {label: i for i, label in enumerate(dict.fromkeys(merged))}
+        return np.array([position[label] for label in merged], int)[column.codes], tuple(position)
+
+
+def matching(name: str, heading: Sequence[str]) -> list[int]:
+    """The positions of a name in a heading: exact matches, or else those in any letter case."""
+    exact = [i for i, text in enumerate(heading) if text == name]
+    return exact or [i for i, text in enumerate(heading) if fold(text) == fold(name)]
+
+
+def fold(name: str) -> str:
+    """A column's name without its letter case, and with spaces and underscores alike."""
+    return tidy(name.replace("_", " ")).casefold()

@@ -1,0 +1,137 @@
+"""The covariates of each row, pooled into distinct patterns."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxmarkov.data.columns import MISSING_MARKS
+from jaxmarkov.data.design import Design, formula_variables
+from jaxmarkov.data.histories import Histories
+from jaxmarkov.data.labels import natural_order
+from jaxmarkov.data.numbers import is_number
+from jaxmarkov.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """``values[pattern]`` is the design matrix of the rows."""
+
+    design: Design
+    pattern: np.ndarray
+    values: np.ndarray
+
+
+def pooled(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For columns of whole numbers: a row of each distinct combination, and every row's."""
+    key, size = np.zeros(len(columns[0]), np.int64), 1
+    for column in columns:
+        low = int(column.min(initial=0))
+        width = int(column.max(initial=0)) - low + 1
+        if size * width >= 2**62:
+            key = np.unique(key, return_inverse=True)[1]
+            size = len(key)
+        key, size = key * width + (column - low), size * width
+    if size <= 4 * len(key):
+        # Counting beats sorting when the keys are few.
+        key = (np.cumsum(np.bincount(key, minlength=size) > 0) - 1)[key]
+    else:
+        key = np.unique(key, return_inverse=True)[1]
+    example = np.zeros(key.max(initial=-1) + 1, np.int64)
+    example[key[::-1]] = np.arange(len(key))[::-1]
+    return example, key
+
+
+def _variable(
+    histories: Histories, name: str, design: Design | None
+) -> tuple[np.ndarray, Sequence[str] | None]:
+    """Numbers for every row of the source, or the positions of levels; NaN where missing."""
+    table = histories.table
+    column = table.column(name, "the formula")
+    numbers = table.distinct_numbers(column)
+    if design is None:
+        # A stray "<5" in a column of numbers is an error, and must not make it a category.
+        is_numeric = (
+            np.isfinite(numbers[column.codes]).sum() >= np.isinf(numbers[column.codes]).sum()
+        )
+    else:
+        is_numeric = design.levels[name] is None
+    if is_numeric:
+        return table.read_numbers(column), None
+    codes, labels = table.read_labels(column)
+    given = [label for label in labels if label.casefold() not in MISSING_MARKS]
+    if design is not None:
+        first = {
+            label: table.place(int((codes == labels.index(label)).argmax())) for label in given
+        }
+        labels = tuple(design.value(name, x, first[x]) if x in first else "" for x in labels)
+        given = list(design.levels[name])
+    elif not column.ordered:
+        numbered = all(map(is_number, given))
+        given = list(natural_order(given)) if numbered else sorted(given, key=str.casefold)
+    positions = [given.index(label) if label in given else np.nan for label in labels]
+    return np.array(positions, float)[codes], given
+
+
+def filled_in(
+    histories: Histories, formula: str, *, drop_incomplete: bool, design: Design | None = None
+) -> tuple[Histories, dict[str, tuple[np.ndarray, Any]]]:
+    """Each variable, by row of the source. A blank takes the subject's previous value."""
+    if not formula:
+        return histories, {}
+    variables = {}
+    incomplete = np.zeros(len(histories), bool)
+    for name in formula_variables(formula):
+        values, levels = _variable(histories, name, design)
+        blank = np.isnan(values[histories.row])
+        source = histories.latest(~blank)
+        for row in np.flatnonzero(source < 0)[: int(not drop_incomplete)]:
+            raise InputError(
+                f'{histories.place(row)} has no value for "{name}". Fill it in, or give '
+                "--drop-incomplete to leave such subjects out."
+            )
+        incomplete |= source < 0
+        if carried := int((blank & (source >= 0) & ~histories.last).sum()):
+            histories.notices.append(
+                f'"{name}" is missing in {carried:,} row(s), which keep the previous value.'
+            )
+        values[histories.row] = values[histories.row[source]]
+        variables[name] = values, levels
+    unwanted = np.bincount(histories.owner, incomplete)[histories.owner] > 0
+    return histories.without(unwanted, "belong to a subject who lacks a covariate"), variables
+
+
+def read_covariates(
+    histories: Histories,
+    formula: str,
+    variables: dict[str, tuple[np.ndarray, Any]],
+    design: Design | None = None,
+) -> Covariates:
+    """Pool the rows by their variables, and code them by a new design or a fit's own."""
+    import pandas as pd
+
+    if not variables:
+        return Covariates(Design(), np.zeros(len(histories), np.int64), np.zeros((1, 0)))
+    frame = pd.DataFrame()
+    for name, (values, levels) in variables.items():
+        own = values[histories.row]
+        frame[name] = own if levels is None else pd.Categorical.from_codes(own.astype(int), levels)
+        if levels is not None and design is None:
+            frame[name] = frame[name].cat.remove_unused_categories()
+    example, pattern = pooled(*(pd.factorize(frame[name], sort=True)[0] for name in frame))
+    distinct = frame.iloc[example].reset_index(drop=True)
+    if design is None:
+        # Knots and centres depend on how often each value occurs.
+        if re.search(r"\b(bs|cc|cr|center|scale|standardize|poly)\(", formula):
+            design = Design.learn(formula, frame, histories.weight)
+        else:
+            design = Design.learn(formula, distinct, np.bincount(pattern, histories.weight))
+    values = design.matrix(distinct)
+    for row, column in np.argwhere(~np.isfinite(values))[:1]:
+        raise InputError(
+            f"{histories.place(example[row])} has no finite value of {design.columns[column]}. "
+            "Correct the row, or change the formula."
+        )
+    return Covariates(design, pattern, values)

@@ -1,0 +1,137 @@
+"""Tables with a row per subject, turned into a row per observation."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxmarkov.data.columns import Column, RecordTable
+from jaxmarkov.data.labels import as_label, split_list
+from jaxmarkov.data.numbers import parse_number
+from jaxmarkov.data.times import Times, read_times
+from jaxmarkov.errors import InputError
+
+Long = tuple[RecordTable, Times, Column]
+
+
+def _pairs(value: Any) -> list[tuple[str, Any]]:
+    if isinstance(value, Mapping):
+        return [(as_label(name), given) for name, given in value.items()]
+    items = [as_label(item).partition("=") for item in split_list(value)]
+    return [(name.strip(), given.strip() or None) for name, _, given in items]
+
+
+def _stacked_times(table: RecordTable, names: list[str], flag: str, order: str | None) -> Times:
+    """Several columns of times, one after the other. They share one order of day and month."""
+    columns = [table.column(name, flag) for name in names]
+    if not all(column.is_text for column in columns):
+        parts = [read_times(table, column, order) for column in columns]
+        return Times(np.concatenate([p.values for p in parts]), any(p.are_dates for p in parts))
+    repeated = replace(table, numbers=np.tile(table.numbers, len(names)))
+    return read_times(repeated, _stack(columns), order)
+
+
+def _stack(columns: list[Column]) -> Column:
+    offsets = np.cumsum([0, *(len(column.values) for column in columns)])
+    texts = [c.values if c.is_text else list(map(c.text, range(len(c.values)))) for c in columns]
+    return Column(
+        " or ".join(column.name for column in columns),
+        np.concatenate([c.codes + offset for c, offset in zip(columns, offsets, strict=False)]),
+        np.array([text for part in texts for text in part], object),
+    )
+
+
+@dataclass(frozen=True)
+class Waves:
+    """A column for each wave. Its time is a number, another column, or the number in its name."""
+
+    waves: list[tuple[str, Any]]
+
+    @classmethod
+    def parse(cls, wide: Any) -> "Waves":
+        waves = _pairs(wide)
+        if len(waves) < 2:
+            raise InputError("--wide needs two columns or more, as in wave1=0,wave2=12.")
+        return cls(waves)
+
+    @property
+    def columns(self) -> list[str]:
+        return [str(name) for wave in self.waves for name in wave if name is not None]
+
+    def lengthen(self, table: RecordTable, date_order: str | None) -> Long:
+        states = _stack([table.column(name, "--wide") for name, _ in self.waves])
+        given = [self._time(name, time) for name, time in self.waves]
+        numbers, size = [parse_number(text) for text in given], len(table.numbers)
+        if None in numbers:
+            times = _stacked_times(table, given, "--wide", date_order)
+        else:
+            times = Times(np.repeat(np.array(numbers), size), are_dates=False)
+        seen = np.flatnonzero(~states.blank())
+        return table.take(seen % size), times._replace(values=times.values[seen]), states.take(seen)
+
+    @staticmethod
+    def _time(name: str, time: Any) -> str:
+        numbers = re.findall(r"\d+(?:\.\d+)?", name)
+        if time is None and len(numbers) != 1:
+            raise InputError(f'--wide: "{name}" does not show its time. Write it as {name}=12.')
+        return numbers[0] if time is None else str(time)
+
+
+@dataclass(frozen=True)
+class Events:
+    """A first state, and for each other a time and a flag that says whether it was entered.
+
+    Follow-up ends at a subject's latest time. It starts at 0, or at the first state's own time.
+    """
+
+    first: str
+    entry: str | None
+    events: list[tuple[str, str, str | None]]
+
+    @classmethod
+    def parse(cls, events: Any) -> "Events":
+        (first, entry), *others = _pairs(events) or [("", None)]
+        parts = [p.split(":") if isinstance(p, str) else list(p or ()) for _, p in others]
+        if not others or not all(len(part) in (1, 2) for part in parts) or ":" in (entry or ""):
+            raise InputError(
+                "--events needs the first state, then each other state with its time and flag "
+                "columns, as in well,ill=relapse_time:relapsed,dead=last_time:died."
+            )
+        named = zip(others, parts, strict=True)
+        return cls(first, entry, [(s, p[0], p[1] if len(p) > 1 else None) for (s, _), p in named])
+
+    @property
+    def states(self) -> list[str]:
+        return [self.first, *(state for state, _, _ in self.events)]
+
+    @property
+    def columns(self) -> list[str]:
+        names = [self.entry, *(name for event in self.events for name in event[1:])]
+        return [name for name in names if name]
+
+    def lengthen(self, table: RecordTable, date_order: str | None) -> Long:
+        size, names = len(table.numbers), [time for _, time, _ in self.events]
+        stacked = _stacked_times(table, [self.entry or names[0], *names], "--events", date_order)
+        times = stacked.values.reshape(-1, size).copy()
+        if self.entry is None:
+            if stacked.are_dates:
+                raise InputError(f"--events: with dates, name the start, as in {self.first}=date.")
+            times[0] = 0
+        entered = ~np.isnan(times)
+        for k, (state, time, flag) in enumerate(self.events, 1):
+            if flag is not None:
+                entered[k] = table.read_flags(table.column(flag, "--events"))
+            for row in np.flatnonzero(entered[k] & ~(times[k] >= times[0]))[:1]:
+                raise InputError(
+                    f'{table.place(row)}: "{state}" is entered, but "{time}" or the start is '
+                    "blank, or they are out of order. Correct the times."
+                )
+        end, latest = np.fmax.reduce(times), np.where(entered, times, -np.inf)
+        last = len(times) - 1 - latest[::-1].argmax(0)
+        kept = np.flatnonzero(np.vstack([entered, end > latest.max(0)]))
+        codes = np.r_[np.repeat(np.arange(len(times)), size), last][kept]
+        states = Column("state", codes, np.array(self.states, object), ordered=True)
+        moments = stacked._replace(values=np.r_[times.ravel(), end][kept])
+        return table.take(kept % size), moments, states

@@ -1,0 +1,90 @@
+"""The keywords that every fit to subject records takes."""
+
+from collections.abc import Mapping
+from typing import Any, TypedDict
+
+from jaxmarkov.errors import InputError
+
+
+class RecordOptions(TypedDict, total=False):
+    """How records are read, and which moves can happen. Each is also a flag of that name.
+
+    Attributes:
+        subject: The column that identifies subjects; by default ``"subject"``.
+        time: The column of numbers or dates; by default ``"time"``.
+        state: The column of states; by default ``"state"``.
+        weights: A column that says how many subjects each history stands for.
+        cycle: A cycle's length: ``1/12`` in the time column's unit, or ``"30d"``.
+        date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``, where dates leave it in doubt.
+        missing: Labels that mean the state is unknown, besides a blank.
+        state_set: Labels that stand for several states: ``{"alive": ["well", "ill"]}``.
+        wide: For a row per subject, the columns of the waves: ``"w0=0,w1=12"``.
+        events: For a row per subject, ``"well,ill=rtime:recur,dead=dtime:death"``.
+        observed: ``"visits"`` if rows are snapshots, ``"changes"`` if every change is a row.
+        exact: States whose cycle of entry is known, such as death.
+        same_cycle: Of two rows in one cycle, keep the ``"later"``, or ``"refuse"`` them.
+        drop_incomplete: Leave out subjects who lack a covariate, in place of an error.
+        sheet: The sheet of a workbook.
+        decimal: The decimal mark, where a file leaves it in doubt.
+        states: The order of the states.
+        allow: The one-cycle moves besides staying: ``"a:b,b:c"``, ``"forward"``, ``"adjacent"``.
+        absorbing: States that are never left.
+        fix: Known entries, as ``"a:b=0.01"``.
+        min_stay: A floor on the chance of staying.
+        covariates: A formula for every move, such as ``"age + sex"``.
+        link: ``"logit"`` for odds ratios, or ``"scaled"`` for probability ratios.
+        move_covariates: Further terms for single moves: ``{"well:ill": "nodes"}``.
+        drop_term: Terms to leave out: ``"age@well:dead"``, ``"age@well:dead@2"`` in interval 2.
+        share: Terms with one coefficient for several moves: ``"age@well:dead,ill:dead"``.
+    """
+
+    subject: str | None
+    time: str | None
+    state: str | None
+    weights: str | None
+    cycle: Any
+    date_order: str | None
+    missing: Any
+    state_set: Any
+    wide: Any
+    events: Any
+    observed: str | None
+    exact: Any
+    same_cycle: str | None
+    drop_incomplete: bool
+    sheet: str | int | None
+    decimal: str | None
+    states: Any
+    allow: Any
+    absorbing: Any
+    fix: Any
+    min_stay: float
+    covariates: Any
+    link: str | None
+    move_covariates: Any
+    drop_term: Any
+    share: Any
+
+
+def check_keywords(options: Mapping[str, Any], function: str) -> None:
+    """Refuse a misspelt keyword as Python would."""
+    for name in options.keys() - RecordOptions.__optional_keys__:
+        raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
+
+
+def entries(value: Any) -> list[Any]:
+    """The uses of a repeatable option: none, one text, or a list."""
+    if value is None:
+        return []
+    return [value] if isinstance(value, str) else list(value)
+
+
+def assignments(value: Any, flag: str, example: str) -> list[tuple[Any, Any]]:
+    """The pairs of a mapping, or of texts written ``name=value``."""
+    if isinstance(value, Mapping):
+        return list(value.items())
+    pairs = [str(entry).partition("=") for entry in entries(value)]
+    for name, _, given in pairs:
+        if not name.strip() or not given.strip():
+            raise InputError(f'{flag}: "{name}" needs a name and a value, as in {example}.')
+    return [(name.strip(), given.strip()) for name, _, given in pairs]

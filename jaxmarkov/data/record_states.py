@@ -1,0 +1,102 @@
+"""The state column: its labels in order, unknown states, and labels that stand for sets."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmarkov.data.columns import Column, RecordTable
+from jaxmarkov.data.labels import (
+    MAX_STATES,
+    as_label,
+    find_state,
+    natural_order,
+    quote,
+    split_list,
+    state_index,
+)
+from jaxmarkov.data.numbers import is_number
+from jaxmarkov.data.record_options import RecordOptions, assignments
+from jaxmarkov.errors import InputError
+
+_OFTEN_MISSING = frozenset({"na", "n/a", "nan", "null", ".", "?", "#n/a"})
+_FRACTIONAL_STATES = 12
+
+
+class StateColumn(NamedTuple):
+    """The fields of the same names in ``Histories``."""
+
+    state: np.ndarray
+    labels: tuple[str, ...]
+    sets: np.ndarray
+    ordered: bool
+
+
+def read_states(
+    table: RecordTable, column: Column, declared: tuple[str, ...], options: RecordOptions
+) -> StateColumn:
+    """Code the column. ``declared`` gives the labels, if the user did."""
+    _refuse_measurements(table, column)
+    named = assignments(options.get("state_set"), "--state-set", "alive=well,ill")
+    groups = {as_label(name): members for name, members in named}
+    codes, seen = table.read_labels(column, (*declared, *groups))
+    missing = {"", *(as_label(label) for label in split_list(options.get("missing") or ()))}
+    missing |= _taken_as_missing(table, [s for s in seen if s not in missing], declared, groups)
+    plain = [label for label in seen if label not in missing and label not in groups]
+    labels = declared or (tuple(plain) if column.ordered else natural_order(plain))
+    recode = []
+    for code, label in enumerate(seen):
+        if label in missing:
+            recode.append(len(labels))
+        elif label in groups:
+            recode.append(len(labels) + 1 + list(groups).index(label))
+        elif (index := find_state(label, labels)) is not None:
+            recode.append(index)
+        else:
+            raise InputError(
+                f'{table.place(int((codes == code).argmax()))}: "{label}" is not one of the '
+                f"states {quote(labels)}. Correct it, or name it in --states, --missing or "
+                "--state-set."
+            )
+    sets = np.vstack(
+        [np.eye(len(labels)), np.ones(len(labels)), np.zeros((len(groups), len(labels)))]
+    )
+    for row, members in zip(sets[len(labels) + 1 :], groups.values(), strict=True):
+        row[[state_index(member, labels, "--state-set") for member in split_list(members)]] = 1
+    ordered = bool(declared) or column.ordered or all(map(is_number, labels))
+    return StateColumn(np.array(recode)[codes], labels, sets.astype(bool), ordered)
+
+
+def _refuse_measurements(table: RecordTable, column: Column) -> None:
+    count = len(column.values)
+    if _FRACTIONAL_STATES < count <= MAX_STATES:
+        texts = [column.text(code) for code in range(count)]
+        if (
+            sum(is_number(text) and not text.split(".0")[0].isdecimal() for text in texts)
+            < count / 2
+        ):
+            return
+    if count > _FRACTIONAL_STATES:
+        raise InputError(
+            f'{table.source}: column "{column.name}" has {count:,} different values, so it looks '
+            f"like a measurement and not a state (the limit is {MAX_STATES} states). Name another "
+            "with --state, group the values, or fit jaxmarkov hmm --emission gaussian --value."
+        )
+
+
+def _taken_as_missing(
+    table: RecordTable, seen: list[str], declared: tuple[str, ...], groups: dict[str, str]
+) -> set[str]:
+    """A label such as NA is a state, unless all the others are numbers or were declared."""
+    others = [label for label in seen if label not in declared and label not in groups]
+    doubtful = [label for label in others if label.casefold() in _OFTEN_MISSING]
+    if not doubtful:
+        return set()
+    if declared or all(is_number(label) for label in others if label not in doubtful):
+        table.notices.append(
+            f"{quote(doubtful)} was read as an unknown state. If it is a state, put it in --states."
+        )
+        return set(doubtful)
+    table.notices.append(
+        f"{quote(doubtful)} was read as a state. If it means unknown, give --missing {doubtful[0]}."
+    )
+    return set()

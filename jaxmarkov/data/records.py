@@ -1,0 +1,176 @@
+"""From any source of subject records to sorted histories, before a model is known."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxmarkov.data.columns import Column, RecordTable, fold
+from jaxmarkov.data.histories import Histories
+from jaxmarkov.data.labels import tidy
+from jaxmarkov.data.layouts import Events, Waves
+from jaxmarkov.data.record_options import RecordOptions
+from jaxmarkov.data.record_sources import read_table
+from jaxmarkov.data.record_states import read_states
+from jaxmarkov.data.times import Times, cycle_length, read_times, whole_cycles
+from jaxmarkov.errors import InputError
+
+_TOTALS = frozenset({"total", "totals", "sum", "grand total"})
+
+
+def read_histories(
+    source: object,
+    options: RecordOptions,
+    *,
+    declared: tuple[str, ...] = (),
+    columns: Sequence[str] = (),
+    with_states: bool | None = True,
+) -> Histories:
+    """Read, code and sort the rows. ``columns`` names the others that the model uses.
+
+    ``with_states`` is None where the state column is optional, and False where it is ignored.
+    """
+    subject, time, state = (str(options.get(k) or k) for k in ("subject", "time", "state"))
+    layout, weights = _layout(options), options.get("weights")
+    wanted = [subject, *(layout.columns if layout else (time, state)), *columns, weights or subject]
+    table = read_table(source, wanted, sheet=options.get("sheet"), decimal=options.get("decimal"))
+    if layout is not None and not options.get("subject") and not table.has(subject):
+        numbered = Column(subject, np.arange(len(table.numbers)), table.numbers)
+        heading = (*table.heading, subject)
+        table = replace(table, heading=heading, columns={**table.columns, subject: numbered})
+    table, left_out = _without_margins(table, table.column(subject, "--subject"))
+    if layout is not None:
+        _refuse_repeated_subjects(table, table.column(subject, "--subject"))
+        table, times, states = layout.lengthen(table, options.get("date_order"))
+    else:
+        times = read_times(table, table.column(time, "--time"), options.get("date_order"))
+        states = Column(state, np.zeros(len(table.numbers), int), np.array([""], object))
+        if with_states or (with_states is None and (options.get("state") or table.has(state))):
+            states = table.column(state, "--state")
+    ids, coded = table.column(subject, "--subject"), read_states(table, states, declared, options)
+    size = len(table.numbers)
+    histories = Histories(
+        table=table,
+        ids=ids,
+        row=np.arange(size),
+        subject=_subject_numbers(ids),
+        moment=times.values,
+        time=np.zeros(size, np.int64),
+        weight=table.read_numbers(table.column(weights, "--weights")) if weights else np.ones(size),
+        left_out=left_out,
+        **coded._asdict(),
+    ).without(np.isnan(times.values), "have no time")
+    histories = _in_cycles(_sorted(histories), times, options)
+    histories = _with_subject_weights(histories) if weights else histories
+    return histories if histories.ordered else _in_order_of_passage(histories)
+
+
+def _layout(options: RecordOptions) -> Waves | Events | None:
+    wide, events = options.get("wide"), options.get("events")
+    if wide is not None and events is not None:
+        raise InputError("--wide and --events describe different tables. Give one of them.")
+    if wide is not None:
+        return Waves.parse(wide)
+    return None if events is None else Events.parse(events)
+
+
+def _without_margins(
+    table: RecordTable, ids: Column
+) -> tuple[RecordTable, tuple[tuple[str, np.ndarray], ...]]:
+    """Leave out totals, notes and repeated headings. Any other row needs a subject."""
+    nameless, extra = ids.blank(), np.zeros(len(table.numbers), bool)
+    others = [column for column in table.columns.values() if column is not ids]
+    if ids.is_text:
+        words = _TOTALS | {fold(ids.name)}
+        extra = np.array([text.strip(" :").lower() in words for text in ids.values])[ids.codes]
+    # A note under the table fills only its first cell.
+    if others and (ids.is_text or nameless.any()):
+        filled = sum((~column.blank()).astype(int) for column in others) + ~nameless
+        trailing = np.logical_and.accumulate(((filled <= 1) | extra)[::-1])[::-1]
+        extra |= (trailing & (len(others) > 1)) | (filled == 0)
+    for row in np.flatnonzero(nameless & ~extra)[:1]:
+        raise InputError(
+            f'{table.place(row)} has nothing in column "{ids.name}". Give every row its subject, '
+            "or remove the row."
+        )
+    if not extra.any() or extra.all():
+        return table, ()
+    return table.take(~extra), (("are totals, notes or headings", table.numbers[extra]),)
+
+
+def _subject_numbers(ids: Column) -> np.ndarray:
+    """Ranks that do not depend on the order of the rows, or on whether 7 is text or a number."""
+    if not ids.is_text:
+        return np.unique(ids.values, return_inverse=True)[1][ids.codes]
+    texts = [text if text.isalnum() else tidy(text) for text in ids.values]
+    rank = {text: i for i, text in enumerate(sorted(sorted(set(texts)), key=len))}
+    return np.fromiter(map(rank.__getitem__, texts), np.int64)[ids.codes]
+
+
+def _refuse_repeated_subjects(table: RecordTable, ids: Column) -> None:
+    numbers = _subject_numbers(ids)
+    for row in np.flatnonzero(np.bincount(numbers)[numbers] > 1)[-1:]:
+        raise InputError(
+            f"{table.place(row)}: subject {ids.text(ids.codes[row])} has an earlier row too, but "
+            "--wide and --events need one row for each subject. Keep one."
+        )
+
+
+def _sorted(histories: Histories) -> Histories:
+    rise, later = np.diff(histories.subject), np.diff(histories.moment) >= 0
+    if ((rise > 0) | ((rise == 0) & later)).all():
+        return histories
+    return histories.take(np.lexsort((histories.moment, histories.subject)))
+
+
+def _in_cycles(histories: Histories, times: Times, options: RecordOptions) -> Histories:
+    length, has_unit = cycle_length(options.get("cycle"))
+    moment = histories.moment
+    if times.are_dates:
+        moment = moment - moment[histories.first][histories.owner]
+        if not has_unit:
+            histories.notices.append(
+                f"Times are dates, and a cycle is {length:g} day(s). --cycle 1m makes it a month."
+            )
+    elif has_unit:
+        histories.notices.append("--cycle has a unit, so the time column was taken to count days.")
+    time = whole_cycles(moment, length, histories.table)
+    if options.get("cycle") is None and not times.are_dates and (time != moment).any():
+        histories.notices.append(
+            "Times were rounded to whole cycles of length 1. For a finer step, give a --cycle "
+            "such as 1/12."
+        )
+    return replace(histories, time=time)
+
+
+def _with_subject_weights(histories: Histories) -> Histories:
+    """One weight for each subject, from whichever of its rows give it."""
+    given, starts = histories.weight, np.flatnonzero(histories.first)
+    weight = np.fmax.reduceat(given, starts)[histories.owner]
+    for row in np.flatnonzero(~(weight >= 0) | (given < weight))[:1]:
+        raise InputError(
+            f"{histories.place(row)} has a weight that is missing, negative or differs between "
+            "rows. Give each subject one weight, 0 or more."
+        )
+    histories.notices.append(
+        "Weights count identical subjects, in standard errors and BIC too. For survey weights, "
+        "which do not, use --bootstrap."
+    )
+    return replace(histories, weight=weight).without(weight == 0, "have weight 0")
+
+
+def _in_order_of_passage(histories: Histories) -> Histories:
+    """Order text states by how late in a history they come, whatever the order of the file."""
+    size, starts = len(histories.labels), np.flatnonzero(histories.first)
+    place = np.arange(len(histories)) - starts[histories.owner]
+    share = place / np.maximum(np.diff(starts, append=len(histories)) - 1, 1)[histories.owner]
+    rows = np.bincount(histories.state, minlength=size)[:size]
+    lateness = np.bincount(histories.state, share, size)[:size] / np.maximum(rows, 1)
+    order = sorted(range(size), key=lambda i: (round(lateness[i], 9), histories.labels[i]))
+    codes = np.r_[order, np.arange(size, len(histories.sets))].astype(int)
+    return replace(
+        histories,
+        labels=tuple(histories.labels[i] for i in order),
+        sets=histories.sets[codes][:, order],
+        state=np.argsort(codes)[histories.state],
+    )
