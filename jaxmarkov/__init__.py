@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from jaxmarkov.checks.result import FitChecks
     from jaxmarkov.cohort.simulation import simulate
     from jaxmarkov.errors import InputError, NoticeWarning
-    from jaxmarkov.hidden.fit_hmm import fit_hmm, fit_hmm_by
+    from jaxmarkov.hidden.fit_hmm import fit_hmm
     from jaxmarkov.hidden.outcomes import CustomEmission
     from jaxmarkov.hidden.result import HiddenFit
     from jaxmarkov.inference.comparison import compare, likelihood_ratio_test
@@ -57,7 +57,6 @@ __all__ = [
     "estimate_counts",
     "fit_counts",
     "fit_hmm",
-    "fit_hmm_by",
     "fit_panel",
     "fit_piecewise",
     "forward",
@@ -90,7 +89,7 @@ _HOMES = {
     "checks.result": ("FitChecks",),
     "cohort.simulation": ("simulate",),
     "errors": ("InputError", "NoticeWarning"),
-    "hidden.fit_hmm": ("fit_hmm", "fit_hmm_by"),
+    "hidden.fit_hmm": ("fit_hmm",),
     "hidden.outcomes": ("CustomEmission",),
     "hidden.result": ("HiddenFit",),
     "inference.comparison": ("compare", "likelihood_ratio_test"),

@@ -39,7 +39,7 @@ from jaxmarkov.inference.uncertain import check_resampling
 from jaxmarkov.runtime.devices import Progress
 from jaxmarkov.runtime.effort import check_effort
 
-_STARTS_WITH_COVARIATES = 16
+_STARTS_WITH_COVARIATES = 32
 _MODES_CARRIED = 4
 
 
@@ -96,7 +96,7 @@ def fit_panel(
 
 def _pooled_starts(objective: Objective) -> int | None:
     """The fit without covariates only supplies starts, so it can be brief where it is easy."""
-    return 2 * _STARTS_WITH_COVARIATES if objective.varied_gaps else None
+    return _STARTS_WITH_COVARIATES if objective.varied_gaps else None
 
 
 def _starting_shares(
@@ -141,6 +141,7 @@ def _fit(
             problem(),
             points_from(model.transitions, len(layout.simplex), shares),
             screen=screening_problem(cohort, problem(), lambda part: problem_of(part, False), seed),
+            adaptive=starts is None,
             progress=progress,
         )
         peak, estimate, ran, failed, doubts = best.peak, best.estimate, best.starts, best.failed, []

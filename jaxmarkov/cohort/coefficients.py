@@ -27,7 +27,8 @@ class Coefficient(Record):
         estimate: The log ratio for one unit of the term. If ``status`` is not ``"estimated"``, it
             is only where the search stopped.
         ratio: ``exp(estimate)``: an odds ratio, or a probability ratio under the scaled link.
-        lower: The ratio's 95% Wald limit; likewise ``upper``.
+        lower: The ratio's 95% Wald limit, or the estimate's for an effect on a mean, which has no
+            ratio; likewise ``upper``.
         status: ``"estimated"``, ``"infinite"`` (separation) or ``"not determined"``.
     """
 
@@ -51,6 +52,26 @@ class Coefficient(Record):
         return {k: v for k, v in super()._json_items().items() if k != "interval" or v is not None}
 
 
+def effect(
+    estimate: Estimate,
+    slot: int,
+    unit: float,
+    reach: float,
+    *,
+    is_ratio: bool = True,
+    **labels: Any,
+) -> Coefficient:
+    """One entry of the point, times ``unit``. Its standardised column has a range of ``reach``."""
+    value, error, status = estimate.point[slot], estimate.errors[slot], ESTIMATED
+    if estimate.silent[slot]:
+        error, status = np.nan, INFINITE if abs(value) * reach > _SEPARATED else UNDETERMINED
+    ends = unit * (value + np.array([-1, 1]) * normal_quantile(0.95) * error)
+    with np.errstate(over="ignore"):
+        ratio, lower, upper = np.exp([unit * value, *ends]) if is_ratio else (np.nan, *ends)
+    numbers = {"estimate": unit * value, "standard_error": unit * error, "ratio": ratio}
+    return Coefficient(**labels, **numbers, lower=lower, upper=upper, status=status)
+
+
 def describe_coefficients(
     model: Model,
     estimate: Estimate,
@@ -64,36 +85,22 @@ def describe_coefficients(
     """Those of one block of rows. ``design`` is standardised, and ``cycles`` were watched in all."""
     if rows.link is None:
         return ()
+    # A move that never happens has no effects, rather than infinite ones.
     happens = rows.shares(estimate.point, design).max(1) * cycles > _NO_EVENTS
-    reach, found = np.ptp(design, axis=0), []
     slots = rows.slots if intervals else rows.slots[:1]
-    errors, silent = estimate.errors, estimate.silent
-    for regime, i, j, k in np.argwhere(slots >= 0):
-        slot = slots[regime, i, j, k]
-        value, error, status = estimate.point[slot], errors[slot], ESTIMATED
-        if silent[slot]:
-            runs = happens[regime, i, j] and abs(value) * reach[k] > _SEPARATED
-            error, status = np.nan, INFINITE if runs else UNDETERMINED
-        value, error = value / model.spread[k], error / model.spread[k]
-        with np.errstate(over="ignore"):
-            ratio, lower, upper = np.exp(
-                value + np.array([0, -1, 1]) * normal_quantile(0.95) * error
-            )
-        found.append(
-            Coefficient(
-                from_=axes[0][i],
-                to=axes[1][j],
-                term=model.design.columns[k],
-                interval=int(regime) + 1 if intervals else None,
-                estimate=value,
-                standard_error=error,
-                ratio=ratio,
-                lower=lower,
-                upper=upper,
-                status=status,
-            )
+    return tuple(
+        effect(
+            estimate,
+            slots[regime, i, j, k],
+            1 / model.spread[k],
+            np.ptp(design[:, k]) * happens[regime, i, j],
+            from_=axes[0][i],
+            to=axes[1][j],
+            term=model.design.columns[k],
+            interval=int(regime) + 1 if intervals else None,
         )
-    return tuple(found)
+        for regime, i, j, k in np.argwhere(slots >= 0)
+    )
 
 
 def coefficient_notices(coefficients: tuple[Coefficient, ...]) -> list[str]:

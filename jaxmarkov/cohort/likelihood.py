@@ -24,7 +24,7 @@ class KnownStates:
 
     table: Any
 
-    def openings(self, point: Array, design: Array) -> Array:
+    def openings(self, point: Array) -> Array:
         """(openings, classes, S). The likelihood is conditional on the first row."""
         return jnp.ones((1, 1, self.table.shape[1]), point.dtype)
 
@@ -98,7 +98,7 @@ class VisitLikelihood:
         def tables(point: Array) -> tuple[tuple[Array, Array, Array], int]:
             operators = self.operators(point, variation.cuts)
             size = operators.shape[-1]
-            openings = self.observer.openings(point, self.design).reshape(-1, 1, size)
+            openings = self.observer.openings(point).reshape(-1, 1, size)
             evidence, shifts = self.observer.evidence(point)
             rest = (
                 rows @ shifts

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from jaxmarkov.solvers.status import Status
 _FIRM = 5e-10
 # Log-likelihoods this close are one maximum, seen from two starts or with its labels exchanged.
 _SAME_HEIGHT = 1e-3
+_ROUND = 8
+_AGREEING = 4
 _CONFIRMED = 3
 # A sample's maximum this far below its best is not worth a climb on all the data.
 _WORTH_CONFIRMING = 6.0
@@ -46,6 +48,7 @@ class Maximum:
     others: list[Top]
     starts: int
     failed: int
+    collapsed: int
 
     def modes(self, model: Model) -> list[Mode]:
         """Every maximum, best first, with its matrix at all covariates zero."""
@@ -146,62 +149,81 @@ def finish(problem: Problem, point: np.ndarray) -> tuple[Peak, Estimate]:
     return peak, Estimate.of(end, problem.coordinates)
 
 
+class Explored(NamedTuple):
+    """The distinct maxima, best first, and what became of the starts."""
+
+    tops: list[Top]
+    starts: int
+    failed: int
+    collapsed: int
+
+
+def _enough(tops: list[Top], done: int) -> bool:
+    """Whether all starts so far agree, or there are two rounds and several reached the best."""
+    return bool(tops) and (tops[0].hits == done or (done > _ROUND and tops[0].hits >= _AGREEING))
+
+
 def explore(
     problem: Problem,
     starts: np.ndarray,
     *,
+    adaptive: bool = False,
     screen: Problem | None = None,
     usable: Callable[[np.ndarray], bool] | None = None,
     progress: Progress | None = None,
-) -> tuple[list[Top], int]:
-    """The distinct maxima that the starts lead to, best first, and how many starts failed."""
+) -> Explored:
+    """Climb from the starts: from all, or if ``adaptive`` only until they agree."""
     if is_constrained(problem):
         problem = _with_barrier(problem, _FIRST_BARRIER)
         screen = screen and _with_barrier(screen, _FIRST_BARRIER)
-    tolerance = _FIRM if screen is None and len(starts) == 1 else TOLERANCE / 10
-    ends = (screen or problem).climb(starts, tolerance=tolerance, progress=(progress, "Searching"))
-    points = np.asarray(ends.point)
-    good = np.isfinite(ends.value) & np.array([usable is None or usable(point) for point in points])
-    values = np.where(good, ends.value, -np.inf)
-    tops = _tops(values, points, np.ones(len(good)), np.asarray(ends.residual) <= TOLERANCE)
+    tolerance, rounds = _FIRM if screen is None and len(starts) == 1 else TOLERANCE / 10, []
+    for first in range(0, len(starts), _ROUND):
+        rounds.append(
+            (screen or problem).climb(starts[first : first + _ROUND], tolerance=tolerance)
+        )
+        points, values, residuals, _, _ = map(np.concatenate, zip(*rounds, strict=True))
+        collapsed = np.array([usable is not None and not usable(point) for point in points])
+        values = np.where(np.isfinite(values) & ~collapsed, values, -np.inf)
+        tops = _tops(values, points, np.ones(len(values)), residuals <= TOLERANCE)
+        if progress is not None:
+            progress("Searching", len(values), len(starts))
+        if adaptive and _enough(tops, len(values)):
+            break
     if tops and screen is not None:
-        tops = [
-            top
-            for top in _confirmed(problem, screen, tops, starts)
-            if not usable or usable(top.point)
-        ]
+        tops = _confirmed(problem, screen, tops, starts)
+        tops = [top for top in tops if usable is None or usable(top.point)]
     if not tops:
-        collapsed = bool(np.isfinite(ends.value).any()) and usable is not None
         raise InputError(
             "In every start a state's variance collapsed onto repeated values, where the likelihood "
             "has no maximum. Use fewer states, or a categorical emission."
-            if collapsed
+            if collapsed.any()
             else "No start gave the data a probability that float64 can hold. Allow more moves "
             "with --allow, or look for a mistyped time or value."
         )
-    return tops, int((~good).sum())
+    return Explored(tops, len(values), int(np.isinf(values).sum()), int(collapsed.sum()))
 
 
 def maximise(
     problem: Problem,
     starts: np.ndarray,
     *,
-    screen: Problem | None = None,
-    usable: Callable[[np.ndarray], bool] | None = None,
     relabel: Callable[[np.ndarray], np.ndarray] = np.asarray,
     progress: Progress | None = None,
+    **how: Any,
 ) -> Maximum:
     """Explore, and finish the best point. ``relabel`` puts hidden states in their stable order."""
     if not starts.shape[1]:
         raise InputError("Every probability is fixed, so there is nothing to estimate. Free one.")
     ready = in_background(problem.compile_newton)
-    tops, failed = explore(problem, starts, screen=screen, usable=usable, progress=progress)
-    best, *others = (top._replace(point=relabel(top.point)) for top in tops)
-    ready.result()
+    try:
+        found = explore(problem, starts, progress=progress, **how)
+    finally:
+        ready.result()
+    best, *others = (top._replace(point=relabel(top.point)) for top in found.tops)
     if progress is not None:
         progress("Finishing", 0, 1)
     peak, estimate = finish(problem, best.point)
     if others and is_constrained(problem):
         values = _with_barrier(problem, 0).values(np.stack([top.point for top in others]))
         others = [top._replace(value=float(v)) for top, v in zip(others, values, strict=True)]
-    return Maximum(replace(peak, hits=best.hits), estimate, others, len(starts), failed)
+    return Maximum(replace(peak, hits=best.hits), estimate, others, *found[1:])

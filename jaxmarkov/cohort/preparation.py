@@ -83,6 +83,9 @@ class Cohort:
         histories = self.histories.take(rows)
         return replace(self, histories=histories, covariates=covariates, scale=self.standardisation)
 
+    def without_covariates(self) -> "Cohort":
+        return replace(self, covariates=read_covariates(self.histories, "", {}), scale=None)
+
     def data_hash(self, *more: Any) -> str:
         """Equal for cohorts whose likelihoods can be compared, whatever the order of the states."""
         rows, order = self.histories, np.argsort(self.histories.labels)
@@ -93,7 +96,7 @@ class Cohort:
 
 def entries_of(histories: Histories, exact: np.ndarray) -> np.ndarray:
     """The rows with an exact label that the row before does not have."""
-    marked = np.r_[exact, np.zeros(len(histories.sets) - len(exact), bool)][histories.state]
+    marked = cleaning.has_ended(histories, exact)
     return marked & ~histories.first & (histories.state != np.roll(histories.state, 1))
 
 

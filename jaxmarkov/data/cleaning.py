@@ -28,17 +28,18 @@ def without_repeats(histories: Histories) -> Histories:
     return histories.without(repeated, "repeat another row exactly")
 
 
-def _has_ended(histories: Histories, terminal: np.ndarray) -> np.ndarray:
+def has_ended(histories: Histories, terminal: np.ndarray) -> np.ndarray:
+    """Which rows have one of the marked labels."""
     return np.r_[terminal, np.zeros(len(histories.sets) - len(terminal), bool)][histories.state]
 
 
 def ending_at(histories: Histories, terminal: np.ndarray) -> Histories:
     """End each history at its first terminal label. Of rows at one time, that one is the last."""
-    ended = _has_ended(histories, terminal)
+    ended = has_ended(histories, terminal)
     if not (ended & ~histories.last).any():
         return histories
     histories = histories.take(np.lexsort((ended, histories.moment, histories.subject)))
-    ended = _has_ended(histories, terminal)
+    ended = has_ended(histories, terminal)
     end = np.where(histories.first, -1, np.roll(histories.latest(ended), 1))
     after = end >= 0
     agrees = histories.sets[histories.state, np.where(after, histories.state[end], 0)]
@@ -63,7 +64,7 @@ def with_endings_apart(histories: Histories, endings: np.ndarray) -> Histories:
 
 def endings_in_a_seen_cycle(histories: Histories, terminal: np.ndarray) -> np.ndarray:
     """The terminal rows that share a cycle with the row before."""
-    return _has_ended(histories, terminal) & _same_as_previous(histories, histories.time)
+    return has_ended(histories, terminal) & _same_as_previous(histories, histories.time)
 
 
 def one_row_a_cycle(histories: Histories, terminal: np.ndarray, *, refuse: bool) -> Histories:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxmarkov.data.columns import Column, RecordTable
+from jaxmarkov.data.labels import state_index
 from jaxmarkov.errors import InputError
 
 
@@ -106,6 +107,21 @@ class Histories:
             )
         numbers = np.sort(self.table.numbers[self.row[unwanted]])
         return replace(self.take(~unwanted), left_out=(*self.left_out, (reason, numbers)))
+
+    def relabelled(self, labels: tuple[str, ...]) -> "Histories":
+        """The same rows under another order of labels, to which some may be added."""
+        if labels == self.labels:
+            return self
+        first_rows = (int((self.state == k).argmax()) for k in range(len(self.labels)))
+        places = [
+            state_index(label, labels, self.place(row))
+            for label, row in zip(self.labels, first_rows, strict=True)
+        ]
+        sets = np.zeros((len(self.sets) - len(self.labels), len(labels)), bool)
+        sets[:, places], sets[0] = self.sets[len(self.labels) :], True
+        codes = np.r_[places, len(labels) + np.arange(len(sets))].astype(int)
+        sets = np.vstack([np.eye(len(labels), dtype=bool), sets])
+        return replace(self, labels=labels, sets=sets, state=codes[self.state])
 
     def latest(self, marked: np.ndarray) -> np.ndarray:
         """For each row, the subject's last marked row up to it, or -1."""

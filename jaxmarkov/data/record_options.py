@@ -1,6 +1,6 @@
 """The keywords that every fit to subject records takes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, TypedDict
 
 from jaxmarkov.errors import InputError
@@ -66,9 +66,9 @@ class RecordOptions(TypedDict, total=False):
     share: Any
 
 
-def check_keywords(options: Mapping[str, Any], function: str) -> None:
+def check_keywords(options: Mapping[str, Any], function: str, more: Iterable[str] = ()) -> None:
     """Refuse a misspelt keyword as Python would."""
-    for name in options.keys() - RecordOptions.__optional_keys__:
+    for name in options.keys() - RecordOptions.__optional_keys__ - set(more):
         raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
 
 

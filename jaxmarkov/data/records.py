@@ -167,10 +167,4 @@ def _in_order_of_passage(histories: Histories) -> Histories:
     rows = np.bincount(histories.state, minlength=size)[:size]
     lateness = np.bincount(histories.state, share, size)[:size] / np.maximum(rows, 1)
     order = sorted(range(size), key=lambda i: (round(lateness[i], 9), histories.labels[i]))
-    codes = np.r_[order, np.arange(size, len(histories.sets))].astype(int)
-    return replace(
-        histories,
-        labels=tuple(histories.labels[i] for i in order),
-        sets=histories.sets[codes][:, order],
-        state=np.argsort(codes)[histories.state],
-    )
+    return histories.relabelled(tuple(histories.labels[i] for i in order))

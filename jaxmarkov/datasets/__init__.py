@@ -1,13 +1,14 @@
-"""Published count tables that ship with the package."""
+"""Published count tables that ship with the package, and simulators of published studies."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from types import MappingProxyType
 
+from jaxmarkov.datasets.kidney import kidney_cohort, kidney_model, kidney_study
 from jaxmarkov.errors import InputError
 
-__all__ = ["EXAMPLES", "Example", "example"]
+__all__ = ["EXAMPLES", "Example", "example", "kidney_cohort", "kidney_model", "kidney_study"]
 
 _FOLDER = Path(__file__).parent
 

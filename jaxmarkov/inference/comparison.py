@@ -36,6 +36,13 @@ class Candidate(Record):
         return cls(name, fit.log_likelihood, fit.n_parameters, fit.aic, fit.bic, fit.converged)
 
 
+def choice_notice(candidates: Sequence[Candidate], chosen: int, criterion: str) -> str:
+    """Say which of some models of rising size was taken."""
+    more = " It is the largest that was tried, so a larger one may be better."
+    text = f"{criterion.upper()} chose the model with {candidates[chosen].model}."
+    return text + more * (chosen == len(candidates) - 1)
+
+
 def candidates_section(candidates: Sequence[Candidate]) -> Section:
     """The models side by side, with the best by each criterion starred."""
     best = {name: min((getattr(c, name) for c in candidates), default=0) for name in CRITERIA}

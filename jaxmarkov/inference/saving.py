@@ -35,6 +35,8 @@ _HOMES = {
     "CutTest": "piecewise.result",
     "HiddenFit": "hidden.result",
     "HiddenModel": "hidden.model",
+    "Form": "hidden.form",
+    "Structure": "data.structure",
     "Categorical": "hidden.emissions",
     "Numeric": "hidden.emissions",
     "Coefficient": "cohort.coefficients",

@@ -1,0 +1,33 @@
+"""A column that puts each subject in one group."""
+
+import numpy as np
+
+from jaxmarkov.data.histories import Histories
+from jaxmarkov.data.labels import natural_order
+from jaxmarkov.errors import InputError
+
+MAX_GROUPS = 50
+
+
+def subject_groups(
+    histories: Histories, name: str, flag: str
+) -> tuple[tuple[str, ...], np.ndarray]:
+    """The groups' labels, and each subject's position among them. Later rows may be blank."""
+    codes, labels = histories.table.read_labels(histories.table.column(name, flag))
+    own = codes[histories.row]
+    group, blank = own[histories.first], np.array([not label for label in labels])[own]
+    for row in np.flatnonzero(
+        np.where(histories.first, blank, ~blank & (own != group[histories.owner]))
+    )[:1]:
+        raise InputError(
+            f'{histories.place(row)} has a "{name}" that is blank or changes. {flag} needs one '
+            "value for each subject."
+        )
+    names = natural_order(sorted(labels[code] for code in np.unique(group)))
+    if len(names) > MAX_GROUPS:
+        raise InputError(
+            f'{flag}: "{name}" has {len(names):,} values, over the limit of {MAX_GROUPS}. Group them first.'
+        )
+    return names, np.array([names.index(label) if label in names else -1 for label in labels])[
+        group
+    ]

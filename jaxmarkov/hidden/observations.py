@@ -1,0 +1,186 @@
+"""Records read for a hidden model: what each row says about the hidden state."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxmarkov.cohort.feasibility import first_impossible, gaps_of
+from jaxmarkov.cohort.preparation import OBSERVED, Cohort, link_of
+from jaxmarkov.data import cleaning
+from jaxmarkov.data.columns import MISSING_MARKS
+from jaxmarkov.data.covariates import filled_in, read_covariates
+from jaxmarkov.data.design import Design
+from jaxmarkov.data.histories import Histories
+from jaxmarkov.data.labels import quote, state_index
+from jaxmarkov.errors import InputError
+from jaxmarkov.hidden.form import Form
+from jaxmarkov.hidden.outcomes import read_outcome
+from jaxmarkov.hidden.windows import in_every_cycle, in_windows
+from jaxmarkov.inference.saving import digest
+from jaxmarkov.runtime.effort import one_of, whole_option
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """A cohort with its outcomes.
+
+    Attributes:
+        true_state: For each row of the source, the hidden state if a column gives it, or -1.
+        trusted: For each row of the source, whether its label is free of error.
+        values: For each outcome with a column, its values by row of the source.
+    """
+
+    cohort: Cohort
+    form: Form
+    true_state: np.ndarray
+    trusted: np.ndarray
+    values: dict[str, np.ndarray]
+
+    def of(self, column: str) -> np.ndarray:
+        """An outcome by row of the histories. A row in an absorbing state has none."""
+        rows = self.cohort.histories
+        return np.where(
+            cleaning.has_ended(rows, self.form.terminal), np.nan, self.values[column][rows.row]
+        )
+
+    @property
+    def label(self) -> np.ndarray:
+        """Each row's code in the state column, as far as that is read with error."""
+        rows = self.cohort.histories
+        return np.where(self.trusted[rows.row], rows.unknown_code, rows.state)
+
+    def possible(self) -> np.ndarray:
+        """(rows, S) the states that each row leaves open, before any emission probability."""
+        rows, form = self.cohort.histories, self.form
+        states, true = form.structure.states, self.true_state[rows.row]
+        named = np.equal.outer(np.array(form.labels, object), np.array(states, object))
+        named[:, form.ended] = form.shows[form.ended].T
+        literal = rows.sets @ named | rows.sets.all(1, keepdims=True)
+        possible = np.where(
+            self.trusted[rows.row, None],
+            literal[rows.state],
+            (rows.sets @ form.shows.T)[rows.state],
+        )
+        possible &= (true[:, None] < 0) | (true[:, None] == np.arange(len(states)))
+        for column in self.values:
+            possible &= np.isnan(self.of(column))[:, None] | ~form.ended
+        return np.asarray(possible)
+
+    def data_hash(self) -> str:
+        """The same for any hidden states, so that their number can be compared."""
+        rows = self.cohort.histories
+        names = [sorted(np.array(rows.labels)[own]) if not own.all() else [] for own in rows.sets]
+        codes = np.array([int(digest(list(map(str, own)))[:12], 16) for own in names])[rows.state]
+        seen = (
+            rows.first,
+            rows.time,
+            codes,
+            rows.weight,
+            self.cohort.entered,
+            self.trusted[rows.row],
+        )
+        outcomes = (np.nan_to_num(self.of(column), nan=np.inf) for column in sorted(self.values))
+        return digest("hidden", *seen, self.true_state[rows.row] >= 0, *outcomes)
+
+
+def _true_states(histories: Histories, column: str | None, states: tuple[str, ...]) -> np.ndarray:
+    table = histories.table
+    if column is None:
+        return np.full(len(table.numbers), -1)
+    codes, labels = table.read_labels(table.column(column, "--true-state"), states)
+    places = [
+        -1
+        if label.casefold() in MISSING_MARKS and label not in states
+        else state_index(label, states, table.place(int((codes == code).argmax())))
+        for code, label in enumerate(labels)
+    ]
+    return np.array(places)[codes]
+
+
+def _cleaned(histories: Histories, form: Form, options: Any) -> Histories:
+    window, default = (
+        options.get("window"),
+        "visits" if options.get("events") is None else "changes",
+    )
+    changes = one_of("--observed", options.get("observed") or default, OBSERVED) == "changes"
+    if (changes or window is not None) and form.columns != (None,):
+        raise InputError(
+            "--window and --observed changes apply to a categorical state alone. Drop them: the "
+            "visits are then fitted as they are."
+        )
+    if changes:
+        histories = in_every_cycle(histories)
+    if window is not None:
+        histories = in_windows(histories, whole_option("--window", window, 1), form.terminal)
+        histories.notices.append(
+            f"Visits were pooled into windows of {window} cycles, so every matrix and time is in "
+            "windows. Pooling biases the estimates; without --window the fit is exact."
+        )
+    apart = cleaning.endings_in_a_seen_cycle(histories, form.terminal | form.exact)
+    histories = cleaning.with_endings_apart(
+        histories, apart & (histories.state != np.roll(histories.state, 1))
+    )
+    absorbed = histories.first & cleaning.has_ended(histories, form.terminal)
+    return histories.without(absorbed, "belong to a subject who starts in an absorbing state")
+
+
+def observe(
+    histories: Histories, form: Form, options: Any, formula: str, design: Design | None = None
+) -> Observations:
+    """Clean the rows, and read their outcomes and covariates."""
+    table, states = histories.table, form.structure.states
+    histories = cleaning.ending_at(
+        cleaning.without_repeats(histories.relabelled(form.labels)), form.terminal
+    )
+    drop = bool(options.get("drop_incomplete"))
+    histories, variables = filled_in(histories, formula, drop_incomplete=drop, design=design)
+    histories = _cleaned(histories, form, options)
+    known = options.get("known")
+    trusted = (
+        table.read_flags(table.column(known, "--known"))
+        if known
+        else np.zeros(len(table.numbers), bool)
+    )
+    values = {
+        column: read_outcome(histories, kind, column, levels)
+        for kind, column, levels in zip(form.kinds, form.columns, form.levels, strict=True)
+        if column is not None
+    }
+    ended = histories.row[cleaning.has_ended(histories, form.terminal)]
+    if ignored := sum(int((~np.isnan(own[ended])).sum()) for own in values.values()):
+        histories.notices.append(
+            f"{ignored:,} value(s) on rows in an absorbing state were not used."
+        )
+    covariates = read_covariates(histories, formula, variables, design)
+    link = link_of(options, form.structure, histories)
+    cohort = Cohort(histories, form.structure, covariates, form.exact, changes=False, link=link)
+    true_state = _true_states(histories, options.get("true_state"), states)
+    return Observations(cohort, form, true_state, trusted | (not form.noisy), values)
+
+
+def check_possible(observations: Observations, initial: np.ndarray) -> None:
+    """Refuse a history that no hidden path can show. ``initial`` marks the possible first states."""
+    cohort, states = observations.cohort, np.array(observations.form.structure.states, object)
+    rows, possible = cohort.histories, observations.possible()
+    opening = np.where(rows.first[:, None], possible & initial, possible)
+    found = first_impossible(cohort.structure, rows.first, gaps_of(rows), opening, cohort.entered)
+    if found is None:
+        return
+    row, before = found
+    needs = f"{rows.place(row)} must be in {quote(states[possible[row]]) or 'a state that the row rules out'}"
+    if rows.first[row]:
+        raise InputError(
+            f"{needs} at its first row, but can only start in {quote(states[initial])}. Change "
+            "--initial or --misclassify, or correct the row."
+        )
+    later = (before @ cohort.structure.reachable(len(states)) & possible[row]).any()
+    raise InputError(
+        f"{needs}, which cannot be reached from {quote(states[before])}"
+        + (
+            f" in {gaps_of(rows)[row]} cycle(s): the cycle is too long for the moves. Give a shorter --cycle, or"
+            if later
+            else ". Correct the row, or"
+        )
+        + " add to --allow or --misclassify."
+    )

@@ -1,0 +1,1 @@
+"""Models whose matrix changes at cut-points."""
