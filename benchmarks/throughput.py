@@ -58,7 +58,7 @@ def ours(case: Case, count: int) -> dict[str, float]:
         Census.of(objective, ends, numbers)
         return objective.matrix(np.asarray(ends.point)[:count])
 
-    compiling = time_once(lambda: sweep.launch(numbers[:0])()).seconds
+    compiling = time_once(partial(sweep.launch, numbers[:0])).seconds
     seconds, matrices = cpu_time(batch, repeats=1)
     return _score(case, matrices, seconds / repeats) | {"compile_seconds": compiling}
 

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from jaxmarkov import datasets
-    from jaxmarkov.report import plots
     from jaxmarkov.chain.count_result import CountFit
     from jaxmarkov.chain.fit_counts import fit_counts
     from jaxmarkov.chain.fit_panel import fit_panel
@@ -34,6 +33,7 @@ if TYPE_CHECKING:
     from jaxmarkov.kernels.records import panel_log_likelihood, piecewise_log_likelihood
     from jaxmarkov.piecewise.fit_piecewise import fit_piecewise
     from jaxmarkov.piecewise.result import PiecewiseFit
+    from jaxmarkov.report import plots
     from jaxmarkov.report.page import write_report
 
 __version__ = "0.1.0"

@@ -8,6 +8,9 @@ from pathlib import Path
 import jax
 import pytest
 
+import jaxmarkov as jm
+from tests import oracle
+
 REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "reference"
 
 
@@ -55,3 +58,30 @@ def x64():
     """Run the test in double precision."""
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def this_process(monkeypatch):
+    """Let commands run here, where JAX has started and its device count can no longer be set."""
+    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "1")
+
+
+@pytest.fixture(scope="session")
+def relapse_records():
+    """Simulated changes with two cuts and a treatment."""
+    matrices = [oracle.MATRIX, oracle.MATRIX @ oracle.MATRIX, oracle.MATRIX]
+    visits = oracle.schedule(1200, 2, longest=24)
+    effects = {"well:ill": {"treated": -0.7}}
+    return jm.simulate(
+        matrices,
+        visits,
+        cuts=[4, 9],
+        states=oracle.STATES,
+        coefficients=effects,
+        observed="changes",
+    )
+
+
+@pytest.fixture(scope="session")
+def relapse_fit(relapse_records):
+    return jm.fit_piecewise(relapse_records, cuts=2, covariates="treated", states=oracle.STATES)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmarkov.chain.count_refits import count_model
 from jaxmarkov.chain.endings import Endings
 from jaxmarkov.chain.objective import Objective
 from jaxmarkov.chain.roots import explain_root, oscillation, stochastic_roots
@@ -13,8 +14,6 @@ from jaxmarkov.inference.maxima import Peak, rival_notices, search_notices, tie_
 from jaxmarkov.inference.moves import identification_notices, move_names
 from jaxmarkov.inference.result import Mode
 from jaxmarkov.inference.saving import digest
-from jaxmarkov.chain.count_refits import count_model
-
 
 Roots = tuple[np.ndarray, ...] | None
 

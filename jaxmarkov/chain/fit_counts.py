@@ -9,8 +9,8 @@ from jaxmarkov.chain.count_diagnosis import describe_maxima
 from jaxmarkov.chain.count_result import CountFit
 from jaxmarkov.chain.objective import count_objective
 from jaxmarkov.chain.search import search
-from jaxmarkov.data.count_problem import CountProblem, prepare_counts
 from jaxmarkov.chain.steady import steady_structure, with_steady_fit
+from jaxmarkov.data.count_problem import CountProblem, prepare_counts
 from jaxmarkov.inference.saving import plain_settings
 from jaxmarkov.inference.uncertain import check_resampling
 from jaxmarkov.runtime.devices import Progress

@@ -30,7 +30,7 @@ from jaxmarkov.cohort.starts import (
 from jaxmarkov.data.record_options import RecordOptions, check_keywords
 from jaxmarkov.data.terms import coefficient_slots, require_intervals
 from jaxmarkov.inference.layout import Layout, dimension
-from jaxmarkov.inference.maxima import rival_notices, search_notices
+from jaxmarkov.inference.maxima import rival_notices, search_notices, tie_tolerance
 from jaxmarkov.inference.model import Model
 from jaxmarkov.inference.problem import Problem
 from jaxmarkov.inference.result import Mode
@@ -134,7 +134,12 @@ def _fit(
         peak, estimate = peaks[0], objective.estimate(peaks[0])
         modes = [Mode(p.value, objective.matrix(p.point), p.hits) for p in peaks]
         ran, failed = found.endings.starts, found.endings.failed
-        doubts = [*found.notices, *equal_maxima_notices(objective, peaks, roots)]
+        proven = peak.value >= objective.bound - tie_tolerance(objective.total)
+        doubts = [
+            *search_notices(peaks, ran, proven=proven),
+            *found.notices,
+            *equal_maxima_notices(objective, peaks, roots),
+        ]
     else:
         shares = _starting_shares(cohort, objective, found, starts or _STARTS_WITH_COVARIATES, seed)
         best = maximise(
@@ -144,17 +149,21 @@ def _fit(
             adaptive=starts is None,
             progress=progress,
         )
-        peak, estimate, ran, failed, doubts = best.peak, best.estimate, best.starts, best.failed, []
+        peak, estimate, ran, failed, doubts = (
+            best.peak,
+            best.estimate,
+            best.starts,
+            best.failed,
+            best.notices,
+        )
         modes = best.modes(model)
     fields, matrices, notices = record_fields(cohort, model, estimate, peak)
-    proven = collapses and peak.value >= objective.bound - 1e-6
     typical = model.matrices(estimate.point, model.centre[None])[0, 0]
     return PanelFit(
         **fields,
         n_parameters=dimension(layout.coordinates),
         notices=(
             *cohort.notices,
-            *search_notices([peak], ran, proven=proven),
             *doubts,
             *rival_notices(modes),
             *notices,

@@ -1,6 +1,7 @@
 """Panel records collapsed to a count table for each gap, whatever the number of subjects."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array
@@ -61,7 +62,7 @@ def _ladder(gaps: np.ndarray, visits: np.ndarray, entries: np.ndarray) -> Ladder
         for bit in range(step.bit_length())
         if step >> bit & 1
     ]
-    rise = np.pad(rises, (0, padded_size(len(rises)) - len(rises))).astype(np.int32)
+    rise: Any = np.pad(rises, (0, padded_size(len(rises)) - len(rises))).astype(np.int32)
     tables = np.zeros((2, len(rise), *visits.shape[1:]))
     tables[:, np.searchsorted(np.cumsum(2 ** rise.astype(int)), gaps)] = visits, entries
     return Ladder(rise, tables[0], tables[1] if entries.any() else None)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmarkov.chain.count_result import CountFit
 from jaxmarkov.chain.refinement import Refinement
-from jaxmarkov.inference.result import Record
+from jaxmarkov.inference.record import Record
 from jaxmarkov.summary import Facts, Section, format_number
 
 NEAR_TOP = 0.5

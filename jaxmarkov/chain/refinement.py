@@ -9,7 +9,7 @@ from jaxmarkov.chain.grid_starts import GivenStarts
 from jaxmarkov.chain.local_search import DEFAULT_SOLVER
 from jaxmarkov.chain.sweep import Sweep
 from jaxmarkov.inference.maxima import TOLERANCE, Peak, tie_tolerance
-from jaxmarkov.inference.result import Record
+from jaxmarkov.inference.record import Record
 
 # The top counts as a plateau in the plot of log-likelihood against rank with this many starts.
 _AGREEING = 20

@@ -102,7 +102,7 @@ def _climb_screened(objective: Objective, shares: np.ndarray) -> EndPoints:
     parts = [np.array(part) for part in ends]
     for part, further in zip(parts, climb(objective, parts[0][leaders]), strict=True):
         part[leaders] = further
-    return ends._make(parts)
+    return jax.tree.unflatten(jax.tree.structure(ends), parts)
 
 
 def _is_concave(objective: Objective) -> bool:

@@ -231,6 +231,7 @@ def _result(problem: CountProblem, sweep: Sweep, census: Census, seed: int) -> G
     fit = GridFit(
         **describe_maxima(problem, objective, peaks, endings),
         seed=seed,
+        settings={"min_stay": problem.structure.min_stay**problem.substeps},
         resolution=points.resolution if isinstance(points, Grid) else None,
         grid_size=points.size if isinstance(points, Grid) else points.count,
         solver=sweep.solver,

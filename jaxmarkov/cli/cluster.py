@@ -27,9 +27,13 @@ class ClusterOptions:
     processes: int | None = None
     process_index: int | None = None
 
+    @property
+    def is_used(self) -> bool:
+        return any(value is not None for value in vars(self).values())
+
     def join(self) -> bool:
         """Wait for the other processes, if there are any, and say whether this one leads."""
-        if self.coordinator is None and self.processes is None and self.process_index is None:
+        if not self.is_used:
             return True
         count = _setting(self.processes, "SLURM_NTASKS")
         index = _setting(self.process_index, "SLURM_PROCID")

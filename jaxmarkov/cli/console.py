@@ -1,17 +1,14 @@
 """What commands print: results on standard output, all else on standard error."""
 
-from __future__ import annotations
-
 import json
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import Any
 
+from jaxmarkov.errors import NoticeWarning
 from jaxmarkov.summary import printable
-
-if TYPE_CHECKING:
-    from jaxmarkov.inference.result import Fit
 
 NOT_CONVERGED = 3
 
@@ -21,12 +18,37 @@ def tell(kind: str, message: str) -> None:
     print(f"{kind}: " + "\n".join(map(printable, message.split("\n"))), file=sys.stderr)
 
 
-def show_fit(fit: Fit, *, as_json: bool) -> int:
-    """Print a fit and its notices, and return the exit status."""
-    for notice in fit.notices:
-        tell("Notice", notice)
-    print(json.dumps(fit.to_dict(), allow_nan=False) if as_json else fit.summary(notices=False))
-    return 0 if fit.converged else NOT_CONVERGED
+def show_json(values: dict[str, Any]) -> None:
+    """Print one strict JSON object."""
+    from jaxmarkov.inference.record import strict_json
+
+    print(json.dumps(strict_json(values), allow_nan=False))
+
+
+def announcer(as_json: bool) -> Callable[[Any], None]:
+    """Print the summary of the data before the fit: with the results, unless those are JSON."""
+    return lambda summary: print(
+        f"{summary}\n", file=sys.stderr if as_json else sys.stdout, flush=True
+    )
+
+
+@contextmanager
+def warnings_as_notices() -> Iterator[None]:
+    """Print each of the library's warnings once, as any other notice."""
+    told: set[str] = set()
+    usual = warnings.showwarning
+
+    def show(message: Any, category: Any, *rest: Any) -> None:
+        if category is not NoticeWarning:
+            usual(message, category, *rest)
+        elif str(message) not in told:
+            told.add(str(message))
+            tell("Notice", str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", NoticeWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
 
 
 @contextmanager
@@ -45,7 +67,7 @@ def progress_bar() -> Iterator[Callable[[str, int, int], None] | None]:
         TimeElapsedColumn(),
         console=Console(stderr=True),
         transient=True,
-        redirect_stdout=False,
+        redirect_stdout=sys.stdout.isatty(),
     ) as bar:
         task = bar.add_task("Preparing", total=None)
 

@@ -1,11 +1,18 @@
 """``jaxmarkov counts``."""
 
-from dataclasses import asdict
 from pathlib import Path
 
 from jaxmarkov.cli.console import progress_bar
 from jaxmarkov.cli.delivery import Delivery
-from jaxmarkov.cli.options import FileOptions, ModelOptions, OutputOptions, SearchOptions
+from jaxmarkov.cli.measures import MeasureOptions
+from jaxmarkov.cli.options import (
+    FileOptions,
+    ModelOptions,
+    OutputOptions,
+    SearchOptions,
+    UncertaintyOptions,
+    given,
+)
 from jaxmarkov.cli.process import configure_jax
 from jaxmarkov.cli.tables import TableOptions, count_problem
 
@@ -16,6 +23,8 @@ def counts(
     model: ModelOptions = ModelOptions(),
     files: FileOptions = FileOptions(),
     search: SearchOptions = SearchOptions(),
+    resampling: UncertaintyOptions = UncertaintyOptions(),
+    measures: MeasureOptions = MeasureOptions(),
     out: OutputOptions = OutputOptions(),
 ) -> int:
     """Estimate the one-cycle transition matrix from moves counted several cycles apart.
@@ -29,7 +38,7 @@ def counts(
         CSV or Excel files: square with state labels, bare numbers, or `from,to,count[,cycles]`.
     """
     paths, keywords = count_problem(table, tables, model)
-    delivery = Delivery.checked(out, [*paths, *model.files()])
+    delivery = Delivery.checked(out, [*paths, *model.files()], measures, resampling)
     with progress_bar() as progress:
         configure_jax()
         from jaxmarkov.chain.fit_counts import fit_counts
@@ -37,8 +46,7 @@ def counts(
         fit = fit_counts(
             paths[0] if len(paths) == 1 else paths,
             **keywords,
-            **asdict(files),
-            **asdict(search),
+            **given(files, search, resampling),
             progress=progress,
         )
     return delivery.send(fit)

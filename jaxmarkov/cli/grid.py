@@ -8,7 +8,8 @@ from cyclopts import Group, Parameter
 from jaxmarkov.cli.cluster import ClusterOptions
 from jaxmarkov.cli.console import progress_bar, tell
 from jaxmarkov.cli.delivery import Delivery
-from jaxmarkov.cli.options import FileOptions, ModelOptions, OutputOptions
+from jaxmarkov.cli.measures import MeasureOptions
+from jaxmarkov.cli.options import FileOptions, ModelOptions, OutputOptions, UncertaintyOptions
 from jaxmarkov.cli.process import configure_jax
 from jaxmarkov.cli.tables import TableOptions, count_problem
 
@@ -68,7 +69,13 @@ def grid(
         As for `jaxmarkov counts`.
     """
     paths, keywords = count_problem(table, tables, model)
-    delivery = Delivery.checked(out, [*paths, *model.files()], end_points=search.end_points)
+    delivery = Delivery.checked(
+        out,
+        [*paths, *model.files()],
+        MeasureOptions(),
+        UncertaintyOptions(),
+        end_points=search.end_points,
+    )
     configure_jax()
     leads = cluster.join()
     from jaxmarkov.chain.search_grid import search_grid

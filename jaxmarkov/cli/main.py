@@ -10,9 +10,13 @@ from typing import NoReturn
 from cyclopts import App, CycloptsError, Parameter
 
 from jaxmarkov import __version__
-from jaxmarkov.cli.console import tell
+from jaxmarkov.cli.console import tell, warnings_as_notices
 from jaxmarkov.cli.counts import counts
 from jaxmarkov.cli.grid import grid
+from jaxmarkov.cli.hmm import hmm
+from jaxmarkov.cli.panel import panel
+from jaxmarkov.cli.piecewise import piecewise
+from jaxmarkov.cli.saved import compare, predict, show, simulate
 from jaxmarkov.errors import InputError
 
 INTERNAL_ERROR = 1
@@ -26,15 +30,18 @@ app = App(
     version=__version__,
     default_parameter=Parameter(negative=(), show_default=False),
 )
-app.command(counts)
-app.command(grid)
+for order, function in enumerate(
+    (counts, grid, panel, piecewise, hmm, show, compare, predict, simulate)
+):
+    app.command(function, sort_key=order)  # type: ignore[call-overload]
 
 
 def main(arguments: Sequence[str]) -> int:
     """Run a command and return its exit status."""
     try:
         command, bound, _ = app.parse_args(list(arguments), print_error=False, exit_on_error=False)
-        status = command(*bound.args, **bound.kwargs)
+        with warnings_as_notices():
+            status = command(*bound.args, **bound.kwargs)
         sys.stdout.flush()
     except KeyboardInterrupt:
         return INTERRUPTED

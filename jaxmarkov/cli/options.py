@@ -1,13 +1,19 @@
 """Groups of options that commands share. Each field is a flag and the keyword of the same name."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Annotated, Any
 
 from cyclopts import Group, Parameter
 
 # A state may be called "-1" or "-".
-_LABELS = Parameter(allow_leading_hyphen=True)
+LABELS = Parameter(allow_leading_hyphen=True)
+
+
+def given(*groups: Any) -> dict[str, Any]:
+    """The options that differ from their defaults, as keywords."""
+    pairs = ((field, getattr(group, field.name)) for group in groups for field in fields(group))
+    return {field.name: value for field, value in pairs if value != field.default}
 
 
 def _joined(values: tuple[str, ...]) -> str | None:
@@ -35,10 +41,10 @@ class ModelOptions:
         A floor on the chance of staying put. 0.5 rules out oscillating answers.
     """
 
-    states: Annotated[str | None, _LABELS] = None
-    allow: Annotated[tuple[str, ...], _LABELS] = ()
-    absorbing: Annotated[tuple[str, ...], _LABELS] = ()
-    fix: Annotated[tuple[str, ...], _LABELS] = ()
+    states: Annotated[str | None, LABELS] = None
+    allow: Annotated[tuple[str, ...], LABELS] = ()
+    absorbing: Annotated[tuple[str, ...], LABELS] = ()
+    fix: Annotated[tuple[str, ...], LABELS] = ()
     min_stay: float = 0.0
 
     def keywords(self) -> dict[str, Any]:
@@ -89,7 +95,30 @@ class SearchOptions:
     seed: int = 0
 
 
-@Parameter(name="*", group=Group("Output", sort_key=5))
+@Parameter(name="*", group=Group("Resampling", sort_key=5))
+@dataclass(frozen=True, kw_only=True)
+class UncertaintyOptions:
+    """Replicates and draws.
+
+    Parameters
+    ----------
+    bootstrap
+        Resample the subjects, or a table's rows, and refit this many times.
+    draws
+        Draw this many matrices for probabilistic sensitivity analysis.
+    draws_from
+        `posterior` (default) or `bootstrap`.
+    prior
+        The concentration of the posterior's Dirichlet priors. Default: 1.
+    """
+
+    bootstrap: int | None = None
+    draws: int | None = None
+    draws_from: str = "posterior"
+    prior: float = 1.0
+
+
+@Parameter(name="*", group=Group("Output", sort_key=7.5))
 @dataclass(frozen=True, kw_only=True)
 class OutputOptions:
     """Where the result goes.
@@ -99,14 +128,23 @@ class OutputOptions:
     json
         Print one JSON object at full precision, in place of the summary.
     output
-        Also write the transition matrix to this CSV file.
+        Write the transition matrix to this CSV file, at `--profile`.
+    draws_output
+        Write the draws to this CSV file, a row for each probability.
+    report
+        Write a self-contained report to this HTML file.
+    save
+        Write the fit, without any subject's rows, to this file.
     plot
-        Also draw the diagnostic plots in this `.png`, `.svg` or `.pdf` file.
+        Draw the plots in this `.png`, `.svg` or `.pdf` file.
     debug
         Show the traceback of an error.
     """
 
     json: bool = False
     output: Path | None = None
+    draws_output: Path | None = None
+    report: Path | None = None
+    save: Path | None = None
     plot: Path | None = None
     debug: bool = False

@@ -82,7 +82,7 @@ def describe_coefficients(
     *,
     intervals: bool = False,
 ) -> tuple[Coefficient, ...]:
-    """Those of one block of rows. ``design`` is standardised, and ``cycles`` were watched in all."""
+    """Those of one block of rows. ``design`` is standardised, and ``cycles`` were watched."""
     if rows.link is None:
         return ()
     # A move that never happens has no effects, rather than infinite ones.

@@ -69,7 +69,10 @@ def check_histories(
     row, before = found
     origin, end = int(before.argmax()), int(histories.sets[histories.state[row]].argmax())
     move = f"{structure.states[origin]}:{structure.states[end]}"
-    opening = f"{histories.place(row)} goes from {histories.describe(row - 1)} to {histories.describe(row)}"
+    opening = (
+        f"{histories.place(row)} goes from {histories.describe(row - 1)} to "
+        f"{histories.describe(row)}"
+    )
     eventually = before @ structure.reachable(len(before))
     if (eventually & histories.sets[histories.state[row]]).any():
         span = "in one change" if changes else f"in {gaps[row]} cycle(s)"

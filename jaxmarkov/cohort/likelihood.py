@@ -28,6 +28,10 @@ class KnownStates:
         """(openings, classes, S). The likelihood is conditional on the first row."""
         return jnp.ones((1, 1, self.table.shape[1]), point.dtype)
 
+    def parts(self, point: Array) -> tuple[Array, Array]:
+        """(observations, S) factors of the likelihood, and logarithms of further ones."""
+        return self.table, jnp.zeros(self.table.shape, point.dtype)
+
     def evidence(self, point: Array) -> tuple[Array, Array]:
         """(observations, S) likelihoods, and the logarithm of what each row was divided by."""
         return self.table, jnp.zeros(len(self.table), point.dtype)
@@ -95,7 +99,7 @@ class VisitLikelihood:
         streams = Streams(own_share(self.operator), own_share(self.evidence), weight)
         rows = jnp.zeros(len(self.observer.table), weight.dtype).at[streams.evidence].add(weight)
 
-        def tables(point: Array) -> tuple[tuple[Array, Array, Array], int]:
+        def tables(point: Array) -> tuple[Any, Any]:
             operators = self.operators(point, variation.cuts)
             size = operators.shape[-1]
             openings = self.observer.openings(point).reshape(-1, 1, size)

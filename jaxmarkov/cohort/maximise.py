@@ -9,11 +9,11 @@ import numpy as np
 from jaxmarkov.errors import InputError
 from jaxmarkov.inference.estimate import Estimate
 from jaxmarkov.inference.information import information
-from jaxmarkov.inference.maxima import TOLERANCE, Peak
+from jaxmarkov.inference.maxima import TOLERANCE, Peak, search_notices
 from jaxmarkov.inference.model import Model
-from jaxmarkov.inference.result import Mode
 from jaxmarkov.inference.problem import FINAL_BARRIER, Problem
 from jaxmarkov.inference.refit import inverse_in_roots, off_the_boundary
+from jaxmarkov.inference.result import Mode
 from jaxmarkov.runtime.compilation import in_background
 from jaxmarkov.runtime.devices import Progress
 from jaxmarkov.solvers.newton import Solution
@@ -49,12 +49,22 @@ class Maximum:
     starts: int
     failed: int
     collapsed: int
+    screened: bool
+
+    @property
+    def notices(self) -> list[str]:
+        """What a reader should know about the search."""
+        sample = (
+            f"The {self.starts} starts ran on a random sample of the subjects, and the best maxima "
+            "were then refitted to all. Hits count the sample's, and another --seed draws another."
+        )
+        return [*search_notices([self.peak], self.starts), *[sample] * self.screened]
 
     def modes(self, model: Model) -> list[Mode]:
         """Every maximum, best first, with its matrix at all covariates zero."""
+        tops: list[Any] = [self.peak, *self.others]
         return [
-            Mode(top.value, model.matrices(top.point, model.zero)[0, 0], top.hits)
-            for top in (self.peak, *self.others)
+            Mode(top.value, model.matrices(top.point, model.zero)[0, 0], top.hits) for top in tops
         ]
 
 
@@ -194,7 +204,8 @@ def explore(
         tops = [top for top in tops if usable is None or usable(top.point)]
     if not tops:
         raise InputError(
-            "In every start a state's variance collapsed onto repeated values, where the likelihood "
+            "In every start a state's variance collapsed onto repeated values, where "
+            "the likelihood "
             "has no maximum. Use fewer states, or a categorical emission."
             if collapsed.any()
             else "No start gave the data a probability that float64 can hold. Allow more moves "
@@ -226,4 +237,10 @@ def maximise(
     if others and is_constrained(problem):
         values = _with_barrier(problem, 0).values(np.stack([top.point for top in others]))
         others = [top._replace(value=float(v)) for top, v in zip(others, values, strict=True)]
-    return Maximum(replace(peak, hits=best.hits), estimate, others, *found[1:])
+    return Maximum(
+        replace(peak, hits=best.hits),
+        estimate,
+        others,
+        *found[1:],
+        screened=how.get("screen") is not None,
+    )

@@ -10,11 +10,11 @@ from jaxmarkov.cohort.data_summary import DataSummary
 from jaxmarkov.cohort.feasibility import check_histories
 from jaxmarkov.data import cleaning
 from jaxmarkov.data.covariates import Covariates, filled_in, read_covariates
-from jaxmarkov.data.design import formula_variables
+from jaxmarkov.data.design import Design, formula_variables
 from jaxmarkov.data.histories import Histories
 from jaxmarkov.data.labels import parse_states, quote, split_list, state_index
 from jaxmarkov.data.moves import is_explicit, move_rule
-from jaxmarkov.data.record_options import RecordOptions
+from jaxmarkov.data.record_options import RecordOptions, entries
 from jaxmarkov.data.records import read_histories
 from jaxmarkov.data.structure import Structure, build_structure, settle_unseen
 from jaxmarkov.data.terms import whole_formula
@@ -122,8 +122,9 @@ def structure_for(states: tuple[str, ...], options: RecordOptions, *, ordered: b
     return build_structure(parse_states(states, "the state column"), **given)
 
 
-def settled(structure: Structure, histories: Histories, options: RecordOptions) -> Structure:
-    """Decide the rows of states that nobody is seen to leave."""
+def settled(histories: Histories, options: RecordOptions) -> Structure:
+    """The structure, with the rows of states that nobody is seen to leave decided."""
+    structure = structure_for(histories.labels, options, ordered=histories.ordered)
     # The order of rows at one time is arbitrary, so it cannot show that a state is left: a row
     # that shares its time with the next counts only if its state is elsewhere followed by others.
     tied = np.roll(~histories.first & (histories.moment == np.roll(histories.moment, 1)), -1)
@@ -152,31 +153,36 @@ def link_of(options: RecordOptions, structure: Structure, histories: Histories) 
 
 
 def prepare_cohort(
-    source: Any, options: RecordOptions, observed: str, *, also: Any = None
+    source: Any,
+    options: RecordOptions,
+    observed: str,
+    fitted: tuple[Structure, Design] | None = None,
 ) -> Cohort:
     """Read and clean records, and refuse a history that the structure makes impossible.
 
-    ``observed`` is the family's default, and ``also`` names a further column to keep.
+    ``observed`` is the family's default. New subjects are read under a ``fitted`` model's
+    structure and design, and one with a single row is kept, to be forecast.
     """
     formula = whole_formula(options)
     declared = () if options.get("states") is None else parse_states(options["states"])
-    columns = [*(formula_variables(formula) if formula else ()), *([also] if also else ())]
+    declared = fitted[0].states if fitted else declared
+    columns = [*(formula_variables(formula) if formula else ()), *entries(options.get("group"))]
     histories = read_histories(source, options, declared=declared, columns=columns)
     histories = cleaning.without_repeats(histories)
-    structure = structure_for(histories.labels, options, ordered=histories.ordered)
-    structure = settled(structure, histories, options)
+    structure, design = fitted or (settled(histories, options), None)
     default = "changes" if options.get("events") is not None else observed
     changes = one_of("--observed", options.get("observed") or default, OBSERVED) == "changes"
     refuse = one_of("--same-cycle", options.get("same_cycle") or "later", ("later", "refuse"))
 
     histories = cleaning.ending_at(histories, structure.absorbing)
     drop = bool(options.get("drop_incomplete"))
-    histories, variables = filled_in(histories, formula, drop_incomplete=drop)
+    histories, variables = filled_in(histories, formula, drop_incomplete=drop, design=design)
     histories = cleaning.with_states_carried(histories) if changes else histories
     histories = cleaning.one_row_a_cycle(histories, structure.absorbing, refuse=refuse == "refuse")
-    histories = cleaning.with_a_move(histories)
+    histories = cleaning.from_first_known(histories)
+    histories = histories if fitted else cleaning.with_a_move(histories)
     exact = state_mask(options.get("exact"), histories.labels, "--exact")
-    covariates = read_covariates(histories, formula, variables)
+    covariates = read_covariates(histories, formula, variables, design)
     link = link_of(options, structure, histories)
     cohort = Cohort(histories, structure, covariates, exact, changes, link)
     check_histories(histories, structure, cohort.entered, changes=changes)

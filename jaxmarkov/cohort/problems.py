@@ -15,7 +15,7 @@ from jaxmarkov.kernels.links import Rows
 from jaxmarkov.runtime.devices import padded_size, subject_shares
 from jaxmarkov.solvers.newton import Coordinates
 
-# Steps beyond which starts are screened on a sample of the subjects, and that sample's size.
+# Steps beyond which starts are screened on a sample of the subjects, and that sample's least size.
 _SCREENED_ABOVE = 16_000
 _SCREEN_ROWS = 6_000
 
@@ -56,7 +56,7 @@ def visit_likelihood(
     classes: int = 1,
     split: bool = True,
 ) -> tuple[VisitLikelihood, Pool]:
-    """Pool equal spans and equal sequences. Times matter only where the matrix changes with them."""
+    """Pool equal spans and sequences. Times matter only where the matrix changes with them."""
     opens, regimes = steps.opening != NONE, len(transitions.entries)
     start, end = steps.start[~opens], steps.end[~opens]
     if regimes == classes:
@@ -91,7 +91,7 @@ def visit_likelihood(
 
 
 def known_state_steps(cohort: Cohort) -> tuple[Steps, np.ndarray]:
-    """Steps, and their table of evidence. A known state cuts a history, so that more of them pool."""
+    """Steps, and their table of evidence. A known state cuts a history, so that more pool."""
     rows = cohort.histories
     before, size = np.roll(rows.state, 1), len(rows.labels)
     steps = Steps.of(
@@ -133,8 +133,7 @@ def screening_problem(
         return None
     if full.likelihood.work < _SCREENED_ABOVE * len(cohort.structure.states) ** 2:
         return None
+    wanted = np.clip(len(rows) // 25, _SCREEN_ROWS, 5 * _SCREEN_ROWS)
     order = np.random.default_rng(seed).permutation(rows.owner[-1] + 1)
-    chosen = order[
-        : max(int(np.searchsorted(np.bincount(rows.owner)[order].cumsum(), _SCREEN_ROWS)), 50)
-    ]
+    chosen = order[: max(int(np.searchsorted(np.bincount(rows.owner)[order].cumsum(), wanted)), 50)]
     return build(cohort.take(np.isin(rows.owner, chosen))) if 2 * len(chosen) < len(order) else None

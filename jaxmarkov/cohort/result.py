@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,13 @@ from jaxmarkov.cohort.coefficients import (
     describe_coefficients,
 )
 from jaxmarkov.cohort.data_summary import DataSummary
-from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.cohort.decoding import Subjects
+from jaxmarkov.cohort.preparation import Cohort, prepare_cohort
+from jaxmarkov.data.distributions import parse_values
+from jaxmarkov.data.ranges import whole_numbers
+from jaxmarkov.data.record_options import check_keywords
+from jaxmarkov.data.structure import Structure
+from jaxmarkov.errors import InputError, NoticeWarning
 from jaxmarkov.inference.estimate import Estimate, spread
 from jaxmarkov.inference.maxima import Peak
 from jaxmarkov.inference.model import Model
@@ -25,6 +32,9 @@ from jaxmarkov.summary import Block, Facts, Paragraph, Section, matrix_table
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# What described the fitted file, and need not hold for a new one.
+_OF_THE_FITTED_FILE = ("weights", "sheet", "by", "group", "known", "true_state")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -56,6 +66,48 @@ class RecordFit(Fit):
         """Every parameter with its interval, as from :meth:`intervals`."""
         return self.intervals()
 
+    def decode(self, records: Any = None, *, forecast: Any = None, **reading: Any) -> pd.DataFrame:
+        """For each visit, the state on the most likely path and each state's probability.
+
+        Args:
+            records: New subjects. By default, those that were fitted.
+            forecast: Cycles after each subject's last row, such as ``[6, 12]``, to add rows for.
+                They keep the last covariates, and ``most_likely`` is the likeliest single state.
+            reading: Options such as ``subject`` or ``sheet``, where they differ from the fit's.
+                A hidden model's ``known`` and ``true_state`` are read only if named here.
+        """
+        ahead = [] if forecast is None else whole_numbers(forecast, "--forecast", 1_000_000)
+        return self._read(records, reading).frame(ahead)
+
+    def score(self, records: Any = None, **reading: Any) -> pd.DataFrame:
+        """Each subject's log-likelihood. The arguments are those of :meth:`decode`."""
+        import pandas as pd
+
+        subjects = self._read(records, reading)
+        values = subjects.decode().log_likelihoods
+        return pd.DataFrame({"subject": subjects.labels, "log_likelihood": values})
+
+    def _read(self, records: Any, reading: dict[str, Any]) -> Subjects:
+        check_keywords(reading, "decode", ("known", "true_state"))
+        if records is None and self._cohort is None:
+            raise InputError("A saved fit holds no subjects. Give the records to decode.")
+        kept = {name: v for name, v in self.settings.items() if name not in _OF_THE_FITTED_FILE}
+        subjects = self._subjects(records, kept | reading)
+        for text in () if records is None else subjects.cohort.notices:
+            warnings.warn(text, NoticeWarning, stacklevel=3)
+        return subjects
+
+    def _subjects(self, records: Any, options: Any) -> Subjects:
+        model, cohort = self._model, self._cohort
+        if records is not None:
+            rows, fixed = (
+                model.transitions,
+                np.where(model.transitions.free, np.nan, model.transitions.base),
+            )
+            structure = Structure(model.states, rows.free | (rows.base > 0), fixed)
+            cohort = prepare_cohort(records, options, self.observed, (structure, model.design))
+        return Subjects.with_known_states(cohort, model, self._estimate.point)
+
     def baseline(self, reference: Any = None, **options: Any) -> pd.DataFrame:
         """Each interval's one-cycle probabilities at a reference profile, with standard errors."""
         profile = complete_profile(self._model, reference, "--reference")
@@ -68,8 +120,6 @@ class RecordFit(Fit):
 
         Covariates that ``profile`` leaves out keep their reference values.
         """
-        from jaxmarkov.data.distributions import parse_values
-
         base = complete_profile(self._model, reference, "--reference")
         other = complete_profile(self._model, base | parse_values(profile, "--profile"))
         frame = self._at_profiles([base, other], lambda m: m[:, 1] / m[:, 0], "positive", options)
@@ -196,7 +246,8 @@ def record_fields(
     ]
     if np.isnan(matrices).any():
         notices.append(
-            "With all covariates at zero, far from the data, the scaled link gives no valid matrix, "
+            "With all covariates at zero, far from the data, the scaled link gives no "
+            "valid matrix, "
             "so those rows of the JSON's matrix are null. Ask for a profile."
         )
     if model.transitions.link == "scaled":

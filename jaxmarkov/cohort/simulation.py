@@ -90,7 +90,8 @@ def simulate(
     rows, pattern, classes = schedule.rows, schedule.covariates.pattern, shares.shape[1]
     for _, bad, state, _ in np.argwhere(~(matrices >= 0))[:1]:
         raise InputError(
-            f"{rows.place(int((pattern == bad).argmax()))} has covariates at which the moves out of "
+            f"{rows.place(int((pattern == bad).argmax()))} has covariates at which the "
+            "moves out of "
             f'"{labels[state % len(labels)]}" add up to more than 1. Use the logit link there.'
         )
     joint = (shares[:, :, None] * start[:, None]).reshape(len(start), -1)

@@ -46,7 +46,8 @@ def ending_at(histories: Histories, terminal: np.ndarray) -> Histories:
     for row in np.flatnonzero(after & ~agrees)[:1]:
         raise InputError(
             f"{histories.place(row)} is in {histories.describe(row)} after "
-            f"{histories.describe(end[row])} (row {histories.table.numbers[histories.row[end[row]]]}"
+            f"{histories.describe(end[row])} (row "
+            f"{histories.table.numbers[histories.row[end[row]]]}"
             "), which is never left. Correct either row, or allow that state to be left."
         )
     return histories.without(after, "come after an absorbing state")
@@ -92,12 +93,16 @@ def one_row_a_cycle(histories: Histories, terminal: np.ndarray, *, refuse: bool)
     return histories.without(np.roll(shared, -1), reason)
 
 
-def with_a_move(histories: Histories) -> Histories:
+def from_first_known(histories: Histories) -> Histories:
     """Keep what a likelihood that is conditional on the first known state can use."""
+    early = histories.latest(histories.known) < 0
+    return histories.without(early, "come before the subject's first known state")
+
+
+def with_a_move(histories: Histories) -> Histories:
+    """Leave out the rows that add nothing to that likelihood."""
     if histories.known.all():
         return histories.without(histories.first & histories.last, _ONLY_ROW)
-    early = histories.latest(histories.known) < 0
-    histories = histories.without(early, "come before the subject's first known state")
     informative = np.flatnonzero(histories.state != histories.unknown_code)
     end = np.zeros(histories.owner[-1] + 1, int)
     end[histories.owner[informative]] = informative

@@ -7,6 +7,7 @@ import difflib
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class Column:
     def is_text(self) -> bool:
         return self.values.dtype == object
 
-    def text(self, code: int) -> str:
+    def text(self, code: Any) -> str:
         """One distinct value as text; blank if it is missing."""
         value = self.values[code]
         if self.is_text:
@@ -91,6 +92,10 @@ class RecordTable:
             raise InputError(
                 f'{self.source} has no column "{name}".{hint} Its columns are '
                 f"{quote([text for text in self.heading if text], 30)}; name one with {flag}."
+            )
+        if self.heading[found[0]] not in self.columns:
+            raise InputError(
+                f'Column "{name}" was not read with the fit. Name it with {flag} there.'
             )
         return self.columns[self.heading[found[0]]]
 

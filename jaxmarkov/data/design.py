@@ -15,11 +15,12 @@ from jaxmarkov.errors import InputError
 
 MAX_TERMS = 200
 # A formula is evaluated, and a saved fit carries one, so it may call nothing else.
-_FUNCTIONS = frozenset(
-    "C I abs bs cc center cr exp log log10 log2 poly scale sqrt standardize Treatment "  # noqa: SIM905
-    "contr.treatment contr.sum contr.poly np.abs np.exp np.log np.log1p np.log10 np.log2 "
-    "np.maximum np.minimum np.sqrt".split()
-)
+_FUNCTIONS = frozenset({
+    "C", "I", "Treatment", "abs", "bs", "cc", "center", "contr.poly", "contr.sum",
+    "contr.treatment", "cr", "exp", "log", "log10", "log2", "np.abs", "np.exp", "np.log",
+    "np.log10", "np.log1p", "np.log2", "np.maximum", "np.minimum", "np.sqrt", "poly", "scale",
+    "sqrt", "standardize",
+})  # fmt: skip
 _PLAIN = (
     *(ast.Expression, ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple, ast.keyword),
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
@@ -102,7 +103,8 @@ class Design:
                 f'"{formula}" makes {len(names):,} columns, and the limit is {MAX_TERMS}. Check '
                 "that no identifier or measurement is read as a category."
             )
-        levels, typical = {}, {}
+        levels: dict[str, Any] = {}
+        typical: dict[str, Any] = {}
         for name, values in frame.items():
             if values.dtype == "category":
                 levels[name] = tuple(values.cat.categories)

@@ -26,7 +26,8 @@ def subject_groups(
     names = natural_order(sorted(labels[code] for code in np.unique(group)))
     if len(names) > MAX_GROUPS:
         raise InputError(
-            f'{flag}: "{name}" has {len(names):,} values, over the limit of {MAX_GROUPS}. Group them first.'
+            f'{flag}: "{name}" has {len(names):,} values, over the limit of {MAX_GROUPS}. '
+            "Group them first."
         )
     return names, np.array([names.index(label) if label in names else -1 for label in labels])[
         group

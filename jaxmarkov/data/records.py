@@ -166,5 +166,5 @@ def _in_order_of_passage(histories: Histories) -> Histories:
     share = place / np.maximum(np.diff(starts, append=len(histories)) - 1, 1)[histories.owner]
     rows = np.bincount(histories.state, minlength=size)[:size]
     lateness = np.bincount(histories.state, share, size)[:size] / np.maximum(rows, 1)
-    order = sorted(range(size), key=lambda i: (round(lateness[i], 9), histories.labels[i]))
+    order = sorted(range(size), key=lambda i: (lateness[i].round(9), histories.labels[i]))
     return histories.relabelled(tuple(histories.labels[i] for i in order))

@@ -34,7 +34,7 @@ def read_times(table: RecordTable, column: Column, date_order: str | None) -> Ti
         if not (large and are_compact_dates([column.text(code) for code in given])):
             return Times(table.read_numbers(column), are_dates=False)
         table.notices.append(f'Column "{column.name}" was read as dates written year, month, day.')
-    given = [code for code in given if column.text(code).casefold() not in MISSING_MARKS]
+    given = given[[column.text(code).casefold() not in MISSING_MARKS for code in given]]
     days = np.full(len(numbers), np.nan)
     days[given] = parse_dates(
         [column.text(code) for code in given],

@@ -23,7 +23,7 @@ from jaxmarkov.hidden.result import HiddenFit
 from jaxmarkov.hidden.starts import Guess, as_point, fresh_starts
 from jaxmarkov.inference.estimate import Estimate, spread
 from jaxmarkov.inference.layout import dimension
-from jaxmarkov.inference.maxima import rival_notices, search_notices
+from jaxmarkov.inference.maxima import rival_notices
 from jaxmarkov.inference.moves import listing
 from jaxmarkov.inference.problem import Problem
 from jaxmarkov.runtime.devices import Progress
@@ -47,9 +47,7 @@ class Estimation:
         cls, seen: Observations, specification: Specification, solver: str, seed: int
     ) -> "Estimation":
         model, layout = lay_out(seen, specification)
-        check_possible(
-            seen, model.opening.base[0] + model.opening.room[0] * model.opening.free[0] > 0
-        )
+        check_possible(seen, model.possible_starts)
 
         def problem_of(cohort: Any, split: bool = False) -> Problem:
             likelihood, pool = hidden_likelihood(replace(seen, cohort=cohort), model, split=split)
@@ -164,7 +162,10 @@ def _flat_notices(model: HiddenModel, estimate: Estimate) -> list[str]:
             names.append(
                 f"{label['parameter']} {':'.join(filter(None, (label['from'], label.get('to'))))}"
             )
-    text = f"The data do not determine {listing(names)}: other values fit equally well. Use fewer states, or forbid some errors."
+    text = (
+        f"The data do not determine {listing(names)}: other values fit equally well. Use "
+        "fewer states, or forbid some errors."
+    )
     return [text] if names else []
 
 
@@ -184,11 +185,12 @@ def hidden_fit(estimation: Estimation, best: Maximum, **extra: Any) -> HiddenFit
     others, modes = _other_coefficients(seen, model, estimate), best.modes(model)
     if best.collapsed:
         notices.append(
-            f"In {best.collapsed} start(s) a variance collapsed onto repeated values. They count as failed."
+            f"In {best.collapsed} start(s) a variance collapsed onto repeated values. "
+            "They count as failed."
         )
     notices += coefficient_notices(tuple(c for own in others.values() for c in own))
     doubts = [
-        *search_notices([best.peak], best.starts),
+        *best.notices,
         *rival_notices(modes),
         *_flat_notices(model, estimate),
     ]

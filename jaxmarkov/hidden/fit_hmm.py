@@ -35,7 +35,7 @@ MAX_CLASSES = 8
 
 
 class HiddenOptions(RecordOptions, total=False):
-    """The keywords of a hidden model, besides those for any records. ``states`` are the hidden ones.
+    """The keywords of a hidden model, besides the usual. ``states`` are the hidden ones.
 
     Attributes:
         misclassify: The possible ``true:seen`` errors, written as for ``allow``. Where hidden and
@@ -166,7 +166,9 @@ def _chosen(
         guesses = []
         if fits and len(fits[-1].states) == len(form.structure.states) - 1:
             smaller = Guess.at(fits[-1]._model, fits[-1]._estimate.point)
-            guesses = [smaller.with_twin(k) for k in np.flatnonzero(~fits[-1]._model.form.ended)]
+            guesses = [
+                smaller.with_twin(int(k)) for k in np.flatnonzero(~fits[-1]._model.form.ended)
+            ]
         if formula or specification.classes > 1:
             plain = Specification({"initial": options.get("initial")}, 1, specification.custom)
             simpler = Estimation.of(

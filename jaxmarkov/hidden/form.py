@@ -262,7 +262,8 @@ def _exact_labels(
     marked = named[: len(labels)] | shows[hidden].any(0)
     for k in np.flatnonzero(marked & ~clear)[:1]:
         raise InputError(
-            f'--exact: "{labels[k]}" can be misread, so its cycle of entry cannot be known. Take it '
+            f'--exact: "{labels[k]}" can be misread, so its cycle of entry cannot be '
+            "known. Take it "
             "out of --misclassify, or name it in --absorbing."
         )
     return np.asarray(marked)

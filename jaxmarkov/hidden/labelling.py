@@ -54,11 +54,12 @@ def _positions(model: HiddenModel, point: np.ndarray) -> np.ndarray:
 
 
 def in_stable_order(model: HiddenModel, problem: Problem, point: np.ndarray) -> np.ndarray:
-    """Sort classes from slow to fast and states by position, where that leaves the model the same."""
+    """Sort classes from slow to fast and states by position, where the model stays the same."""
     same, living = np.arange(len(model.states)), np.flatnonzero(~model.form.ended)
     stays = np.diagonal(model.matrices(point, model.centre[None])[:, 0], axis1=1, axis2=2)
     classes = np.argsort(np.log(1 - stays[:, ~model.absorbing] + 1e-9).sum(1), kind="stable")
-    position, before = _positions(model, point), []
+    position = _positions(model, point)
+    before: list[float] = []
 
     def attempt(states: np.ndarray, classes: np.ndarray) -> bool:
         nonlocal point, position
@@ -66,7 +67,7 @@ def in_stable_order(model: HiddenModel, problem: Problem, point: np.ndarray) -> 
         moved = None if unchanged else _reordered(model, point, states, classes)
         if moved is None:
             return False
-        before[:] = before or problem.values(point[None])
+        before[:] = before or problem.values(point[None]).tolist()
         # Known states and single terms can also tell labels apart, so the likelihood decides.
         if not np.isclose(problem.values(moved[None])[0], before[0], rtol=1e-11, atol=1e-9):
             return False

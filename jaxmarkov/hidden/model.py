@@ -35,6 +35,11 @@ class HiddenModel(Model):
     def classes(self) -> int:
         return len(self.transitions.entries)
 
+    @property
+    def possible_starts(self) -> np.ndarray:
+        """The states that the initial distribution can give."""
+        return np.asarray(self.opening.base[0] + self.opening.room[0] * self.opening.free[0] > 0)
+
     def chain(self, point: np.ndarray, design: np.ndarray) -> np.ndarray:
         return np.asarray(block_diagonal(self.matrices(point, design), np))[None]
 
@@ -80,7 +85,7 @@ class HiddenModel(Model):
                 self.emission(number, point, self.zero),
             )
             if isinstance(outcome, Categorical):
-                axes = [{}], self.states, self.parameter_names(number)
+                axes: tuple = [{}], self.states, self.parameter_names(number)
                 yield from self.row_blocks(point, outcome.rows, values, name, axes)
             else:
                 yield from self._numeric_blocks(number, outcome, point, values[0])

@@ -160,7 +160,7 @@ def observe(
 
 
 def check_possible(observations: Observations, initial: np.ndarray) -> None:
-    """Refuse a history that no hidden path can show. ``initial`` marks the possible first states."""
+    """Refuse a history that no hidden path can show. ``initial`` marks the first states."""
     cohort, states = observations.cohort, np.array(observations.form.structure.states, object)
     rows, possible = cohort.histories, observations.possible()
     opening = np.where(rows.first[:, None], possible & initial, possible)
@@ -168,7 +168,10 @@ def check_possible(observations: Observations, initial: np.ndarray) -> None:
     if found is None:
         return
     row, before = found
-    needs = f"{rows.place(row)} must be in {quote(states[possible[row]]) or 'a state that the row rules out'}"
+    needs = (
+        f"{rows.place(row)} must be in "
+        f"{quote(states[possible[row]]) or 'a state that the row rules out'}"
+    )
     if rows.first[row]:
         raise InputError(
             f"{needs} at its first row, but can only start in {quote(states[initial])}. Change "
@@ -178,7 +181,10 @@ def check_possible(observations: Observations, initial: np.ndarray) -> None:
     raise InputError(
         f"{needs}, which cannot be reached from {quote(states[before])}"
         + (
-            f" in {gaps_of(rows)[row]} cycle(s): the cycle is too long for the moves. Give a shorter --cycle, or"
+            (
+                f" in {gaps_of(rows)[row]} cycle(s): the cycle is too long for the moves. "
+                "Give a shorter --cycle, or"
+            )
             if later
             else ". Correct the row, or"
         )

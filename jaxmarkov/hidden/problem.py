@@ -16,17 +16,16 @@ from jaxmarkov.errors import InputError
 from jaxmarkov.hidden.emissions import Categorical, Numeric, Observer
 from jaxmarkov.hidden.model import HiddenModel
 from jaxmarkov.hidden.observations import Observations
-from jaxmarkov.hidden.outcomes import CustomEmission
 from jaxmarkov.inference.layout import Layout
 from jaxmarkov.kernels.links import Rows
 
 
 class Specification(NamedTuple):
-    """The options that shape the parameters. ``custom`` has an entry for each outcome."""
+    """The options that shape the parameters. ``custom`` is None or custom, by outcome."""
 
     options: Any
     classes: int
-    custom: tuple[CustomEmission | None, ...]
+    custom: tuple[Any, ...]
 
 
 def _slots(cells: np.ndarray, design: Design, formula: Any, flag: str) -> np.ndarray:
@@ -90,7 +89,7 @@ def _outcome(
     if kind == "categorical":
         free = dense[:, None] | (np.arange(len(form.levels[number])) == 0)
         return Categorical(_rows(layout, free, 0.0 * free, weight[given].sum(), *terms))
-    width = {"gaussian": 2, "poisson": 1}.get(kind) or np.shape(np.atleast_1d(custom.guess))[-1]  # type: ignore[union-attr]
+    width = {"gaussian": 2, "poisson": 1}.get(kind) or np.atleast_1d(custom.guess).shape[-1]
     centre, spread = np.mean(values[given]), np.std(values[given])
     scale = weight[given].sum() / dense.sum() * (centre if kind == "poisson" else 2)
     entries, slots = np.full((len(dense), width), -1), _slots(dense, *terms)

@@ -2,31 +2,22 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxmarkov.cohort.coefficients import Coefficient, coefficient_table
+from jaxmarkov.cohort.decoding import Subjects
 from jaxmarkov.cohort.result import RecordFit
-from jaxmarkov.data.ranges import whole_numbers
-from jaxmarkov.data.record_options import check_keywords
-from jaxmarkov.errors import InputError, NoticeWarning
-from jaxmarkov.hidden.decoding import decode, decoded_frame, subject_labels
 from jaxmarkov.hidden.model import HiddenModel
-from jaxmarkov.hidden.observations import Observations, check_possible, observe
+from jaxmarkov.hidden.observations import check_possible, observe
+from jaxmarkov.hidden.problem import hidden_steps
 from jaxmarkov.hidden.reading import read_hidden
 from jaxmarkov.inference.comparison import Candidate, candidates_section
 from jaxmarkov.inference.estimate import spread
 from jaxmarkov.inference.result import Mode, describe_starts, modes_section
 from jaxmarkov.summary import Block, Section, matrix_table
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-# What described the fitted file, and need not hold for a new one.
-_OF_THE_FITTED_FILE = ("weights", "sheet", "by", "known", "true_state")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -63,54 +54,21 @@ class HiddenFit(RecordFit):
     failed: int
     candidates: tuple[Candidate, ...] = ()
     _model: HiddenModel
-    _observations: Observations | None = field(default=None, metadata={"saved": False})
+    _observations: Any = field(default=None, metadata={"saved": False})
 
-    def decode(self, records: Any = None, *, forecast: Any = None, **reading: Any) -> pd.DataFrame:
-        """For each visit, the state on the most likely path and each state's probability.
-
-        Args:
-            records: New subjects. By default, those that were fitted.
-            forecast: Cycles after each subject's last row, such as ``[6, 12]``, to add rows for.
-                They keep the last covariates, and ``most_likely`` is the likeliest single state.
-            reading: Options such as ``subject`` or ``sheet``, where they differ from the fit's.
-        """
-        ahead = [] if forecast is None else whole_numbers(forecast, "--forecast", 1_000_000)
-        return decoded_frame(self._seen(records, reading), self._model, self._estimate.point, ahead)
-
-    def score(self, records: Any = None, **reading: Any) -> pd.DataFrame:
-        """Each subject's log-likelihood."""
-        import pandas as pd
-
-        seen = self._seen(records, reading)
-        values = decode(seen, self._model, self._estimate.point).log_likelihoods
-        return pd.DataFrame({"subject": subject_labels(seen), "log_likelihood": values})
-
-    def _seen(self, records: Any, reading: dict[str, Any]) -> Observations:
-        check_keywords(reading, "decode", ("known", "true_state"))
-        if records is None:
-            if self._observations is None:
-                raise InputError("A saved fit holds no subjects. Give the records to decode.")
-            return self._observations
-        model, form = self._model, self._model.form
-        options = {k: v for k, v in self.settings.items() if k not in _OF_THE_FITTED_FILE} | reading
-        histories = read_hidden(records, options, form.columns, form.labels)
-        seen = observe(histories, form, options, model.design.formula, model.design)
-        check_possible(
-            seen, model.opening.base[0] + model.opening.room[0] * model.opening.free[0] > 0
-        )
-        unused = [k for k in ("known", "true_state") if k in self.settings and k not in reading]
-        for text in [
-            *seen.cohort.notices,
-            *(
-                f"The fit's --{k.replace('_', '-')} column is read only if it is named again."
-                for k in unused
-            ),
-        ]:
-            warnings.warn(text, NoticeWarning, stacklevel=3)
-        return seen
+    def _subjects(self, records: Any, options: Any) -> Subjects:
+        model, seen = self._model, self._observations
+        if records is not None:
+            histories = read_hidden(records, options, model.form.columns, model.form.labels)
+            seen = observe(histories, model.form, options, model.design.formula, model.design)
+            check_possible(seen, model.possible_starts)
+        return Subjects(seen.cohort, *hidden_steps(seen, model), model, self._estimate.point)
 
     def _title(self) -> str:
-        return f"Hidden Markov model with {len(self.states)} states, fitted to {self.data.subjects:,} subjects"
+        return (
+            f"Hidden Markov model with {len(self.states)} states, fitted to "
+            f"{self.data.subjects:,} subjects"
+        )
 
     def _with_errors(
         self, function: Any, rows: Any, columns: Any, caption: str, corner: str

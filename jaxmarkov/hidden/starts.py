@@ -40,7 +40,7 @@ class Guess(NamedTuple):
         return cls(shares(model.transitions), shares(model.opening)[0], outcomes)
 
     def with_twin(self, state: int) -> "Guess":
-        """One more state, next to this one and just like it, which leaves the likelihood as it is."""
+        """One more state, next to this one and just like it, which keeps the likelihood."""
         old = np.insert(np.arange(len(self.initial)), state, state)
         half = np.where(old == state, 0.5, 1)
         transitions, twins = self.transitions[np.ix_(old, old)] * half, [state, state + 1]

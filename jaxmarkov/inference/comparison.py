@@ -32,6 +32,15 @@ class Candidate(Record):
     converged: bool
 
     @classmethod
+    def scored(
+        cls, name: str, value: float, size: int, sample: float, converged: bool
+    ) -> Candidate:
+        """From a log-likelihood, its parameters and the sample size."""
+        return cls(
+            name, value, size, 2 * size - 2 * value, np.log(sample) * size - 2 * value, converged
+        )
+
+    @classmethod
     def of(cls, name: str, fit: Fit) -> Candidate:
         return cls(name, fit.log_likelihood, fit.n_parameters, fit.aic, fit.bic, fit.converged)
 
@@ -68,7 +77,8 @@ def _require_same_data(fits: Mapping[str, Fit]) -> None:
         if fit.data_hash != one.data_hash:
             raise InputError(
                 f"{first} and {name} were fitted to different data, so their likelihoods cannot "
-                "be compared. Use the same rows, --cycle, --exact, --observed and weights. A hidden "
+                "be compared. Use the same rows, --cycle, --exact, --observed and "
+                "weights. A hidden "
                 "model counts each first row, which a panel model takes as given."
             )
     if one.n_observations is None:
@@ -76,7 +86,7 @@ def _require_same_data(fits: Mapping[str, Fit]) -> None:
 
 
 def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
-    """AIC and BIC for fits to the same data, in a list or by name, with the distance to the best."""
+    """AIC and BIC for fits to the same data, in a list or by name."""
     import pandas as pd
 
     named = fits if isinstance(fits, Mapping) else {f"fit {k}": f for k, f in enumerate(fits, 1)}

@@ -22,7 +22,8 @@ class Draws(Record):
     Attributes:
         method: ``"bootstrap"`` or ``"posterior"``.
         count: How many there are.
-        failed: Replicates that did not converge and are left out, or divergent steps of the sampler.
+        failed: Replicates that did not converge and are left out, or divergent steps of the
+            sampler.
         seed: The seed that repeats them.
         cuts: (count, cuts) each one's cut-points.
         r_hat: For the posterior, the largest potential scale reduction of any parameter.
@@ -47,7 +48,7 @@ def bootstrap(
     seed: int,
     progress: Progress | None = None,
 ) -> Draws:
-    """Refit resampled data. Each refit climbs from the estimate, so hidden states keep their labels."""
+    """Refit resampled data. Refits start at the estimate, so hidden states keep their labels."""
     cuts = []
 
     def vary(number: int) -> tuple[Variation, Pull]:

@@ -60,7 +60,7 @@ class Estimate:
 
     @property
     def silent(self) -> np.ndarray:
-        """The shares at zero and the logarithms with no finite estimate: the delta method misses them."""
+        """Shares at zero and logarithms with no finite estimate, which the delta method misses."""
         runaway = (self.errors > _RUNAWAY_ERROR) | self.flat
         return np.where(self.simplex >= 0, self.point == 0, runaway)
 

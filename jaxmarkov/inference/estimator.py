@@ -34,8 +34,9 @@ def _starts(counts: Array, cycles: int, allowed: np.ndarray, number: int) -> Arr
     stay, rng = np.eye(len(allowed)), np.random.default_rng(0)
     observed = counts / jnp.maximum(counts.sum(1, keepdims=True), jnp.finfo(counts.dtype).tiny)
     noise = rng.exponential(size=(*allowed.shape, number)) * np.geomspace(0.01, 3, number)
-    noise = jnp.asarray(noise / len(allowed), counts.dtype)
-    moves = (observed[..., None] + noise) / cycles + (stay * (1 - 1 / cycles))[..., None]
+    moves = (observed[..., None] + noise / len(allowed)) / cycles + (stay * (1 - 1 / cycles))[
+        ..., None
+    ]
     return (moves * allowed[..., None]).astype(counts.dtype)
 
 

@@ -80,4 +80,5 @@ def information(solution: Solution, coordinates: Coordinates) -> Information:
     ridges = np.zeros((entries, (np.abs(sizes) <= _FLAT).sum()))
     ridges[index] = directions[:, np.abs(sizes) <= _FLAT]
     ridges /= np.abs(ridges).max(0, initial=0)
-    return Information(factor, (np.abs(ridges) > _TAKES_PART).any(1), interior, saddle, ridges)
+    flat[:] = (np.abs(ridges) > _TAKES_PART).any(1)
+    return Information(factor, flat, interior, saddle, ridges)

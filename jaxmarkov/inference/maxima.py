@@ -133,6 +133,9 @@ def rival_notices(modes: Sequence[Any]) -> list[str]:
     if not (close := [gap for gap in gaps if 1e-4 < gap < _RIVAL]):
         return []
     return [
-        f"Another maximum is nearly as likely: its log-likelihood is only {min(close):.3g} lower. "
-        'Standard errors and intervals describe the best one alone, so look at "modes" too.'
+        (
+            f"Another maximum is nearly as likely: its log-likelihood is only "
+            f"{min(close):.3g} lower. "
+            'Standard errors and intervals describe the best one alone, so look at "modes" too.'
+        )
     ]

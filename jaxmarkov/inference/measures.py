@@ -263,30 +263,34 @@ class Measures(Uncertain):
         bounds = "positive" if (values >= 0).all() else "real"
         return self._measure(compute, {"state": [*self._model.states, "total"]}, bounds, options)
 
-    def draw_matrices(self, *, profile: Any = None) -> pd.DataFrame:
-        """A row for each draw, interval, origin and destination, for sensitivity analysis.
-
-        They are the fit's ``draws``, or else its bootstrap replicates.
-        """
+    def _matrix_rows(self, points: np.ndarray, cuts: np.ndarray, profile: Any) -> pd.DataFrame:
         import pandas as pd
 
-        drawn, model = self.draws or self._chosen_draws("bootstrap"), self._model
+        model = self._model
         design = Scenario.of(model, self._estimate.point, {"profile": profile}).design
-        matrices = self._over_draws(
-            lambda points, _: np.stack([model.matrices(p, design)[:, 0] for p in points]), drawn
-        )
+        matrices = np.stack([model.matrices(point, design)[:, 0] for point in points])
         if not (matrices >= 0).all():
             raise InputError(
                 "Under the scaled link some draws are not stochastic at this profile. Stay within "
                 "the observed covariates, or fit with --link logit."
             )
         regime = "class" if model.classes > 1 else "interval"
-        axes = [range(1, drawn.count + 1), range(1, matrices.shape[1] + 1), *[model.states] * 2]
+        axes = [range(1, len(points) + 1), range(1, matrices.shape[1] + 1), *[model.states] * 2]
         frame = pd.MultiIndex.from_product(axes, names=["draw", regime, "from", "to"]).to_frame(
             False
         )
         if model.cuts:
-            begins = np.column_stack([np.zeros(drawn.count, int), drawn.cuts])
+            begins = np.column_stack([np.zeros(len(points), int), cuts])
             frame.insert(2, "start", np.repeat(begins.ravel(), len(model.states) ** 2))
         frame["probability"] = matrices.ravel()
         return frame.drop(columns=regime) if matrices.shape[1] == 1 else frame
+
+    def matrix_frame(self, *, profile: Any = None) -> pd.DataFrame:
+        """A row for each one-cycle probability, by interval or latent class where there are any."""
+        cuts = np.array([self._model.cuts], int)
+        return self._matrix_rows(self._estimate.point[None], cuts, profile).drop(columns="draw")
+
+    def draw_matrices(self, *, profile: Any = None) -> pd.DataFrame:
+        """The same for each of the fit's ``draws``, or else of its bootstrap replicates."""
+        drawn = self.draws if self.draws and self.draws.count else self._chosen_draws("bootstrap")
+        return self._matrix_rows(drawn._points, drawn.cuts, profile)

@@ -97,7 +97,7 @@ class Model:
         state: np.ndarray,
         rng: Any,
     ) -> dict[str, np.ndarray]:
-        """The columns that simulated rows show, given their patterns and their states in the chain."""
+        """The columns that simulated rows show, given their patterns and states."""
         return {"state": np.array(self.states, object)[state]}
 
     def blocks(self, point: np.ndarray) -> Iterator[Block]:

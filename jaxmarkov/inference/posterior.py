@@ -35,7 +35,7 @@ def _point(position: Array, basis: Array, centre: Array, same: Array) -> Array:
 
 
 def _log_prior(point: Array, blocks: list, normal: Array, prior: Array) -> Array:
-    """In the logarithms, a Dirichlet density times its Jacobian is the product of ``share^prior``."""
+    """In logarithms, a Dirichlet density times its Jacobian is the product of ``share^prior``."""
     total = -jnp.sum(jnp.where(normal, point, 0) ** 2) / (2 * PRIOR_SD**2)
     for rows in blocks:
         shares = rows.shares(point, jnp.zeros((1, rows.slots.shape[-1])))

@@ -19,7 +19,13 @@ from jaxmarkov.runtime.compilation import tuned_jit
 from jaxmarkov.runtime.devices import Progress, collect, over_devices, over_subjects
 from jaxmarkov.solvers.climb import METHODS, Effort, climb
 from jaxmarkov.solvers.multistart import EndPoints
-from jaxmarkov.solvers.newton import Coordinates, Solution, ValueAndGradient, newton
+from jaxmarkov.solvers.newton import (
+    Coordinates,
+    Solution,
+    ValueAndGradient,
+    hessian_of,
+    newton_on_host,
+)
 
 # The weight of the scaled link's barrier in a finished fit, and so about the log-likelihood
 # that each binding constraint costs.
@@ -81,7 +87,7 @@ def _climb_each(method: str, own: tuple, shared: tuple) -> EndPoints:
         end = one(jax.tree.map(lambda part: part[index], tasks))
         return jax.tree.map(lambda every, part: every.at[index].set(part), ends, end)
 
-    starts, whole = tasks[0], np.zeros(len(tasks[0]), np.int32)
+    starts, whole = tasks[0], jax.numpy.zeros(len(tasks[0]), np.int32)
     return lax.fori_loop(
         0, count, store, EndPoints(starts, starts[:, 0], starts[:, 0], whole, whole)
     )
@@ -94,15 +100,9 @@ def _climb_program(method: str, by_subject: bool) -> Callable[..., EndPoints]:
 
 
 @cache
-def _newton_program(block: int, by_subject: bool) -> Callable[..., Solution]:
-    def solve(likelihood: Likelihood, variation: Variation, start: Array, *rest: Any) -> Solution:
-        where, tolerance, limit = rest
-        evaluate = likelihood.bind(variation)
-        return newton(
-            evaluate, start, where, tolerance=tolerance, max_iterations=limit, hessian_block=block
-        )
-
-    return (over_subjects if by_subject else tuned_jit)(solve)
+def _hessian_program(block: int, by_subject: bool) -> Callable[..., tuple[Array, Array, Array]]:
+    run = over_subjects if by_subject else tuned_jit
+    return run(lambda likelihood, varied, point: hessian_of(likelihood.bind(varied), point, block))
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,14 +113,14 @@ class Problem:
         likelihood: The formula with its fixed data.
         variation: The rest of the data, as observed.
         coordinates: Which entries of the point form simplices. All are free.
-        resample: Draws the variation of one bootstrap replicate.
+        resample: From a NumPy generator, draws the variation of one bootstrap replicate.
         method: The local search.
     """
 
     likelihood: Likelihood
     variation: Variation
     coordinates: Coordinates
-    resample: Callable[[np.random.Generator], Variation]
+    resample: Any = None
     method: str = METHODS[0]
 
     def climb(
@@ -139,8 +139,9 @@ class Problem:
         capacity = int(np.clip(_CALL // self.likelihood.work, 1, _MAX_BATCH))
         capacity = 2 ** capacity.bit_length() // 2
         inverse = np.zeros((size, size)) if inverse is None else inverse
-        effort = Effort(np.float64(tolerance), np.int32(max_iterations), inverse)
-        shared, parts = (self.likelihood, self.coordinates, effort), []
+        limits: Any = np.float64(tolerance), np.int32(max_iterations), inverse
+        parts: list[Any] = []
+        shared = self.likelihood, self.coordinates, Effort(*limits)
         program = _climb_program(self.method, by_subject)
         for first in range(0, count, devices * capacity):
             numbers = range(first, min(first + devices * capacity, count))
@@ -150,31 +151,36 @@ class Problem:
             stacked = jax.tree.map(lambda *leaves, at=place: np.stack(leaves)[at], *tasks)
             own = stacked, (dealt < len(tasks)).sum(1)
             if by_subject:
-                ends = program(jax.tree.map(lambda part: part[0], own), shared)
-                parts.append(jax.tree.map(lambda part, n=len(tasks): np.asarray(part)[:n], ends))
+                ends: Any = program(jax.tree.map(lambda part: part[0], own), shared)
+                parts.append(type(ends)(*(part[: len(tasks)] for part in jax.device_get(ends))))
             else:
                 parts.append(collect(program(own, shared), len(tasks)))
             if progress[0] is not None:
                 progress[0](progress[1], numbers.stop, count)
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
-    def _newton_call(self, point: np.ndarray, tolerance: float, limit: int) -> tuple[Any, tuple]:
-        block = 64 if self.likelihood.work < _SMALL else 1
-        limits = np.float64(tolerance), np.int32(limit)
-        arguments = self.likelihood, self.variation, point, self.coordinates, *limits
-        return _newton_program(block, self.likelihood.shares > 1), arguments
+    @property
+    def _hessian(self) -> Any:
+        return _hessian_program(
+            64 if self.likelihood.work < _SMALL else 1, self.likelihood.shares > 1
+        )
 
     def newton(
         self, point: np.ndarray, *, tolerance: float = 1e-9, max_iterations: int = 40
     ) -> Solution:
         """Finish from a point near a maximum, with the derivatives there."""
-        program, arguments = self._newton_call(point, tolerance, max_iterations)
-        return jax.device_get(program(*arguments))
+        return newton_on_host(
+            lambda at: jax.device_get(self._hessian(self.likelihood, self.variation, at)),
+            lambda at: self.values(at[None])[0],
+            point,
+            self.coordinates,
+            (tolerance, max_iterations),
+        )
 
     def compile_newton(self) -> None:
         """Have ``newton`` compiled, without running it."""
-        program, arguments = self._newton_call(np.zeros(len(self.coordinates.entries)), 0, 0)
-        program.lower(*arguments).compile()
+        point = np.zeros(len(self.coordinates.entries))
+        self._hessian.lower(self.likelihood, self.variation, point).compile()
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """The log-likelihood at each point, from the program that is already compiled."""

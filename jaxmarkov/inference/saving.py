@@ -141,7 +141,7 @@ def load(path: str | os.PathLike[str], *, log_density: Callable[..., Any] | None
     try:
         arrays = unpack(content)
         header = json.loads(arrays["header"].tobytes())
-        version = header["version"] if header["format"] == FORMAT else None
+        version: Any = header["version"] if header["format"] == FORMAT else None
         if version <= FORMAT_VERSION:
             return _decoded(header["fit"], arrays, log_density)
     except (

@@ -61,7 +61,8 @@ def require_stochastic(model: Model, matrices: np.ndarray, profiles: list[dict[s
     floor = np.tile(model.transitions.base, [matrices.shape[-1] // size] * 2) * (model.classes == 1)
     for _, which, row, _ in np.argwhere(~(matrices >= floor * (model.substeps == 1) - 1e-12))[:1]:
         raise InputError(
-            f'At {describe_profile(profiles[which])}, the moves out of "{model.states[row % size]}" '
+            f"At {describe_profile(profiles[which])}, the moves out of "
+            f'"{model.states[row % size]}" '
             "add up to more than 1 under the scaled link. Stay within the observed covariates, or "
             "fit with --link logit."
         )

@@ -238,6 +238,8 @@ def _doubts(drawn: Draws, estimate: Estimate) -> list[str]:
     if (drawn.r_hat or 0) < 1.05 and (drawn.effective_sample_size or 0) > 100 and drawn.failed < 10:
         return []
     return [
-        f"The posterior draws may not be reliable ({_describe(drawn)}). Raise --draws, simplify "
-        "the model, or use --draws-from bootstrap."
+        (
+            f"The posterior draws may be unreliable ({_describe(drawn)}). Raise --draws, simplify "
+            "the model, or use --draws-from bootstrap."
+        )
     ]

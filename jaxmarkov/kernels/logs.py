@@ -3,6 +3,8 @@
 The derivative with respect to a probability that is exactly zero is zero: it is structural.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +32,7 @@ def log_product(left: Array, right: Array) -> Array:
     return log_sum(left[..., None] + right[..., None, :, :], -2)
 
 
-def gap_bits(gaps: Array, max_gap: int | None) -> int:
+def gap_bits(gaps: Any, max_gap: int | None) -> int:
     """How many squarings the gaps need. Traced gaps are allowed a million cycles by default."""
     if max_gap is None:
         traced = isinstance(gaps, jax.core.Tracer)

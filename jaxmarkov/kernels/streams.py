@@ -136,7 +136,8 @@ def stream_value_and_gradient(
         return jnp.where(inverse > 0, joint * inverse, 1 / size), (before, inverse)
 
     even = jnp.full((size, width), 1 / size, evidence.dtype)
-    _, (filtered, inverses) = lax.scan(advance, even, streams)
+    scanned: Any = lax.scan(advance, even, streams)
+    filtered, inverses = scanned[1]
 
     def retreat(carry: tuple[Any, ...], saved: tuple[Streams, Array, Array]) -> tuple:
         (after, for_moves, for_evidence), (step, before, inverse) = carry, keep_apart(saved)

@@ -92,7 +92,7 @@ class Family:
         return smoothed_shares(cohort, rows.at(best.point, np.zeros((1, 0)))[0, 0] * cycles)
 
     def search(self, most: int, effort: float = 1.0) -> CutSearch:
-        """The exact search if each interval has a likelihood of its own; otherwise the joint one."""
+        """The exact search if each interval has its own likelihood; otherwise the joint one."""
         slots = self.slots(most)
         used = slots[slots >= 0]
         tied = len(np.unique(used)) < len(used) or (len(used) and self.cohort.structure.min_stay)

@@ -18,7 +18,7 @@ from jaxmarkov.data.terms import require_intervals
 from jaxmarkov.errors import InputError
 from jaxmarkov.inference.comparison import CRITERIA, Candidate, choice_notice
 from jaxmarkov.inference.layout import dimension
-from jaxmarkov.inference.maxima import rival_notices, search_notices
+from jaxmarkov.inference.maxima import rival_notices
 from jaxmarkov.inference.saving import plain_settings
 from jaxmarkov.inference.uncertain import check_resampling
 from jaxmarkov.piecewise.cut_search import Found, Profile, span_of
@@ -113,25 +113,25 @@ def _chosen(
     family: Family, found: list[Found], criterion: str, estimated: bool, extra: Any, progress: Any
 ) -> PiecewiseFit:
     """The search already has each model's likelihood, so only the chosen one is fitted in full."""
-    sizes = np.array([family.n_parameters(len(own.cuts)) + len(own.cuts) for own in found])
-    prices = {"aic": 2, "bic": np.log(family.cohort.histories.subject_weights.sum())}
-    values = np.array([own.value for own in found])
-    best = int(np.argmin(prices[criterion] * sizes - 2 * values))
+    subjects = family.cohort.histories.subject_weights.sum()
+
+    def scored(offset: float) -> tuple[Candidate, ...]:
+        return tuple(
+            Candidate.scored(
+                f"cuts at {', '.join(map(str, own.cuts))}" if own.cuts else "no cuts",
+                own.value + offset,
+                family.n_parameters(len(own.cuts)) + len(own.cuts),
+                subjects,
+                own.converged,
+            )
+            for own in found
+        )
+
+    best = int(np.argmin([getattr(candidate, criterion) for candidate in scored(0)]))
     fit = _with_profiles(_fit(family, found[best], estimated, extra, progress), found[best])
     if len(found) == 1:
         return fit
-    candidates = tuple(
-        Candidate(
-            f"cuts at {', '.join(map(str, own.cuts))}" if own.cuts else "no cuts",
-            value,
-            size,
-            *(prices[name] * size - 2 * value for name in ("aic", "bic")),
-            converged=own.converged,
-        )
-        for own, value, size in zip(
-            found, values - values[best] + fit.log_likelihood, sizes, strict=True
-        )
-    )
+    candidates = scored(fit.log_likelihood - found[best].value)
     notices = (*fit.notices, choice_notice(candidates, best, criterion))
     return replace(fit, candidates=candidates, notices=notices)
 
@@ -155,7 +155,8 @@ def _least_length(cohort: Cohort, given: tuple[int, ...] | None, most: int, aske
     least = default if asked is None else whole_option("--min-length", asked, 1)
     if most and (most + 1) * least > last - first:
         raise InputError(
-            f"{most + 1} intervals of {least} cycles do not fit in the {last - first} that {source} "
+            f"{most + 1} intervals of {least} cycles do not fit in the {last - first} "
+            f"that {source} "
             "covers. Lower --cuts or --min-length, or give a shorter --cycle."
         )
     return min(least, last - first)
@@ -176,9 +177,10 @@ def _fit(
         )
     if estimated and cuts and min(np.diff(np.sort([*span_of(cohort), *cuts]))) == family.least > 1:
         notices.append(
-            f"An interval is as short as --min-length {family.least} allows, so that option sets a cut."
+            f"An interval is as short as --min-length {family.least} allows, so that "
+            "option sets a cut."
         )
-    doubts = [*search_notices([best.peak], best.starts), *rival_notices(best.modes(model))]
+    doubts = [*best.notices, *rival_notices(best.modes(model))]
     return PiecewiseFit(
         **fields,
         **extra,

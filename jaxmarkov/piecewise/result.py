@@ -17,7 +17,7 @@ from jaxmarkov.summary import Block, Facts, Paragraph, Section, Table, frame_tab
 
 @dataclass(frozen=True, eq=False)
 class CutProfile(Record):
-    """The best log-likelihood with a cut at each time, or with a pair; NaN where none was fitted."""
+    """The best log-likelihood with a cut at each time, or with a pair; NaN if not fitted."""
 
     times: np.ndarray
     log_likelihoods: np.ndarray
@@ -77,7 +77,10 @@ class PiecewiseFit(RecordFit):
         return super()._json_items() | {"cut_intervals": self.cut_intervals}
 
     def _title(self) -> str:
-        return f"Piecewise Markov model fitted to the {self.observed} of {self.data.subjects:,} subjects"
+        return (
+            f"Piecewise Markov model fitted to the {self.observed} of "
+            f"{self.data.subjects:,} subjects"
+        )
 
     def _shown_profile(self) -> dict[str, Any]:
         return self.reference

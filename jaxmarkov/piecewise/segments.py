@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import jax
@@ -12,7 +12,6 @@ from jaxtyping import Array
 
 from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.kernels import lanes
-from jaxmarkov.runtime.compilation import tuned_jit
 from jaxmarkov.runtime.devices import Progress, over_devices, padded_size
 from jaxmarkov.solvers.multinomial import best_values
 
@@ -71,7 +70,7 @@ class Proportions:
             np.zeros((len(live), leaving.sum(1).max(), len(edges))),
         )
         for k, i in enumerate(live):
-            counts = steps_before(cohort, edges, i, by_pattern=False)[..., 0].T
+            counts = steps_before(cohort, edges, int(i), by_pattern=False)[..., 0].T
             stays[k], moves[k, : leaving[i].sum()] = counts[i] * stay[i], counts[leaving[i]]
         floor = (structure.min_stay * stay)[live, None]
         return cls(stays, moves, structure.room[live, None] + floor, floor)
@@ -186,12 +185,12 @@ def regression_table(
             progress("Segments", done, total)
 
     values, failed = np.where(wanted, 0.0, -np.inf), 0
-    for own, terms in enumerate(roles):
-        pairs = np.argwhere(wanted[own])[:, ::-1]
+    for kind, terms in enumerate(roles):
+        pairs = np.argwhere(wanted[kind])[:, ::-1]
         # Short segments take the most iterations, so they go in blocks together.
         pairs = pairs[np.lexsort((pairs[:, 0], (pairs[:, 1] - pairs[:, 0]) // 8))]
-        for origin in live if len(pairs) else ():
+        for origin in live.tolist() if len(pairs) else ():
             found, short = _origin_values(cohort, edges, pairs, origin, terms[origin], report)
-            values[own, pairs[:, 1], pairs[:, 0]] += found
+            values[kind, pairs[:, 1], pairs[:, 0]] += found
             failed += short
     return Table(np.nan_to_num(values, nan=-np.inf, neginf=-np.inf), role), failed

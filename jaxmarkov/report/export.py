@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 from jaxmarkov.errors import InputError
 from jaxmarkov.runtime.archive import write_file
@@ -46,13 +47,18 @@ def _destination_fault(path: Path, inputs: Iterable[Path]) -> str | None:
     return None
 
 
-def write_rows(path: Path, rows: Iterable[Iterable[object]]) -> None:
-    """Write CSV in which text stays text and numbers read back the same."""
+def as_csv(rows: Iterable[Iterable[object]], ending: str = "\r\n") -> str:
+    """CSV in which text stays text and numbers read back the same."""
     buffer = io.StringIO()
-    csv.writer(buffer).writerows(
+    csv.writer(buffer, lineterminator=ending).writerows(
         [spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
     )
-    text = buffer.getvalue()
+    return buffer.getvalue()
+
+
+def write_rows(path: Path, rows: Iterable[Iterable[object]]) -> None:
+    """Write a CSV file."""
+    text = as_csv(rows)
     # Excel garbles accented labels unless the file starts with a byte-order mark.
     write_file(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
 
@@ -61,3 +67,9 @@ def write_matrix(path: Path, matrix: Iterable[Iterable[float]], states: Sequence
     """Write a labelled matrix as CSV."""
     rows = ([state, *map(float, row)] for state, row in zip(states, matrix, strict=True))
     write_rows(path, [["", *states], *rows])
+
+
+def frame_rows(frame: Any) -> Iterable[Iterable[object]]:
+    """A pandas frame with its heading, and blanks where values are missing."""
+    yield list(frame.columns)
+    yield from frame.astype(object).where(frame.notna(), None).itertuples(index=False)

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,32 +10,49 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxmarkov.chain.grid_result import GridFit
+from jaxmarkov.checks.result import FitChecks
 from jaxmarkov.report import plots
 from jaxmarkov.runtime.archive import write_file
 
-Panel = Callable[[Any, Axes], Axes]
+Panel = tuple[str, Callable[[Axes], Axes]]
+"""A title, and what draws under it."""
 
 
-def panels(fit: Any) -> list[Panel]:
-    """The plots that this fit can draw."""
+def panels(fit: Any, checks: FitChecks | None = None, **scenario: Any) -> list[Panel]:
+    """The plots that this fit can draw. ``scenario`` goes to the plot of occupancy."""
     if isinstance(fit, GridFit):
-        return [plots.ranks, plots.gradients, plots.distances]
-    return [plots.maxima]
+        chosen: list[tuple[str, Any, Any]] = [
+            ("Where the starts ended", plots.ranks, fit),
+            ("Gradients at the end points", plots.gradients, fit),
+            ("Distances from the best", plots.distances, fit),
+        ]
+    else:
+        chosen = [("State occupancy", partial(plots.occupancy, **scenario), fit)]
+        chosen += [("Maxima found", plots.maxima, fit)] * (len(getattr(fit, "modes", ())) > 1)
+    chosen += [("Profile of each cut", plots.cut_profiles, fit)] * bool(
+        getattr(fit, "cut_profiles", ())
+    )
+    chosen += [("Both cuts", plots.cut_surface, fit)] * bool(getattr(fit, "cut_surface", None))
+    if checks is not None:
+        chosen += [
+            ("Survival", plots.survival, checks),
+            ("Cumulative hazard", plots.cumulative_hazard, checks),
+        ] * bool(checks.survival)
+        chosen.append(("Prevalence", plots.prevalence, checks))
+    return [(title, partial(draw, subject)) for title, draw, subject in chosen]
 
 
-def overview(fit: Any) -> Figure:
-    """All of a fit's plots, up to three in a row."""
-    chosen = panels(fit)
+def picture(chosen: list[Panel], kind: str, dpi: int = 110) -> bytes:
+    """Some plots, up to three in a row, as a file's content."""
     columns = 2 if len(chosen) == 4 else min(len(chosen), 3)
     rows = -(-len(chosen) // columns)
-    figure = Figure(figsize=(4.6 * columns, 3.7 * rows), layout="constrained")
-    for place, draw in enumerate(chosen, start=1):
-        draw(fit, figure.add_subplot(rows, columns, place))
-    return figure
+    figure, buffer = Figure(figsize=(4.8 * columns, 3.8 * rows), layout="constrained"), io.BytesIO()
+    for place, (title, draw) in enumerate(chosen, start=1):
+        draw(figure.add_subplot(rows, columns, place)).set_title(title, fontsize="medium")
+    figure.savefig(buffer, format=kind, dpi=dpi)
+    return buffer.getvalue()
 
 
-def write_overview(path: Path, fit: Any) -> None:
-    """Write the overview in the format that the path's suffix names."""
-    buffer = io.BytesIO()
-    overview(fit).savefig(buffer, format=path.suffix[1:].lower(), dpi=110)
-    write_file(path, buffer.getvalue())
+def write_overview(path: Path, fit: Any, checks: FitChecks | None = None, **scenario: Any) -> None:
+    """Write all of a fit's plots in the format that the path's suffix names."""
+    write_file(path, picture(panels(fit, checks, **scenario), path.suffix[1:].lower()))

@@ -4,7 +4,7 @@ Both links give a concave problem. Under the scaled link a shrinking barrier kee
 staying positive at every pattern, whether or not anyone with it is at risk.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -27,7 +27,7 @@ class _State(NamedTuple):
 
 
 def _solve(matrix: Array, right: Array) -> Array:
-    """Positive definite systems, by elimination with the batch last: LAPACK takes them one by one."""
+    """Positive definite systems, by elimination with the batch last: LAPACK takes each alone."""
     size = right.shape[1]
     system = jnp.moveaxis(jnp.concatenate([matrix, right[..., None]], axis=2), 0, -1)
 
@@ -47,7 +47,7 @@ def best_values(
     present: Float[Array, "moves terms"],
     link: str,
 ) -> tuple[Float[Array, " batch"], Array]:
-    """Each regression's highest log-likelihood, and whether it was reached. Term 0 is the intercept."""
+    """Each one's highest log-likelihood, and whether it was reached. Term 0 is the intercept."""
     batch, count, _ = moves.shape
     terms, at_risk = design.shape[1], stays + moves.sum(1)
     products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
@@ -97,6 +97,7 @@ def best_values(
     base = (stays.sum(1) if link == "logit" else 1.01 * at_risk.sum(1))[:, None] + 1e-9
     start = jnp.zeros_like(totals).at[..., 0].set(jnp.log((moves.sum(2) + 1e-10 / count) / base))
     barriers = jnp.array(_BARRIERS if link == "scaled" else (0.0,))
-    coefficients, (values, promised) = lax.scan(stage, start, barriers)
+    scanned: Any = lax.scan(stage, start, barriers)
+    coefficients, (values, promised) = scanned
     rest = jnp.log1p(-jnp.exp(coefficients @ design.T).sum(1)).sum(1) if link == "scaled" else 0
     return values[-1] - barriers[-1] * rest, promised[-1] < 1e-3

@@ -7,13 +7,15 @@ with the curvature's absolute value, which also climbs away from saddles.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxmarkov.kernels.links import namespace
 from jaxmarkov.solvers.simplex import violation
 from jaxmarkov.solvers.status import Status
 
@@ -57,39 +59,112 @@ def same_simplex(coordinates: Coordinates) -> Array:
 
 def optimality_residual(values: Array, gradient: Array, coordinates: Coordinates) -> Array:
     """The largest scaled violation of the first-order conditions for a maximum."""
-    excess = gradient - jnp.where(same_simplex(coordinates), values * gradient, 0).sum(1)
-    off = jnp.where(coordinates.simplex >= 0, violation(values, excess), jnp.abs(excess))
-    return jnp.where(jnp.isfinite(gradient).all(), (off / coordinates.scale).max(), jnp.nan)
+    xp = namespace(values, gradient)
+    excess = gradient - xp.where(same_simplex(coordinates), values * gradient, 0).sum(1)
+    off = xp.where(coordinates.simplex >= 0, violation(values, excess), xp.abs(excess))
+    return xp.where(xp.isfinite(gradient).all(), (off / coordinates.scale).max(), xp.nan)
 
 
 def _direction(values: Array, gradient: Array, hessian: Array, where: Coordinates) -> Array:
     """The step of every entry but the balancing ones, which get zero."""
-    bounded, own = where.simplex >= 0, jnp.arange(len(values))
-    pivot = jnp.where(same_simplex(where), values, -1).argmax(1)
+    xp = namespace(values, gradient)
+    bounded, own = where.simplex >= 0, xp.arange(len(values))
+    pivot = xp.where(same_simplex(where), values, -1).argmax(1)
     balancing = bounded & (pivot == own)
-    slope = gradient - jnp.where(bounded, gradient[pivot], 0)
-    bend = hessian - jnp.where(bounded[:, None], hessian[pivot], 0)
-    bend = bend - jnp.where(bounded, bend[:, pivot], 0)
-    diagonal = jnp.abs(jnp.diag(bend)) + 1e-6 * where.scale
+    slope = gradient - xp.where(bounded, gradient[pivot], 0)
+    bend = hessian - xp.where(bounded[:, None], hessian[pivot], 0)
+    bend = bend - xp.where(bounded, bend[:, pivot], 0)
+    diagonal = xp.abs(xp.diag(bend)) + 1e-6 * where.scale
     to_zero = bounded & ~balancing & (slope <= 0) & (values * diagonal <= -slope)
-    unit = jnp.where(to_zero | balancing, 0, lax.rsqrt(diagonal))
-    sizes, axes = jnp.linalg.eigh(bend * unit * unit[:, None])
+    unit = xp.where(to_zero | balancing, 0, diagonal**-0.5)
+    sizes, axes = xp.linalg.eigh(bend * unit * unit[:, None])
     along = (unit * slope) @ axes
     # On a ridge the slope is rounding error, and dividing it by no curvature would wander.
-    flat = (jnp.abs(sizes) < _FLAT) & (jnp.abs(along) < _FLAT * jnp.sqrt(where.scale.max()))
-    step = unit * (axes @ jnp.where(flat, 0, along / jnp.maximum(jnp.abs(sizes), _FLAT)))
-    reach = (jnp.abs(step) / jnp.where(bounded, _MAX_SHARE_STEP, _MAX_FREE_STEP)).max()
-    return jnp.where(to_zero, -values, step / jnp.maximum(reach, 1))
+    flat = (xp.abs(sizes) < _FLAT) & (xp.abs(along) < _FLAT * xp.sqrt(where.scale.max()))
+    step = unit * (axes @ xp.where(flat, 0, along / xp.maximum(xp.abs(sizes), _FLAT)))
+    reach = (xp.abs(step) / xp.where(bounded, _MAX_SHARE_STEP, _MAX_FREE_STEP)).max()
+    return xp.where(to_zero, -values, step / xp.maximum(reach, 1))
 
 
 def _move(values: Array, step: Array, where: Coordinates) -> Array:
     """Take a step, clip it at zero and let each simplex's largest entry take up the rest."""
+    xp = namespace(values, step)
     bounded, same = where.simplex >= 0, same_simplex(where)
-    balancing = bounded & (jnp.where(same, values, -1).argmax(1) == jnp.arange(len(values)))
+    balancing = bounded & (xp.where(same, values, -1).argmax(1) == xp.arange(len(values)))
     moved = values + step
-    moved = jnp.where(bounded & ((moved < _ZERO) | balancing), 0, moved)
-    moved = jnp.where(balancing, jnp.maximum(1 - jnp.where(same, moved, 0).sum(1), 0), moved)
-    return moved / jnp.where(bounded, jnp.where(same, moved, 0).sum(1), 1)
+    moved = xp.where(bounded & ((moved < _ZERO) | balancing), 0, moved)
+    moved = xp.where(balancing, xp.maximum(1 - xp.where(same, moved, 0).sum(1), 0), moved)
+    return moved / xp.where(bounded, xp.where(same, moved, 0).sum(1), 1)
+
+
+def hessian_of(
+    value_and_gradient: ValueAndGradient, point: Array, block: int
+) -> tuple[Array, Array, Array]:
+    """The value, gradient and Hessian, with at most ``block`` columns in memory at a time."""
+    size = len(point)
+    block = -(-size // -(-size // block))
+    basis = jnp.eye(-(-size // block) * block, size, dtype=point.dtype)
+    # Each block redoes the value, as storing its every step would take far more memory.
+    along = partial(jax.jvp, lambda at: value_and_gradient(at)[::-1], (point,), has_aux=True)
+
+    def columns(tangents: Array) -> tuple[Array, Array, Array]:
+        if block == 1:
+            return along((tangents[0],))
+        return jax.vmap(along, out_axes=(None, 0, None))((tangents,))
+
+    gradients, hessian, values = lax.map(columns, basis.reshape(-1, block, size))
+    return values[0], gradients[0], hessian.reshape(-1, size)[:size]
+
+
+def _floor(value: Array) -> Array:
+    """The lowest value that rounding alone could explain."""
+    return value - _ROUNDING_ULPS * jnp.finfo(value.dtype).eps * abs(value)
+
+
+def _judged(
+    last: Solution, derivatives: tuple[Array, Array, Array], where: Coordinates, limits: tuple
+) -> tuple[Solution, Array]:
+    """The state at the last point with its status, and the step to try from it."""
+    (value, gradient, hessian), (tolerance, max_iterations), values = (
+        derivatives,
+        limits,
+        last.point,
+    )
+    xp, residual = namespace(values, gradient), optimality_residual(values, gradient, where)
+    step = _direction(values, gradient, xp.where(xp.isfinite(hessian), hessian, 0), where)
+    leftover = ((where.simplex >= 0) & (values > 0) & (step == -values)).any()
+    status = xp.where(last.iterations >= max_iterations, Status.ITERATION_LIMIT, 0)
+    # Rounding can put a floor under the residual that is above the tolerance.
+    status = xp.where((value <= last.value) & (residual >= last.residual), Status.STALLED, status)
+    status = xp.where((residual <= tolerance) & ~leftover, Status.CONVERGED, status)
+    status = xp.where(xp.isfinite(value + residual), status, Status.NOT_FINITE)
+    return Solution(values, value, gradient, hessian, residual, last.iterations, status), step
+
+
+def newton_on_host(
+    derivatives: Callable[[Any], tuple[Any, Any, Any]],
+    value_at: Callable[[Any], Any],
+    start: Any,
+    where: Coordinates,
+    limits: tuple[float, int],
+) -> Solution:
+    """The same method driven from NumPy, for a point whose entries are all free.
+
+    A large likelihood is then compiled once, and not again inside each loop of the search.
+    ``limits`` are the tolerance and the most iterations.
+    """
+    worst: Any = np.inf
+    last = Solution(start, -worst, start, start, worst, np.int32(0), np.int32(0))  # type: ignore[arg-type]
+    while True:
+        with np.errstate(all="ignore"):
+            last, step = _judged(last, derivatives(last.point), where, limits)
+        if last.status != Status.RUNNING:
+            return last
+        trials = (_move(last.point, step * 0.5**halvings, where) for halvings in range(_HALVINGS))
+        moved = next((trial for trial in trials if value_at(trial) >= _floor(last.value)), None)
+        if moved is None:
+            return last._replace(status=jnp.int32(Status.STALLED))
+        last = last._replace(point=moved, iterations=last.iterations + 1)
 
 
 def newton(
@@ -102,58 +177,33 @@ def newton(
     hessian_block: int = _HESSIAN_BLOCK,
 ) -> Solution:
     """Maximise from ``start``. The gradient must be differentiable in forward mode."""
-    size = len(coordinates.entries)
-    block = -(-size // -(-size // hessian_block))
-    basis = jnp.eye(-(-size // block) * block, size, dtype=start.dtype)
 
     def restricted(values: Array) -> tuple[Array, Array]:
         value, gradient = value_and_gradient(start.at[coordinates.entries].set(values))
-        return gradient[coordinates.entries], value
-
-    def search(values: Array, value: Array, step: Array, skip: Array) -> tuple[Array, Array]:
-        floor = value - _ROUNDING_ULPS * jnp.finfo(value.dtype).eps * jnp.abs(value)
-
-        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            trial = _move(values, step * 0.5 ** carry[0].astype(step.dtype), coordinates)
-            return carry[0] + 1, trial, restricted(trial)[1] >= floor
-
-        _, trial, found = lax.while_loop(
-            lambda carry: ~skip & ~carry[2] & (carry[0] < _HALVINGS),
-            attempt,
-            (jnp.int32(0), values, jnp.bool_(False)),
-        )
-        return jnp.where(found, trial, values), found
-
-    def derivatives(values: Array) -> tuple[Array, Array, Array]:
-        # Each block redoes the value, as storing its every step would take far more memory.
-        def columns(tangents: Array) -> tuple[Array, Array, Array]:
-            along = partial(jax.jvp, restricted, (values,), has_aux=True)
-            if block == 1:
-                return along((tangents[0],))
-            return jax.vmap(along, out_axes=(None, 0, None))((tangents,))
-
-        gradients, hessian, value = lax.map(columns, basis.reshape(-1, block, size))
-        return gradients[0], hessian.reshape(-1, size)[:size], value[0]
+        return value, gradient[coordinates.entries]
 
     def iterate(last: Solution) -> Solution:
-        values = last.point
-        gradient, hessian, value = derivatives(values)
-        residual = optimality_residual(values, gradient, coordinates)
-        step = _direction(values, gradient, hessian, coordinates)
-        leftover = ((coordinates.simplex >= 0) & (values > 0) & (step == -values)).any()
-        status = jnp.where(last.iterations >= max_iterations, Status.ITERATION_LIMIT, 0)
-        # Rounding can put a floor under the residual that is above the tolerance.
-        stuck = (value <= last.value) & (residual >= last.residual)
-        status = jnp.where(stuck, Status.STALLED, status)
-        status = jnp.where((residual <= tolerance) & ~leftover, Status.CONVERGED, status)
-        status = jnp.where(jnp.isfinite(value + residual), status, Status.NOT_FINITE)
-        running = status == Status.RUNNING
-        moved, found = search(values, value, step, ~running)
-        status = jnp.where(running & ~found, Status.STALLED, status).astype(jnp.int32)
-        return Solution(moved, value, gradient, hessian, residual, last.iterations + found, status)
+        derivatives = hessian_of(restricted, last.point, hessian_block)
+        here, step = _judged(last, derivatives, coordinates, (tolerance, max_iterations))
+        running = here.status == Status.RUNNING
+
+        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            trial = _move(here.point, step * 0.5 ** carry[0].astype(step.dtype), coordinates)
+            return carry[0] + 1, trial, restricted(trial)[0] >= _floor(here.value)
+
+        _, trial, found = lax.while_loop(
+            lambda carry: running & ~carry[2] & (carry[0] < _HALVINGS),
+            attempt,
+            (jnp.int32(0), here.point, jnp.bool_(False)),
+        )
+        return here._replace(
+            point=jnp.where(found, trial, here.point),
+            iterations=here.iterations + found,
+            status=jnp.where(running & ~found, Status.STALLED, here.status).astype(jnp.int32),
+        )
 
     values, worst = start[coordinates.entries], jnp.asarray(jnp.inf, start.dtype)
     zero = jnp.int32(0)
-    first = Solution(values, -worst, 0 * values, 0 * basis[:size], worst, zero, zero)
+    first = Solution(values, -worst, 0 * values, 0 * jnp.diag(values), worst, zero, zero)
     end = lax.while_loop(lambda last: last.status == Status.RUNNING, iterate, first)
     return end._replace(point=start.at[coordinates.entries].set(end.point))

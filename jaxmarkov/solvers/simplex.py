@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmarkov.kernels.lanes import keep_apart
+from jaxmarkov.kernels.links import namespace
 
 Rows = Float[Array, "rows width *lanes"]
 
@@ -36,7 +37,7 @@ def violation(shares: Array, excess: Array) -> Array:
     At a maximum a positive entry has no excess and a zero entry has none above zero. A
     negative excess is weighted by the entry, which is all the room it has left to fall.
     """
-    return jnp.maximum(excess, -shares * excess)
+    return namespace(shares, excess).maximum(excess, -shares * excess)
 
 
 def slope_in_roots(value: Array, roots: Rows, gradient: Rows, row_counts: Array) -> Slope:

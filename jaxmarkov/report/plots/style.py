@@ -1,5 +1,7 @@
 """What all plots share."""
 
+from typing import Any
+
 from matplotlib.axes import Axes
 
 # The Okabe-Ito palette, which stays distinct under the common kinds of colour blindness.
@@ -21,3 +23,17 @@ def literal(label: str) -> str:
     """A user's label, safe from matplotlib's mathematics and its hiding of ``_names``."""
     escaped = label.replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def colour(number: int, *, line: bool = False) -> dict[str, Any]:
+    """The style of a series. Lines also differ in their dashes once the colours run out."""
+    dashes = ("-", "--", ":", "-.")[number // len(COLOURS) % 4]
+    return {"color": COLOURS[number % len(COLOURS)]} | ({"linestyle": dashes} if line else {})
+
+
+def legend(ax: Axes) -> Axes:
+    """Add a legend without a frame."""
+    ax.legend(
+        frameon=False, fontsize="small", ncols=1 + len(ax.get_legend_handles_labels()[0]) // 9
+    )
+    return ax

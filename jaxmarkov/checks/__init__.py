@@ -1,0 +1,1 @@
+"""Checks of a panel or piecewise fit against the records that it came from."""

@@ -1,0 +1,122 @@
+"""Run every check that applies to a fit."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmarkov.checks.expected import Fitted
+from jaxmarkov.checks.markov import markov_tests
+from jaxmarkov.checks.moves import move_table, period_starts, prevalence
+from jaxmarkov.checks.phases import phase_fits
+from jaxmarkov.checks.result import FitChecks
+from jaxmarkov.checks.survival import check_survival, lifetimes
+from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.cohort.problems import known_state_likelihood
+from jaxmarkov.cohort.product_limit import product_limit
+from jaxmarkov.cohort.replicates import replicate
+from jaxmarkov.data.groups import subject_groups
+from jaxmarkov.errors import InputError
+from jaxmarkov.inference.problem import Problem, Variation
+from jaxmarkov.inference.refit import inverse_in_roots, off_the_boundary
+from jaxmarkov.runtime.devices import Progress
+from jaxmarkov.runtime.effort import whole_option
+
+_MOST_PHASES = 6
+
+
+def can_be_checked(fit: Any) -> bool:
+    """Whether this is a panel or piecewise fit that still has its records."""
+    return getattr(fit, "_cohort", None) is not None and not hasattr(fit._model, "form")
+
+
+def _refitted(fit: Any, cohort: Cohort) -> Fitted:
+    """The same model and cuts, climbed from the estimate."""
+    model, estimate, real = fit._model, fit._estimate, fit._problem()
+    likelihood, pool = known_state_likelihood(cohort, model.transitions)
+    variation = Variation(pool.weights(cohort.histories.subject_weights), real.variation.cuts)
+    start = off_the_boundary(estimate, np.asarray(real.coordinates.scale))
+    end = Problem(likelihood, variation, real.coordinates).climb(
+        start[None], inverse=inverse_in_roots(estimate, start, estimate.hessian)
+    )
+    return Fitted(
+        cohort, model.matrices(np.asarray(end.point[0]), cohort.covariates.values), model.cuts
+    )
+
+
+def check_fit(
+    fit: Any,
+    *,
+    group: str | None = None,
+    replicates: int = 0,
+    phases: int = 0,
+    seed: int | None = None,
+    progress: Progress | None = None,
+) -> FitChecks:
+    """Compare a panel or piecewise fit with its records.
+
+    Args:
+        group: A column to check within: a covariate, or the fit's own ``group``, which is the
+            default.
+        replicates: Simulated cohorts to refit, for p-values that allow for the fitting. Each keeps
+            the fit's cuts.
+        phases: Fit Coxian models with up to this many phases to the times of absorption.
+    """
+    if not can_be_checked(fit):
+        raise InputError(
+            "Checks need a panel or piecewise fit with its records, which a saved fit "
+            "lacks. Fit again."
+        )
+    replicates, seed = (
+        whole_option("--check-replicates", replicates, 0),
+        fit.seed if seed is None else seed,
+    )
+    cohort, model, column = fit._cohort, fit._model, group or fit.settings.get("group")
+    mortal, rows = bool(lifetimes(cohort)[2].any()), cohort.histories
+    if whole_option("--phases", phases, 0) > _MOST_PHASES * mortal:
+        raise InputError(
+            f"--phases needs subjects who are absorbed, and is at most {_MOST_PHASES}. Give fewer."
+        )
+    names, member = ("all",), np.zeros(len(rows.subject_weights), int)
+    if column is not None:
+        labels, member = subject_groups(rows, column, "--group")
+        names = tuple(f"{column}={label}" for label in labels)  # type: ignore[assignment]
+    fitted = Fitted(
+        cohort, model.matrices(fit._estimate.point, cohort.covariates.values), model.cuts
+    )
+    starts = period_starts(fitted)
+
+    def compare(own: Fitted) -> tuple[Any, list[Any]]:
+        other = own.cohort.histories
+        belongs = member[np.searchsorted(rows.subject[rows.first], other.subject[other.first])]
+        curves = [check_survival(own, belongs == k, name) for k, name in enumerate(names) if mortal]
+        return move_table(own, starts, belongs, len(names)), curves
+
+    def sizes(table: Any, curves: list[Any]) -> np.ndarray:
+        return np.abs([table.statistic, *(curve.statistic for curve in curves)])
+
+    with jax.enable_x64(True):
+        real = compare(fitted)
+        beyond = np.ones(1 + len(real[1]))
+        for done in range(replicates):
+            drawn = replicate(
+                cohort, fitted.matrices, model.cuts, np.random.default_rng([seed, done, 2])
+            )
+            beyond += ~(sizes(*compare(_refitted(fit, drawn))) < sizes(*real))
+            if progress is not None:
+                progress("Checking", done + 1, replicates)
+        p_values = beyond / (replicates + 1)
+        return FitChecks(
+            states=model.states,
+            cuts=model.cuts,
+            observed=fit.observed,
+            groups=names,
+            survival=tuple(real[1]),
+            prevalence=prevalence(fitted),
+            moves=real[0],
+            markov=markov_tests(fitted),
+            phases=phase_fits(product_limit(*lifetimes(cohort)), phases, fit.n_observations, seed),
+            replicates=replicates,
+            moves_p_value=p_values[0] if replicates else None,
+            survival_p_values=tuple(p_values[1:]) if replicates else None,
+        )

@@ -1,0 +1,90 @@
+"""The fitted survival curve against Kaplan-Meier."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxmarkov.checks.expected import Fitted
+from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.cohort.product_limit import Curve, product_limit
+from jaxmarkov.data.cleaning import has_ended
+from jaxmarkov.inference.record import Record
+
+# The test stops where fewer are at risk, as the estimate's error is far from normal there.
+_FEWEST_AT_RISK = 10
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SurvivalCheck(Record):
+    """One group's curves, for every cycle in which someone is at risk.
+
+    Attributes:
+        lower: Kaplan-Meier's pointwise 95% limit; likewise ``upper``.
+        cumulative_hazard: The Nelson-Aalen estimate.
+        sum_of_squares: Of the differences between the two survival curves.
+        statistic: Hollander and Proschan's, standardised. It is positive if the real lives are
+            shorter.
+        p_value: Two-sided. It treats the fitted curve as fixed, so it is conservative.
+    """
+
+    group: str
+    times: np.ndarray
+    at_risk: np.ndarray
+    kaplan_meier: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    model: np.ndarray
+    cumulative_hazard: np.ndarray
+    model_cumulative_hazard: np.ndarray
+    sum_of_squares: float
+    statistic: float
+    p_value: float
+
+
+def lifetimes(cohort: Cohort) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each subject's entry, exit, whether it was absorbed then, and weight."""
+    rows = cohort.histories
+    ended = has_ended(rows, cohort.structure.absorbing)[rows.last]
+    return rows.time[rows.first], rows.time[rows.last], ended, rows.subject_weights
+
+
+def hollander_proschan(curve: Curve, hazard: np.ndarray) -> float:
+    """The standardised chance that a life from the model outlasts one from the data.
+
+    Ties count a half, and the variance is that of binomial hazards, so it holds in whole cycles.
+    """
+    used = slice(int(np.max(np.flatnonzero(curve.at_risk >= _FEWEST_AT_RISK), initial=-1)) + 1)
+    hazard, at_risk = hazard[used], curve.at_risk[used]
+    observed = np.where(at_risk > 0, curve.events[used] / np.maximum(at_risk, 1e-300), hazard)
+    model, real = (np.r_[1, np.cumprod(1 - own)] for own in (hazard, observed))
+    middle = (model[:-1] + model[1:]) / 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        slope = model[:-1] * (middle - (model[1:] ** 2 - model[-1] ** 2) / (2 * model[1:]))
+        variance = np.nansum(np.where(at_risk > 0, slope**2 * hazard * (1 - hazard) / at_risk, 0))
+        return float(middle @ (np.diff(model) - np.diff(real)) / np.sqrt(variance))
+
+
+def check_survival(fitted: Fitted, chosen: np.ndarray, group: str) -> SurvivalCheck:
+    """For the chosen subjects."""
+    curve = product_limit(*(part[chosen] for part in lifetimes(fitted.cohort)))
+    hazard = fitted.hazard(chosen)[curve.times - 1 - fitted.origin]
+    model, statistic, (lower, upper) = (
+        np.cumprod(1 - hazard),
+        hollander_proschan(curve, hazard),
+        curve.band(),
+    )
+    return SurvivalCheck(
+        group=group,
+        times=curve.times,
+        at_risk=curve.at_risk,
+        kaplan_meier=curve.survival,
+        lower=lower,
+        upper=upper,
+        model=model,
+        cumulative_hazard=np.cumsum(curve.events / np.where(curve.at_risk > 0, curve.at_risk, 1)),
+        model_cumulative_hazard=hazard.cumsum(),
+        sum_of_squares=float(((model - curve.survival) ** 2).sum()),
+        statistic=statistic,
+        p_value=math.erfc(abs(statistic) / math.sqrt(2)),
+    )

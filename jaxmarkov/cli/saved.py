@@ -1,0 +1,211 @@
+"""``jaxmarkov show``, ``compare``, ``predict`` and ``simulate``: the commands for saved fits."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from jaxmarkov.cli.console import show_json, tell
+from jaxmarkov.cli.delivery import Delivery, check_destinations
+from jaxmarkov.cli.measures import MeasureOptions
+from jaxmarkov.cli.options import LABELS, FileOptions, OutputOptions, given
+from jaxmarkov.cli.process import configure_jax
+from jaxmarkov.cli.records import ColumnOptions
+from jaxmarkov.errors import InputError
+from jaxmarkov.report.export import as_csv, frame_rows, write_rows
+from jaxmarkov.summary import Facts, Section, frame_table
+
+
+def _load(path: Path) -> Any:
+    from jaxmarkov.inference.saving import load
+
+    fit = load(path)
+    if not fit.converged:
+        tell("Notice", f"{path} holds a fit that did not converge, so do not rely on its figures.")
+    return fit
+
+
+def show(
+    fit: Path,
+    /,
+    *,
+    measures: MeasureOptions = MeasureOptions(),
+    out: OutputOptions = OutputOptions(),
+) -> int:
+    """Print a saved fit, or write its report, plots, matrix or draws.
+
+    Parameters
+    ----------
+    fit
+        A file written by `--save`.
+    """
+    delivery = Delivery.checked(out, [fit], measures)
+    configure_jax()
+    return delivery.send(_load(fit))
+
+
+def compare(*fits: Path, json: bool = False, debug: bool = False) -> int:
+    """Compare saved fits to the same data by AIC and BIC, and two nested ones by their likelihoods.
+
+    Parameters
+    ----------
+    fits
+        Files written by `--save`.
+    json
+        Print one JSON object.
+    debug
+        Show the traceback of an error.
+    """
+    if len(set(fits)) < 2:
+        raise InputError(
+            "Give two or more saved fits, as in: jaxmarkov compare small.fit large.fit."
+        )
+    configure_jax()
+    from jaxmarkov.inference import comparison
+
+    loaded, test = {str(path): _load(path) for path in fits}, None
+    table = comparison.compare(loaded)
+    if len(loaded) == 2:
+        try:
+            test = comparison.likelihood_ratio_test(*loaded.values())
+        except InputError as reason:
+            tell("Notice", str(reason))
+    if json:
+        show_json({"fits": table.to_dict("records"), "likelihood_ratio_test": test})
+        return 0
+    print(Section("Fits compared", [frame_table(table)]).to_text())
+    if test is not None:
+        facts = [
+            ("Statistic", f"{test.statistic:.3f}"),
+            ("Degrees of freedom", str(test.degrees_of_freedom)),
+            ("p", f"{test.p_value:.3g}"),
+        ]
+        print("\n" + Section("Likelihood-ratio test", [Facts(facts)]).to_text())
+    return 0
+
+
+def _send(frames: dict[str, Any], output: Path | None, as_json: bool) -> int:
+    if output is not None:
+        write_rows(output, frame_rows(*frames.values()))
+    if as_json:
+        show_json({name: frame.to_dict("records") for name, frame in frames.items()})
+    elif output is None:
+        titled = ((name.replace("_", " ").capitalize(), frame) for name, frame in frames.items())
+        print(
+            "\n\n".join(Section(title, [frame_table(frame)]).to_text() for title, frame in titled)
+        )
+    return 0
+
+
+def predict(
+    fit: Path,
+    records: Path | None = None,
+    /,
+    *,
+    forecast: str | None = None,
+    measures: MeasureOptions = MeasureOptions(),
+    columns: ColumnOptions = ColumnOptions(),
+    files: FileOptions = FileOptions(),
+    output: Path | None = None,
+    json: bool = False,
+    debug: bool = False,
+) -> int:
+    """Derive measures from a saved fit, or decode and forecast subjects under it.
+
+    Parameters
+    ----------
+    fit
+        A file written by `--save`.
+    records
+        Subjects to decode, fitted or new. They are read as the fitted ones were.
+    forecast
+        Add rows for these cycles after each subject's last: `6,12`.
+    output
+        Write the table to this CSV file, in place of printing it.
+    json
+        Print one JSON object.
+    debug
+        Show the traceback of an error.
+    """
+    check_destinations([fit, *filter(None, [records])], output=output)
+    asked = len(measures.names()) + measures.intervals + (measures.rescale is not None)
+    if bool(asked) == (records is not None) or (forecast and records is None):
+        raise InputError(
+            "Give either a --measure, as in --measure survival --horizon 60, or a file "
+            "of records to decode."
+        )
+    if output is not None and asked > 1:
+        raise InputError("--output holds one table. Ask for one measure, or use --json.")
+    configure_jax()
+    loaded = _load(fit)
+    if records is None:
+        frames = measures.frames(loaded)
+        return _send(
+            {k: v for k, v in frames.items() if k != "intervals" or measures.intervals},
+            output,
+            json,
+        )
+    if not hasattr(loaded, "decode"):
+        raise InputError(
+            f"{fit} was fitted to counts, so it cannot read records. Give a --measure."
+        )
+    return _send(
+        {"subjects": loaded.decode(records, forecast=forecast, **given(columns, files))},
+        output,
+        json,
+    )
+
+
+def simulate(
+    fit: Path,
+    /,
+    *,
+    visits: str,
+    subjects: int | None = None,
+    profile: str | None = None,
+    from_state: Annotated[str | None, LABELS] = None,
+    observed: str | None = None,
+    exact: Annotated[str | None, LABELS] = None,
+    seed: int = 0,
+    output: Path | None = None,
+    debug: bool = False,
+) -> int:
+    """Simulate records from a saved fit, as CSV. Times are in cycles.
+
+    Parameters
+    ----------
+    fit
+        A file written by `--save`.
+    visits
+        Everyone's times, `0,12,24` or `0:120:12`; or a file with `subject`, `time` and covariates.
+    subjects
+        How many share those times. Default: 1000.
+    profile
+        Their covariates: `age=60,sex=1`.
+    from_state
+        The state to start in, or shares: `well=0.8,ill=0.2`.
+    observed
+        `changes` adds a row for each change of state. Default: as in the fit.
+    exact
+        States whose entry is a row of its own. Default: as in the fit.
+    seed
+        The same seed gives the same records. Default: 0.
+    output
+        The file to write. Default: standard output.
+    debug
+        Show the traceback of an error.
+    """
+    check_destinations([fit, Path(visits[:200])], output=output)
+    configure_jax()
+    from jaxmarkov.cohort import simulation
+
+    settings: Any = {
+        "profile": profile,
+        "from_state": from_state,
+        "observed": observed,
+        "exact": exact,
+    }
+    frame = simulation.simulate(_load(fit), visits, subjects=subjects, seed=seed, **settings)
+    if output is None:
+        print(as_csv(frame_rows(frame), "\n"), end="")
+    else:
+        write_rows(output, frame_rows(frame))
+    return 0

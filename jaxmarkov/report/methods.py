@@ -1,0 +1,143 @@
+"""A paragraph that says how a fit was made, from what the fit records."""
+
+from typing import Any
+
+from jaxmarkov import __version__
+from jaxmarkov.chain.count_result import CountFit
+from jaxmarkov.chain.grid_result import GridFit
+from jaxmarkov.hidden.result import HiddenFit
+from jaxmarkov.piecewise.result import PiecewiseFit
+
+_LINKS = {
+    "logit": "a multinomial logit of each move against staying",
+    "scaled": (
+        "a log-linear factor on each move's probability, constrained to give a valid matrix "
+        "at every observed value"
+    ),
+}
+
+
+def _data(fit: Any) -> list[str]:
+    if isinstance(fit, CountFit):
+        gaps = ", ".join(map(str, fit.cycles))
+        what = (
+            "transition probabilities"
+            if fit.n_observations is None
+            else f"{fit.n_observations:,.10g} transitions"
+        )
+        finer = f" The chain was assumed to be Markov in steps of 1/{fit._model.substeps} cycle."
+        return [
+            f"The data were {what} observed over {gaps} cycles.{finer * (fit._model.substeps > 1)}"
+        ]
+    how = (
+        "Every change of state was taken as recorded"
+        if fit.observed == "changes"
+        else "States were observed at visits"
+    )
+    exact = f", and entry into {', '.join(fit.exact)} at its exact cycle" * bool(
+        fit.exact and fit.observed == "visits"
+    )
+    sentences = [
+        f"The data were {fit.data.rows:,} rows from {fit.data.subjects:,} subjects.",
+        f"{how}{exact}.",
+    ]
+    if fit.settings.get("weights"):
+        sentences.append(f'Subjects had the frequency weights in "{fit.settings["weights"]}".')
+    if not isinstance(fit, HiddenFit):
+        sentences.append("The likelihood is conditional on each subject's first state.")
+    if fit.link:
+        terms = ", ".join(dict.fromkeys(c.term for c in fit.coefficients))
+        sentences.append(f"Covariates ({terms}) acted through {_LINKS[fit.link]}.")
+    return sentences
+
+
+def _hidden(fit: HiddenFit) -> list[str]:
+    form = fit._model.form
+    seen = (
+        f"a {kind} distribution for {column or 'the recorded state'}"
+        for kind, column in zip(form.kinds, form.columns, strict=True)
+    )
+    start = "fixed" if "initial" in fit.settings else "estimated"
+    sentences = [
+        (
+            f"The states were hidden, each with {' and '.join(seen)}; the initial "
+            f"distribution was {start}."
+        )
+    ]
+    if len(fit.class_shares) > 1:
+        sentences.append(
+            f"Subjects belonged to {len(fit.class_shares)} latent classes, each with its "
+            "own transition matrix."
+        )
+    if fit.other_coefficients:
+        sentences.append(f"Covariates acted on: {', '.join(fit.other_coefficients)}.")
+    if fit.window:
+        sentences.append(f"Visits were pooled into windows of {fit.window} cycles.")
+    return sentences
+
+
+def _search(fit: Any) -> list[str]:
+    sentences = []
+    if isinstance(fit, PiecewiseFit):
+        cuts = ", ".join(map(str, fit.cuts))
+        search = "an exhaustive search" if fit.exhaustive else "a search that was not exhaustive"
+        found = (
+            f"found by {search} with intervals of at least {fit.min_length} cycles; standard "
+            "errors take them as known"
+        )
+        how = found if fit.cuts_estimated else "fixed in advance"
+        sentences.append(
+            f"The matrix changed at cycles {cuts}, which were {how}."
+            if fit.cuts
+            else "The matrix did not change with time."
+        )
+    else:
+        solver = (
+            fit.solver if isinstance(fit, GridFit) else fit.settings.get("solver", "accelerated-em")
+        )
+        sentences.append(
+            f"Local searches ({solver}) ran from {fit.starts:,} starts with seed "
+            f"{fit.seed}, of which "
+            f"{fit.modes[0].hits:,} reached the best of {len(fit.modes)} distinct maxima."
+        )
+    if getattr(fit, "candidates", ()):
+        criterion = fit.settings.get("criterion", "bic").upper()
+        sentences.append(f"The model was chosen among {len(fit.candidates)} by {criterion}.")
+    verdict = "met" if fit.converged else "did NOT meet"
+    sentences.append(
+        f"After Newton's method the estimate {verdict} the conditions for a maximum, with "
+        f"log-likelihood {fit.log_likelihood:.3f}."
+    )
+    if getattr(fit, "proven_global", False):
+        sentences.append("It attains the saturated likelihood, so it is a global maximum.")
+    return sentences
+
+
+def methods_paragraph(fit: Any, level: float, method: str) -> str:
+    """``level`` and ``method`` are those of the intervals that are shown."""
+    floor = fit.settings.get("min_stay")
+    sentences = [
+        (
+            f"A discrete-time Markov model with {len(fit.states)} states and {fit.n_parameters} "
+            f"free parameters was fitted by maximum likelihood, using jaxmarkov {__version__}."
+        ),
+        *_data(fit),
+        *(_hidden(fit) if isinstance(fit, HiddenFit) else ()),
+        *[f"The probability of staying was constrained to be at least {floor}."] * bool(floor),
+        *_search(fit),
+    ]
+    if fit.n_observations is None:
+        return " ".join([*sentences, "Without sample sizes there are no intervals."])
+    basis = (
+        "from the observed information, on the logit or log scale where the quantity is "
+        "bounded, and "
+        "from the profile likelihood for parameters near a boundary"
+    )
+    if method != "likelihood":
+        kind = (
+            "bootstrap replicates"
+            if method == "bootstrap"
+            else "posterior draws under Dirichlet priors"
+        )
+        basis = f"as percentiles of {fit._chosen_draws(method).count:,} {kind}"
+    return " ".join([*sentences, f"{100 * level:g}% intervals were computed {basis}."])

@@ -1,0 +1,69 @@
+"""One self-contained HTML page for a fit."""
+
+import base64
+import os
+import warnings
+from functools import partial
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from jaxmarkov.checks.check_fit import can_be_checked, check_fit
+from jaxmarkov.checks.result import FitChecks
+from jaxmarkov.errors import NoticeWarning
+from jaxmarkov.report import plots
+from jaxmarkov.report.figures import panels, picture
+from jaxmarkov.report.methods import methods_paragraph
+from jaxmarkov.runtime.archive import write_file
+from jaxmarkov.summary import Section, Summary, frame_table
+
+
+def write_report(
+    fit: Any,
+    path: str | os.PathLike[str],
+    *,
+    checks: FitChecks | None = None,
+    profile: Any = None,
+    level: float = 0.95,
+    method: str = "likelihood",
+) -> None:
+    """Write the data summary, estimates with intervals, plots, checks and methods of a fit.
+
+    Args:
+        checks: From :func:`check_fit`. By default a panel or piecewise fit gets the quick ones.
+        profile: The covariates of the diagram and the curves.
+        level: That of the intervals; ``method`` is as for ``fit.intervals``.
+    """
+    checks = check_fit(fit) if checks is None and can_be_checked(fit) else checks
+    summary, when = fit.summary(notices=False), " at the start" * bool(fit._model.cuts)
+    drawn: list[Any] = [
+        (f"Moves in one cycle{when}", partial(plots.diagram, fit, profile=profile)),
+        *panels(fit, checks, profile=profile, level=level, method=method),
+    ]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", NoticeWarning)
+        pictures = [
+            (panel[0], base64.b64encode(picture([panel], "png", 150)).decode()) for panel in drawn
+        ]
+        intervals = frame_table(fit.intervals(level, method=method))
+    at_zero = " Probabilities are at all covariates zero." * bool(fit._model.design.columns)
+    sections = [Section(f"With {100 * level:g}% intervals.{at_zero}".rstrip("."), [intervals])]
+    summaries = [Summary("The fit", summary.sections), Summary("Every parameter", sections)]
+    template = jinja2.Environment(autoescape=True).from_string(
+        (files(__package__) / "page.html").read_text("utf-8")
+    )
+    page = template.render(
+        title=summary.title,
+        converged=fit.converged,
+        notices=list(
+            dict.fromkeys(
+                [*fit.notices, *(str(w.message) for w in caught if w.category is NoticeWarning)]
+            )
+        ),
+        methods=methods_paragraph(fit, level, method),
+        pictures=pictures,
+        summaries=summaries + ([] if checks is None else [checks.summary()]),
+    )
+    write_file(Path(path), page.encode())

@@ -1,0 +1,126 @@
+"""Plots of what a fit predicts, and of that against the records."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxmarkov.checks.result import FitChecks
+from jaxmarkov.errors import InputError
+from jaxmarkov.report.plots.style import colour, legend, literal, prepared
+
+_TIME = "Cycle"
+
+
+def _mark_cuts(ax: Axes, cuts: Any) -> None:
+    for k, cut in enumerate(cuts):
+        ax.axvline(cut, color="0.4", linestyle=":", linewidth=1, label=None if k else "cut")
+
+
+def default_horizon(fit: Any) -> int:
+    """The time that the data cover; for a table, ten of its gaps."""
+    if not hasattr(fit, "data"):
+        return int(min(max(10 * max(fit.cycles), 10), 2000))
+    first, last = fit.data.times
+    return int(min(last if fit._model.cuts else last - first, 20_000))
+
+
+def occupancy(
+    fit: Any, ax: Axes | None = None, *, horizon: int | None = None, **options: Any
+) -> Axes:
+    """The probability of each state over time, with bands. ``options`` go to ``fit.occupancy``."""
+    ax = prepared(ax, _TIME, "Probability of the state")
+    frame = fit.occupancy(horizon or default_horizon(fit), **options)
+    for k, (state, own) in enumerate(frame.groupby("state", sort=False)):
+        ax.plot(own["time"], own["estimate"], label=literal(state), **colour(k, line=True))
+        ax.fill_between(
+            own["time"], own["lower"], own["upper"], alpha=0.2, linewidth=0, **colour(k)
+        )
+    _mark_cuts(ax, fit._model.cuts)
+    ax.set_ylim(0, 1.02)
+    return legend(ax)
+
+
+def _against_data(checks: FitChecks, ax: Axes, observed: str, fitted: str, name: str) -> Axes:
+    if not checks.survival:
+        raise InputError(
+            "Nobody is absorbed in these records, so there is no survival curve to draw."
+        )
+    for k, own in enumerate(checks.survival):
+        prefix = "" if len(checks.survival) == 1 else f"{literal(own.group)}: "
+        ax.step(
+            own.times,
+            getattr(own, observed),
+            where="post",
+            linewidth=1,
+            label=prefix + name,
+            **colour(k),
+        )
+        ax.plot(own.times, getattr(own, fitted), "--", label=prefix + "model", **colour(k))
+    _mark_cuts(ax, checks.cuts)
+    return legend(ax)
+
+
+def survival(checks: FitChecks, ax: Axes | None = None) -> Axes:
+    """The model's survival against Kaplan-Meier and its 95% band, by group."""
+    ax = prepared(ax, _TIME, "Survival")
+    for k, own in enumerate(checks.survival):
+        ax.fill_between(
+            own.times, own.lower, own.upper, step="post", alpha=0.15, linewidth=0, **colour(k)
+        )
+    ax.set_ylim(0, 1.02)
+    return _against_data(checks, ax, "kaplan_meier", "model", "Kaplan-Meier")
+
+
+def cumulative_hazard(checks: FitChecks, ax: Axes | None = None) -> Axes:
+    """The model's cumulative hazard against Nelson-Aalen, with the cuts marked."""
+    ax = prepared(ax, _TIME, "Cumulative hazard")
+    return _against_data(checks, ax, "cumulative_hazard", "model_cumulative_hazard", "Nelson-Aalen")
+
+
+def prevalence(checks: FitChecks, ax: Axes | None = None) -> Axes:
+    """The observed share in each state (solid) against the expected (dashed)."""
+    ax, own = prepared(ax, _TIME, "Share: observed, and expected (dashed)"), checks.prevalence
+    for k, state in enumerate(checks.states):
+        ax.step(
+            own.times,
+            own.observed[:, k],
+            where="post",
+            linewidth=1,
+            label=literal(state),
+            **colour(k),
+        )
+        ax.plot(own.times, own.expected[:, k], "--", **colour(k))
+    _mark_cuts(ax, checks.cuts)
+    ax.set_ylim(0, 1.02)
+    return legend(ax)
+
+
+def cut_profiles(fit: Any, ax: Axes | None = None) -> Axes:
+    """The best log-likelihood with each cut at each time."""
+    if not fit.cut_profiles:
+        raise InputError("This fit estimated no cuts, so they have no profile. Fit with --cuts 1.")
+    ax = prepared(ax, "Cycle of the cut", "Profile log-likelihood")
+    for k, (cut, own) in enumerate(zip(fit.cuts, fit.cut_profiles, strict=True)):
+        shown = np.isfinite(own.log_likelihoods)
+        ax.plot(
+            own.times[shown],
+            own.log_likelihoods[shown],
+            label=f"cut {k + 1}: {cut}",
+            **colour(k, line=True),
+        )
+        ax.plot(cut, fit.log_likelihood, "o", **colour(k))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    return legend(ax)
+
+
+def cut_surface(fit: Any, ax: Axes | None = None) -> Axes:
+    """A heat map of the log-likelihood over both cuts."""
+    if fit.cut_surface is None:
+        raise InputError("A heat map needs two estimated cuts. Fit with --cuts 2.")
+    ax, own = prepared(ax, "First cut", "Second cut"), fit.cut_surface
+    below = (own.log_likelihoods - fit.log_likelihood).T
+    mesh = ax.pcolormesh(own.times, own.times, below, cmap="viridis", vmax=0, rasterized=True)
+    ax.plot(*fit.cuts, "*", color="white", markeredgecolor="black", markersize=13)
+    ax.figure.colorbar(mesh, ax=ax, label="Log-likelihood below the best")
+    return ax

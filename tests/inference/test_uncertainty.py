@@ -1,0 +1,66 @@
+"""At T = 1 a table is a multinomial for each row, so every answer has a closed form."""
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import jaxmarkov as jm
+
+COUNTS = np.array([[160, 40, 0], [1, 70, 29], [0, 0, 0]])
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return jm.fit_counts(COUNTS, 1, states="a,b,c", bootstrap=2000, draws=4000)
+
+
+def by_move(frame):
+    return frame.set_index(frame["from"] + frame["to"])
+
+
+def test_errors_are_binomial_and_intervals_honest_on_the_boundary(fit):
+    table = by_move(fit.intervals())
+    assert table.standard_error["bc"] == pytest.approx(np.sqrt(0.29 * 0.71 / 100))
+    assert (table.lower["ac"], table.method["ac"]) == (0, "profile")
+    assert table.upper["ac"] == pytest.approx(1 - 0.025 ** (1 / 200), rel=2e-3)
+    fall = lambda p: np.log(0.01 / p) + 99 * np.log(0.99 / (1 - p)) - 1.9207  # noqa: E731
+    assert table.lower["ba"] == pytest.approx(optimize.brentq(fall, 1e-9, 0.01), rel=5e-3)
+    assert table.upper["ba"] == pytest.approx(stats.beta.ppf(0.975, 2, 99), rel=0.02)
+
+
+def test_a_measure_inherits_the_uncertainty_of_an_entry_at_zero(fit):
+    row = fit.survival(1).iloc[1]
+    assert row.estimate == pytest.approx(1)
+    assert row.lower == pytest.approx(0.025 ** (1 / 200), rel=1e-4)
+
+
+def test_the_bootstrap_is_multinomial_and_repeatable(fit):
+    with pytest.warns(jm.NoticeWarning, match="boundary"):
+        table = by_move(fit.intervals(method="bootstrap"))
+    assert (fit.bootstrap.count, fit.bootstrap.failed) == (2000, 0)
+    assert table.standard_error["bc"] == pytest.approx(np.sqrt(0.29 * 0.71 / 100), rel=0.05)
+    again, other = (
+        fit.resample(draws=5, draws_from="bootstrap", seed=s).draw_matrices() for s in (0, 1)
+    )
+    hundredths = again.probability[again["from"] == "b"] * 100
+    np.testing.assert_allclose(hundredths, hundredths.round(), atol=1e-4)
+    assert again.equals(fit.resample(draws=5, draws_from="bootstrap").draw_matrices())
+    assert not again.equals(other)
+
+
+def test_the_posterior_is_the_dirichlet(fit):
+    assert fit.draws.r_hat < 1.01
+    assert fit.draws.effective_sample_size > 1000
+    draws = fit.draw_matrices().probability.to_numpy().reshape(-1, 3, 3)
+    np.testing.assert_allclose(draws.sum(2), 1, atol=1e-12)
+    for i, j in np.ndindex(2, 3):
+        marginal = stats.beta(COUNTS[i, j] + 1, COUNTS[i].sum() - COUNTS[i, j] + 2)
+        assert stats.kstest(draws[:, i, j], marginal.cdf).statistic < 0.05
+
+
+def test_probabilities_alone_get_no_invented_interval():
+    fit = jm.fit_counts([[0.8, 0.2, 0], [0.01, 0.7, 0.29], [0, 0, 1]], 1)
+    assert fit.intervals().lower.isna().all()
+    assert fit.life_expectancy().upper.isna().all()
+    with pytest.raises(jm.InputError, match="--sample-sizes"):
+        fit.resample(bootstrap=10)
