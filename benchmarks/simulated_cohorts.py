@@ -54,7 +54,7 @@ def misread(records: pd.DataFrame, seed: int = 0) -> pd.DataFrame:
 
 def true_log_likelihood(records: pd.DataFrame) -> float:
     """That of ``panel`` records under the parameters that made them, in plain NumPy."""
-    pairs = records.join(records.groupby("subject").shift(-1), rsuffix="_next").dropna()
+    pairs = records.join(records.groupby("subject").shift(-1).add_suffix("_next")).dropna()
     logits = np.zeros((len(pairs), 4, 4))
     for move, terms in EFFECTS.items() if "age" in records else ():
         logits[:, int(move[0]) - 1, int(move[2]) - 1] = sum(pairs[k] * v for k, v in terms.items())

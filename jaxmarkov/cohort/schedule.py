@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmarkov.data.columns import fold
 from jaxmarkov.data.covariates import Covariates, filled_in, read_covariates
 from jaxmarkov.data.design import Design, formula_variables
 from jaxmarkov.data.histories import Histories
 from jaxmarkov.data.labels import split_list
 from jaxmarkov.data.record_options import RecordOptions
-from jaxmarkov.data.record_sources import MAX_ROWS
+from jaxmarkov.data.record_sources import MAX_ROWS, as_pandas
 from jaxmarkov.data.records import read_histories
 from jaxmarkov.data.sources import is_frame
 from jaxmarkov.errors import InputError
@@ -26,11 +27,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Rows in order, with their covariates."""
+    """Rows in order, with their covariates and, if they came from a frame, that frame."""
 
     rows: Histories
     covariates: Covariates
     variables: dict[str, tuple[np.ndarray, Any]]
+    given: Any
 
     def frame(self, row: np.ndarray, time: np.ndarray, **columns: Any) -> pd.DataFrame:
         """Records at some of the rows, with their subjects and covariates."""
@@ -41,6 +43,10 @@ class Schedule:
         for name, (values, levels) in self.variables.items():
             own = values[source]
             frame[name] = own if levels is None else np.array(levels, object)[own.astype(int)]
+        for name in () if self.given is None else self.given.columns:
+            if fold(str(name)) not in ("subject", "time") and name not in columns:
+                own = self.given[name].iloc[self.rows.table.numbers[source] - 1].array
+                frame[name] = frame[name] if name in frame and own.isna().any() else own
         return frame
 
 
@@ -85,8 +91,9 @@ def read_schedule(
     elif subjects is not None:
         raise InputError("The table of visits already names the subjects. Drop --subjects.")
     options: RecordOptions = {}
+    given = None if isinstance(visits, str | os.PathLike) else as_pandas(visits)
     columns = formula_variables(formula) if formula else []
     rows = read_histories(visits, options, columns=columns, with_states=False)
     rows = rows.take(rows.first | (np.diff(rows.time, prepend=0) > 0))
     rows, variables = filled_in(rows, formula, drop_incomplete=False, design=design)
-    return Schedule(rows, read_covariates(rows, formula, variables, design), variables)
+    return Schedule(rows, read_covariates(rows, formula, variables, design), variables, given)

@@ -44,11 +44,14 @@ def ending_at(histories: Histories, terminal: np.ndarray) -> Histories:
     after = end >= 0
     agrees = histories.sets[histories.state, np.where(after, histories.state[end], 0)]
     for row in np.flatnonzero(after & ~agrees)[:1]:
+        earlier = histories.table.numbers[histories.row[end[row]]]
+        move = ":".join(
+            histories.labels[histories.sets[histories.state[k]].argmax()] for k in (end[row], row)
+        )
         raise InputError(
             f"{histories.place(row)} is in {histories.describe(row)} after "
-            f"{histories.describe(end[row])} (row "
-            f"{histories.table.numbers[histories.row[end[row]]]}"
-            "), which is never left. Correct either row, or allow that state to be left."
+            f"{histories.describe(end[row])} (row {earlier}), which the model never lets anyone "
+            f"leave. Correct either row, or allow the move {move}."
         )
     return histories.without(after, "come after an absorbing state")
 

@@ -139,7 +139,8 @@ def _rectangular(
     return lines, rows
 
 
-def _from_frame(frame: Any, source: str, names: set[str]) -> RecordTable:
+def as_pandas(frame: Any) -> Any:
+    """A pandas or polars frame, or a mapping of columns, as a frame with no named index."""
     import pandas as pd
 
     if isinstance(frame, Mapping):
@@ -151,6 +152,11 @@ def _from_frame(frame: Any, source: str, names: set[str]) -> RecordTable:
         frame = frame.to_pandas()
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
+    return frame
+
+
+def _from_frame(frame: Any, source: str, names: set[str]) -> RecordTable:
+    frame = as_pandas(frame)
     _check_size(len(frame), source)
     heading = tuple(map(as_label, frame.columns))
     columns = {

@@ -129,8 +129,13 @@ def kidney_study(
     return frame.sort_values("subject", kind="stable", ignore_index=True)
 
 
-def kidney_cohort(patients: int = 66_633, seed: int = 0) -> pd.DataFrame:
-    """A cohort shaped like theirs: about 4 readings each, a median of about 144 days apart."""
+def kidney_cohort(
+    patients: int = 66_633, seed: int = 0, *, women: float = _SHARE_OF_WOMEN
+) -> pd.DataFrame:
+    """A cohort shaped like theirs: about 4 readings each, a median of about 144 days apart.
+
+    Each sex follows its own model, and ``women`` is their share.
+    """
     import pandas as pd
 
     rng = np.random.default_rng(whole_option("seed", seed, 0))
@@ -144,7 +149,7 @@ def kidney_cohort(patients: int = 66_633, seed: int = 0) -> pd.DataFrame:
     gaps = np.minimum(gaps, 2169).astype(int) * ~first
     time = gaps.cumsum() - gaps.cumsum()[first][subject]
     subject, time, first = (part[time <= _COHORT_DAYS] for part in (subject, time, first))
-    sex = (rng.random(patients) > _SHARE_OF_WOMEN).astype(int)
+    sex = (rng.random(patients) >= women).astype(int)
     initial, matrices, emissions = map(np.stack, zip(_model("women"), _model("men"), strict=True))
     paths = draw_paths(
         matrices[None], np.zeros(0, int), (first, time, sex[subject]), draw(initial[sex], rng), rng

@@ -123,9 +123,11 @@ def profile_limits(
                     guess = 30 * start[entry]
                 if side > 0:
                     target = _allowed_fall(level, value / error if value else 0)
-            elif estimate.silent[entry] and side * value > 0:
-                unbounded[k, end] = True
-                continue
+            elif estimate.silent[entry]:
+                if side * value > 0:
+                    unbounded[k, end] = True
+                    continue
+                target, guess = _allowed_fall(level, 0), _STRIDE
             elif side * value < 0 and error > 1:
                 target = _allowed_fall(level, 1 / error)
             path = _Path(problem, estimate, top, int(entry), side, start)

@@ -75,7 +75,7 @@ def _import_jaxopt() -> Any:
     except ImportError as error:
         raise InputError(
             "The projected-gradient solver needs jaxopt, which could not be imported. "
-            'Run pip install "jaxmarkov[jaxopt]", or choose another --solver.'
+            "Run pip install jaxopt, or choose another --solver."
         ) from error
     return jaxopt
 

@@ -157,7 +157,8 @@ def test_separation_and_collinearity_are_told_apart(pairs):
     assert fit.converged
     assert [c.status for c in fit.coefficients] == ["infinite", "not determined"]
     assert fit.log_likelihood == pytest.approx(80 * np.log(0.8) + 20 * np.log(0.2), abs=1e-6)
-    assert fit.standard_errors[0, 1] == pytest.approx(0.04, rel=1e-4)
+    assert fit.baseline({"x": 0, "same": 3}).standard_error[1] == pytest.approx(0.04, rel=1e-4)
+    assert np.isnan(fit.standard_errors[0, 1])
     separated, flat = fit.intervals().iloc[-2:].itertuples()
     # With no event in 50, the exact upper limit of the probability is 0.071.
     assert separated.lower == -np.inf
@@ -205,7 +206,9 @@ def test_the_likelihoods_equal_msms_at_the_exponential_of_its_rates(rscript):
     rates = np.array([[-0.12, 0.1, 0.02], [0.05, -0.25, 0.2], [0, 0, 0]])
     errors = np.array([[0.9, 0.1, 0], [0.2, 0.8, 0], [0, 0, 1]])
     records = jm.simulate(expm(rates), oracle.schedule(40, 4)).astype({"state": int})
-    pairs = records.join(records.groupby("subject").shift(-1), rsuffix="_next").dropna().astype(int)
+    pairs = (
+        records.join(records.groupby("subject").shift(-1).add_suffix("_next")).dropna().astype(int)
+    )
     ours = jm.panel_log_likelihood(
         expm(rates),
         pairs.state.values - 1,

@@ -8,7 +8,13 @@ import pytest
 from jaxmarkov import InputError
 from jaxmarkov.cohort.preparation import prepare_cohort
 
-CLEAN = "subject,time,state,age\n007,0,well,61.5\n007,3,ill,61.5\n007,5,dead,61.5\n7,0,well,40\n7,4,well,40\n"
+CLEAN = """subject,time,state,age
+007,0,well,61.5
+007,3,ill,61.5
+007,5,dead,61.5
+7,0,well,40
+7,4,well,40
+"""
 ROWS = [
     ("7", 0, "well"),
     ("7", 4, "well"),
@@ -182,13 +188,14 @@ def test_a_blank_covariate_keeps_the_last_value_and_categories_are_sorted(read):
             {"absorbing": "d"},
             'row 4: subject 1 is in "a" after "d"',
         ),
-        (long("07,0,b", "07,9,a"), {"allow": "a:b"}, 'row 3: subject 07 goes from "b" to "a".*b:a'),
+        (long("07,0,b", "07,9,a"), {"allow": "a:b"}, 'row 3: subject 07 is in "a" after "b".*b:a'),
         (long("1,0,1", "1,1,3", "2,0,2", "2,1,2"), {"allow": "1:2,2:3"}, "cycle is too long"),
         (
             long("1,0,2", "1,1,x", "1,2,2"),
             {"allow": "1:2", "states": "1,2,3", "state_set": "x=1,3"},
             "row 3",
         ),
+        (long("1,0,2", "1,9,1", "2,0,3", "2,1,3"), {"allow": "forward"}, 'from "2" to "1".*2:1'),
         (long("1,0,a", "1,1,b"), {"allow": "forward"}, "--states"),
         (long("1,0,a", "1,1,c"), {"states": "a,b"}, 'row 3: "c"'),
         (long("1,0,a", "1,0.1,b"), {"same_cycle": "refuse"}, "two rows in cycle 0"),

@@ -184,7 +184,7 @@ def test_several_outcomes_with_covariates_everywhere(records):
     np.testing.assert_allclose(effects["level"], 5, atol=2)
     drawn = jm.simulate(fit, [0, 1], subjects=4000, profile={"treated": 0, "dose": 0})
     np.testing.assert_allclose(
-        drawn.groupby("true_state").level.mean()[["well", "ill"]], [100, 70], atol=2
+        drawn.groupby("true_state")["level"].mean()[["well", "ill"]], [100, 70], atol=2
     )
 
 
@@ -216,7 +216,7 @@ def test_latent_classes_come_out_from_slow_to_fast():
         jm.simulate([[1 - p, p], [p, 1 - p]], plan[own], from_state=[0.5, 0.5])
         for p, own in ((0.05, ~fast), (0.45, fast))
     ]
-    records = pd.concat(parts).merge(plan)
+    records = pd.concat(parts)
     fit = jm.fit_hmm(records, classes=2, class_covariates="treated", misclassify="1:1,2:2")
     np.testing.assert_allclose(fit.class_matrices[:, 0, 1], [0.05, 0.45], atol=0.05)
     assert fit.class_shares[1] == pytest.approx(0.7, abs=0.08)
@@ -281,7 +281,10 @@ def test_subjects_split_over_two_processes_give_the_same_fit(fit, records, tmp_p
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         cluster = f"--coordinator 127.0.0.1:{probe.getsockname()[1]} --processes 2"
-    command = f"-m jaxmarkov hmm visits.csv --states well,ill,dead --exact dead --known sure --starts 1 --json {cluster}"
+    command = (
+        "-m jaxmarkov hmm visits.csv --states well,ill,dead --exact dead --known sure "
+        f"--starts 1 --json {cluster}"
+    )
     settings = {
         "cwd": tmp_path,
         "env": os.environ | {"JAX_NUM_CPU_DEVICES": "1"},

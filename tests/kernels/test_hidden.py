@@ -77,7 +77,7 @@ def test_a_gap_equals_its_days_and_padding_changes_nothing():
         both(matrix, daily),
         both(matrix, np.pad(logs, [(0, 3), (0, 0)]), np.pad(gaps, (0, 3))),
     ):
-        assert other[0] == pytest.approx(value, abs=1e-12)
+        assert other[0] == pytest.approx(float(value), abs=1e-12)
         np.testing.assert_allclose(other[1], gradient, atol=1e-10)
 
 

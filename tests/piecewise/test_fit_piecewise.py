@@ -26,7 +26,7 @@ def two_states(seed, subjects=300, observed="changes"):
 
 def brute_force(records, cuts, link, *, changes=True, shared=False, dropped=None):
     """SLSQP on the whole likelihood for one set of cuts, with the scaled link's constraint."""
-    pairs = records.join(records.groupby("subject").shift(-1), rsuffix="_next").dropna()
+    pairs = records.join(records.groupby("subject").shift(-1).add_suffix("_next")).dropna()
     cells = pairs.value_counts(["x", "time", "time_next", "state_next"]).reset_index()
     x, (start, end), died = (
         cells.x.to_numpy(),
