@@ -32,7 +32,7 @@ def can_be_checked(fit: Any) -> bool:
 
 def _refitted(fit: Any, cohort: Cohort) -> Fitted:
     """The same model and cuts, climbed from the estimate."""
-    model, estimate, real = fit._model, fit._estimate, fit._problem()
+    model, estimate, real = fit._model, fit._estimate, fit._live_problem()
     likelihood, pool = known_state_likelihood(cohort, model.transitions)
     variation = Variation(pool.weights(cohort.histories.subject_weights), real.variation.cuts)
     start = off_the_boundary(estimate, np.asarray(real.coordinates.scale))

@@ -81,10 +81,10 @@ def _tops(
 ) -> list[Top]:
     """Pool by height, best first. Below the best, only points that are maxima count."""
     tops: list[Top] = []
-    for k in np.argsort(-values, kind="stable"):
+    for k in np.argsort(-values, kind="stable")[: np.isfinite(values).sum()]:
         if tops and tops[-1].value - values[k] <= _SAME_HEIGHT + 1e-8 * abs(values[k]):
             tops[-1] = tops[-1]._replace(hits=tops[-1].hits + int(hits[k]))
-        elif np.isfinite(values[k]) and (optimal[k] or not tops):
+        elif optimal[k] or not tops:
             tops.append(Top(float(values[k]), points[k], int(hits[k]), int(k)))
     return tops
 
@@ -193,6 +193,8 @@ def explore(
         )
         points, values, residuals, _, _ = map(np.concatenate, zip(*rounds, strict=True))
         collapsed = np.array([usable is not None and not usable(point) for point in points])
+        # Where some starts collapse, one that is still climbing is on its way there too.
+        collapsed |= collapsed.any() & (residuals > TOLERANCE)
         values = np.where(np.isfinite(values) & ~collapsed, values, -np.inf)
         tops = _tops(values, points, np.ones(len(values)), residuals <= TOLERANCE)
         if progress is not None:

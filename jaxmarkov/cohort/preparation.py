@@ -119,7 +119,7 @@ def structure_for(states: tuple[str, ...], options: RecordOptions, *, ordered: b
             "Check that --state names states and not measurements, or merge some."
         )
     given: Any = {key: options.get(key) for key in ("allow", "absorbing", "fix", "min_stay")}
-    return build_structure(parse_states(states, "the state column"), **given)
+    return build_structure(parse_states(states, "the state column (see --state)"), **given)
 
 
 def settled(histories: Histories, options: RecordOptions) -> Structure:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmarkov.data.labels import as_label, quote, tidy
+from jaxmarkov.data.labels import as_label, quote, spelling_key, tidy
 from jaxmarkov.data.numbers import choose_decimal, parse_number
 from jaxmarkov.errors import InputError
 
@@ -164,7 +164,7 @@ class RecordTable:
     def read_labels(
         self, column: Column, distinct: Sequence[str] = ()
     ) -> tuple[np.ndarray, tuple[str, ...]]:
-        """Codes and labels. Spellings that differ only in case are one, unless ``distinct``."""
+        """Codes and labels. Spellings that barely differ are one, unless ``distinct``."""
         texts = [column.text(code) for code in range(len(column.values))]
         if column.is_text and not set(texts) <= {*distinct, ""}:
             # A frame with gaps is saved with 1.0 for 1.
@@ -172,13 +172,13 @@ class RecordTable:
             if all(text.isdecimal() or text.casefold() in MISSING_MARKS for text in whole):
                 texts = whole
         frequency = np.bincount(column.codes, minlength=len(texts))
-        spelling = {label.casefold(): label for label in distinct}
+        spelling = {spelling_key(label): label for label in distinct}
         for _, text in sorted(zip(-frequency, texts, strict=True)):
-            spelling.setdefault(text.casefold(), text)
-        merged = [text if text in distinct else spelling[text.casefold()] for text in texts]
+            spelling.setdefault(spelling_key(text), text)
+        merged = [text if text in distinct else spelling[spelling_key(text)] for text in texts]
         if changed := [f'"{a}" as "{b}"' for a, b in zip(texts, merged, strict=True) if a != b]:
             listed = ", ".join(list(dict.fromkeys(changed))[:6])
-            self.notices.append(f'In column "{column.name}", letter case was ignored: {listed}.')
+            self.notices.append(f'In column "{column.name}", like spellings were merged: {listed}.')
         position = {label: i for i, label in enumerate(dict.fromkeys(merged))}
         return np.array([position[label] for label in merged], int)[column.codes], tuple(position)
 

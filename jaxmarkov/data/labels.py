@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -15,7 +16,13 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 
 def tidy(text: str) -> str:
     """Drop invisible marks and outer spaces, and make each inner run of spaces one space."""
-    return " ".join(text.translate(_INVISIBLE).split())
+    return " ".join(unicodedata.normalize("NFC", text).translate(_INVISIBLE).split())
+
+
+def spelling_key(label: str) -> str:
+    """What is left of a label without its letter case, full-width forms or a word's full stop."""
+    folded = unicodedata.normalize("NFKC", label).casefold()
+    return folded[:-1] if folded.endswith(".") and folded[-2:-1].isalpha() else folded
 
 
 def as_label(value: Any) -> str:
@@ -77,7 +84,7 @@ def find_state(label: str, states: Sequence[str]) -> int | None:
     """The position of a label, forgiving letter case where only one state then matches."""
     if label in states:
         return states.index(label)
-    matches = [i for i, state in enumerate(states) if state.casefold() == label.casefold()]
+    matches = [i for i, state in enumerate(states) if spelling_key(state) == spelling_key(label)]
     return matches[0] if len(matches) == 1 else None
 
 

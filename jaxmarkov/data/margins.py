@@ -1,8 +1,12 @@
 """Totals and sample sizes at the edge of a square table."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxmarkov.data.cells import Cells, make_rows
+from jaxmarkov.data.numbers import is_number
 from jaxmarkov.errors import InputError
 
 _CERTAIN = ("total", "totals", "sum", "totale", "totaal", "gesamt", "summe", "somme", "suma")
@@ -82,3 +86,31 @@ def _check_totals(
             f"{source}: {line} {name} does not add up to its total. "
             "Correct the cell that is wrong, or delete the totals."
         )
+
+
+def with_labels_first(cells: Cells) -> Cells:
+    """A square table with its column of labels moved to the front, and its remarks left out."""
+    heading, *body = cells.rows
+    columns = [[row.cell(j) for row in body] for j in range(len(heading.cells))]
+    worded = [j for j, own in enumerate(columns) if not any(map(is_number, own))]
+    labels = [j for j in worded if body and all(columns[j]) and set(columns[j]) <= {*heading.cells}]
+    if len(labels) != 1 or any(len(row.cells) > len(columns) for row in body):
+        return cells
+    remarks = [
+        j
+        for j in worded
+        if heading.cells[j] not in columns[labels[0]]
+        and j != labels[0]
+        and any(len(text) > 3 for text in columns[j])
+    ]
+    order = [*labels, *(j for j in range(len(columns)) if j not in (*labels, *remarks))]
+    if order == list(range(len(columns))):
+        return cells
+    notices = [
+        f'{cells.source}: column "{heading.cells[j]}" holds text, and was left out.'
+        for j in remarks
+    ]
+    rows = make_rows(
+        ((row.number, [row.cell(j) for j in order]) for row in cells.rows), cells.source
+    )
+    return replace(cells, rows=rows, notices=(*cells.notices, *notices))

@@ -20,6 +20,7 @@ from jaxmarkov.errors import InputError
 
 _OFTEN_MISSING = frozenset({"na", "n/a", "nan", "null", ".", "?", "#n/a"})
 _FRACTIONAL_STATES = 12
+_MANY_ROWS = 100
 
 
 class StateColumn(NamedTuple):
@@ -62,6 +63,11 @@ def read_states(
     )
     for row, members in zip(sets[len(labels) + 1 :], groups.values(), strict=True):
         row[[state_index(member, labels, "--state-set") for member in split_list(members)]] = 1
+    rows = np.bincount(codes, minlength=len(seen))
+    for label in (label for label in plain if rows[seen.index(label)] == 1):
+        if not declared and len(codes) >= _MANY_ROWS:
+            place = table.place(int((codes == seen.index(label)).argmax()))
+            table.notices.append(f'{place} is the only one in state "{label}". Check its spelling.')
     ordered = bool(declared) or column.ordered or all(map(is_number, labels))
     return StateColumn(np.array(recode)[codes], labels, sets.astype(bool), ordered)
 

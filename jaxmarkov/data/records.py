@@ -88,6 +88,9 @@ def _without_margins(
         filled = sum((~column.blank()).astype(int) for column in others) + ~nameless
         trailing = np.logical_and.accumulate(((filled <= 1) | extra)[::-1])[::-1]
         extra |= (trailing & (len(others) > 1)) | (filled == 0)
+    # Units under the heading have no subject and no number.
+    cells = "".join(column.text(column.codes[0]) for column in others)
+    extra[0] |= (nameless[0] or ids.text(ids.codes[0]) == "-") and not any(map(str.isdigit, cells))
     for row in np.flatnonzero(nameless & ~extra)[:1]:
         raise InputError(
             f'{table.place(row)} has nothing in column "{ids.name}". Give every row its subject, '

@@ -152,6 +152,12 @@ def observe(
         histories.notices.append(
             f"{ignored:,} value(s) on rows in an absorbing state were not used."
         )
+    living = histories.row[~cleaning.has_ended(histories, form.terminal)]
+    for column, own in values.items():
+        if missing := int(np.isnan(own[living]).sum()):
+            histories.notices.append(
+                f'"{column}" is missing in {missing:,} row(s), which are kept.'
+            )
     covariates = read_covariates(histories, formula, variables, design)
     link = link_of(options, form.structure, histories)
     cohort = Cohort(histories, form.structure, covariates, form.exact, changes=False, link=link)

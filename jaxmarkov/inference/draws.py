@@ -1,6 +1,7 @@
 """Bootstrap replicates, and the record that they and posterior draws share."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,9 @@ class Draws(Record):
     r_hat: float | None = None
     effective_sample_size: float | None = None
     _points: np.ndarray
+
+    def _json_items(self) -> dict[str, Any]:
+        return super()._json_items() | {"cuts": self.cuts if self.cuts.size else None}
 
 
 def bootstrap(

@@ -90,6 +90,11 @@ class Limits:
     points: np.ndarray
     unbounded: np.ndarray
 
+    def of(self, chosen: np.ndarray) -> "Limits":
+        """Those of the entries in a mask."""
+        own = chosen[self.entries]
+        return Limits(self.level, self.entries[own], self.points[own], self.unbounded[own])
+
 
 class Spread(NamedTuple):
     """Values with their uncertainty, which is NaN where the data do not determine them."""

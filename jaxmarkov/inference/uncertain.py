@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import jax
 import numpy as np
 
-from jaxmarkov.errors import InputError, NoticeWarning
+from jaxmarkov.errors import InputError
 from jaxmarkov.inference import draws as resampling
 from jaxmarkov.inference.draws import Draws
 from jaxmarkov.inference.estimate import Estimate, Limits, Spread, percentiles, spread
@@ -67,11 +66,16 @@ class Uncertain(Record):
         """
         import pandas as pd
 
-        limits = self._profile_limits(level, progress) if method == "likelihood" else None
+        profiled = method == "likelihood" or (
+            method == "bootstrap" and _on_boundary(self._estimate)
+        )
+        limits = self._profile_limits(level, progress) if profiled else None
+        if limits is not None and method == "bootstrap":
+            limits = limits.of(self._estimate.silent)
         parts = []
         for number, block in enumerate(self._model.blocks(self._estimate.point)):
             found = self._spread(self._block_values(number), block.bounds, level, method)
-            how = np.full(len(block.values), "wald" if limits is not None else method, object)
+            how = np.full(len(block.values), "wald" if method == "likelihood" else method, object)
             if limits is not None:
                 self._use_profiles(found, how, number, limits)
             columns = found._asdict() | {"method": how}
@@ -116,6 +120,12 @@ class Uncertain(Record):
                 made["draws"] = resampling.bootstrap(*known, draws, seed, progress)
         doubts = [text for drawn in made.values() for text in _doubts(drawn, self._estimate)]
         return replace(self, notices=tuple(dict.fromkeys((*self.notices, *doubts))), **made)  # type: ignore[arg-type]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A pickled fit, like a saved one, keeps its profile limits but cannot be refitted.
+        if self._problem is not None:
+            self._profile_limits(0.95)
+        return vars(self) | {"_problem": None}
 
     def _live_problem(self) -> Problem:
         if not self._sized:
@@ -183,10 +193,16 @@ class Uncertain(Record):
         if one_of("--method", method, METHODS) == "likelihood":
             return spread(at, self._estimate, bounds, level, self._profile_limits(level))
         drawn = self._chosen_draws(method)
-        if method == "bootstrap" and _on_boundary(self._estimate):
-            warnings.warn(_BOUNDARY, NoticeWarning, stacklevel=3)
-        return percentiles(
+        found = percentiles(
             at(self._estimate.point[None])[0], self._over_draws(quantity, drawn), level
+        )
+        if method != "bootstrap" or not _on_boundary(self._estimate):
+            return found
+        # Replicates cannot leave a zero that the data never contradict, so its profile speaks for it.
+        limits: Any = self._profile_limits(level)
+        ends = at(np.vstack([self._estimate.point, *limits.of(self._estimate.silent).points]))
+        return found._replace(
+            lower=np.fmin(found.lower, ends.min(0)), upper=np.fmax(found.upper, ends.max(0))
         )
 
     def _uncertainty_sections(self) -> list[Section]:
@@ -199,8 +215,8 @@ class Uncertain(Record):
 
 
 _BOUNDARY = (
-    "Some estimates are on the boundary, where bootstrap replicates vary too little. The "
-    "likelihood intervals and the posterior draws allow for that."
+    "Some estimates are on the boundary, where bootstrap replicates vary too little. Intervals use "
+    "the profile likelihood there; for sensitivity analysis, prefer the posterior's draws."
 )
 
 

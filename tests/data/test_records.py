@@ -59,6 +59,7 @@ def long(*entries):
         ("".join(f"{f'{k},' * bool(k)}{line}\n" for k, line in enumerate(CLEAN.split())), "utf-8"),
         ("\n".join([CLEAN.split()[0], *CLEAN.split()[:0:-1]]), "utf-8"),
         (CLEAN + CLEAN, "utf-8"),
+        (CLEAN.replace("age\n", "age\n,months,,years\n").replace("4,well", "4,well."), "utf-8"),
     ],
 )
 def test_files_as_people_save_them_give_the_clean_rows(read, text, encoding):

@@ -282,3 +282,11 @@ def test_reading_imports_neither_jax_nor_pandas():
         "print([name for name in ('jax', 'pandas') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_labels_may_come_last_and_remarks_are_left_out():
+    tables = read_tables(
+        [["a", "b", "from", "note"], [8, 2, "a", "checked"], [1, 9, "b", ""]], cycles=1
+    )
+    assert (tables.states, tables.counts.tolist()) == (("a", "b"), [[[8, 2], [1, 9]]])
+    assert 'column "note" holds text' in tables.notices[0]

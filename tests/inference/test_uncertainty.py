@@ -35,8 +35,9 @@ def test_a_measure_inherits_the_uncertainty_of_an_entry_at_zero(fit):
 
 
 def test_the_bootstrap_is_multinomial_and_repeatable(fit):
-    with pytest.warns(jm.NoticeWarning, match="boundary"):
-        table = by_move(fit.intervals(method="bootstrap"))
+    table = by_move(fit.intervals(method="bootstrap"))
+    assert table.upper["ac"] == pytest.approx(1 - 0.025 ** (1 / 200), rel=2e-3)
+    assert fit.survival(1, method="bootstrap").lower[1] < 0.99
     assert (fit.bootstrap.count, fit.bootstrap.failed) == (2000, 0)
     assert table.standard_error["bc"] == pytest.approx(np.sqrt(0.29 * 0.71 / 100), rel=0.05)
     again, other = (
