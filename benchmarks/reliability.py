@@ -4,20 +4,17 @@ All tables are simulated. The longer search is no proof, so the miss rate is a l
 """
 
 import argparse
-import json
-import platform
 import time
-from pathlib import Path
 
 import jax
 
+from benchmarks.recording import save
 from benchmarks.simulated_tables import KINDS, simulated_table
 from jaxmarkov import fit_counts
 from jaxmarkov.chain.objective import count_objective
 from jaxmarkov.chain.search import search
 from jaxmarkov.data.count_problem import prepare_counts
 
-RESULTS = Path(__file__).with_name("results") / "reliability.json"
 # States, cycles, and tables of each kind. Every shape is compiled anew, so they are few.
 SHAPES = ((3, 365, 3), (4, 100, 3), (5, 6, 2), (6, 2, 1), (8, 24, 1), (12, 12, 1))
 MISS = 1e-4
@@ -69,18 +66,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--effort", type=int, default=5, help="longer search / default search")
     parser.add_argument("--repeats", type=int, default=1, help="multiplies the number of tables")
-    parser.add_argument("--output", type=Path, default=RESULTS)
     options = parser.parse_args()
-    options.output.parent.mkdir(exist_ok=True)
-    setting = {"effort": options.effort, "jax": jax.__version__, "machine": platform.machine()}
     rows: list[dict] = []
     for size, cycles, tables in SHAPES:
         for kind in KINDS:
             for number in range(tables * options.repeats):
                 rows.append(compare(kind, size, cycles, number, options.effort))
                 print(*rows[-1].values(), sep="\t", flush=True)
-                report = setting | {"totals": totals(rows), "tables": rows}
-                options.output.write_text(json.dumps(report, indent=1) + "\n")
+                save(
+                    "reliability",
+                    {"effort": options.effort, "totals": totals(rows), "tables": rows},
+                )
     print(totals(rows))
 
 

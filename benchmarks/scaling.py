@@ -7,7 +7,7 @@ import sys
 
 from benchmarks.recording import save
 
-SAMPLE = 2**18
+SAMPLE = 2**19
 
 
 def run(cores: int, sample: int) -> dict[str, float]:

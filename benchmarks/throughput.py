@@ -1,14 +1,16 @@
 """Local searches per CPU-second, against R's constrOptim from the same grid starts.
 
-R takes the first ``--starts`` points of a sample of each published grid. The ratios compare it
-with our time on those same points, repeated to fill a batch; ``--python`` adds a second
-interpreter, and so a second JAX release, to the same run. Compiling is timed apart.
+R takes ``--starts`` points of each published grid. Our speed is timed on those same points,
+repeated to fill a batch. Our share of arrivals is counted on them too or, where none of them
+arrives, on 131,072 more. ``--python`` adds a second interpreter, and so a second JAX release, to
+the same run. Compiling is timed apart.
 """
 
 import argparse
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -60,7 +62,14 @@ def ours(case: Case, count: int) -> dict[str, float]:
 
     compiling = time_once(partial(sweep.launch, numbers[:0])).seconds
     seconds, matrices = cpu_time(batch, repeats=1)
-    return _score(case, matrices, seconds / repeats) | {"compile_seconds": compiling}
+    row = _score(case, matrices, seconds / repeats) | {"compile_seconds": compiling}
+    if not row["arrivals_per_second"]:
+        more = replace(sweep, starts=GivenStarts(objective.structure, grid_starts(case, 2**17, 1)))
+        batches = np.arange(2**17).reshape(-1, sweep.capacity)
+        values = np.concatenate([more.launch(own)().value for own in batches])
+        share = np.mean(values > case.log_likelihood - NEAR_TOP)
+        row |= {"arrivals_per_second": share * row["starts_per_second"], "more_starts": True}
+    return row
 
 
 def theirs(case: Case, count: int) -> dict[str, float]:
@@ -82,7 +91,7 @@ def summarise(rows: list[dict], baseline: list[dict]) -> dict[str, float]:
 def main() -> None:
     """Measure, save and draw."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--starts", type=int, default=128)
+    parser.add_argument("--starts", type=int, default=256)
     parser.add_argument("--python", action="append", default=[], help="another interpreter")
     parser.add_argument("--ours-only", action="store_true", help="print our rows as JSON")
     options, cases = parser.parse_args(), load_cases()

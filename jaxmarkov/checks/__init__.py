@@ -1,1 +1,1 @@
-"""Checks of a panel or piecewise fit against the records that it came from."""
+"""Checks of a fit against the records that it came from."""

@@ -26,8 +26,8 @@ _MOST_PHASES = 6
 
 
 def can_be_checked(fit: Any) -> bool:
-    """Whether this is a panel or piecewise fit that still has its records."""
-    return getattr(fit, "_cohort", None) is not None and not hasattr(fit._model, "form")
+    """Whether this is a fit to records that still has them."""
+    return getattr(fit, "_cohort", None) is not None
 
 
 def _refitted(fit: Any, cohort: Cohort) -> Fitted:
@@ -39,9 +39,7 @@ def _refitted(fit: Any, cohort: Cohort) -> Fitted:
     end = Problem(likelihood, variation, real.coordinates).climb(
         start[None], inverse=inverse_in_roots(estimate, start, estimate.hessian)
     )
-    return Fitted(
-        cohort, model.matrices(np.asarray(end.point[0]), cohort.covariates.values), model.cuts
-    )
+    return Fitted.of(cohort, model, np.asarray(end.point[0]))
 
 
 def check_fit(
@@ -53,7 +51,7 @@ def check_fit(
     seed: int | None = None,
     progress: Progress | None = None,
 ) -> FitChecks:
-    """Compare a panel or piecewise fit with its records.
+    """Compare a fit with its records. A hidden model is checked by its survival alone.
 
     Args:
         group: A column to check within: a covariate, or the fit's own ``group``, which is the
@@ -63,34 +61,27 @@ def check_fit(
         phases: Fit Coxian models with up to this many phases to the times of absorption.
     """
     if not can_be_checked(fit):
-        raise InputError(
-            "Checks need a panel or piecewise fit with its records, which a saved fit "
-            "lacks. Fit again."
-        )
-    replicates, seed = (
-        whole_option("--check-replicates", replicates, 0),
-        fit.seed if seed is None else seed,
-    )
+        raise InputError("Checks need a fit to records, and a saved fit lacks them. Fit again.")
     cohort, model, column = fit._cohort, fit._model, group or fit.settings.get("group")
-    mortal, rows = bool(lifetimes(cohort)[2].any()), cohort.histories
+    fitted, rows = Fitted.of(cohort, model, fit._estimate.point), cohort.histories
+    seen, mortal = fitted.openings is None, bool(lifetimes(fitted)[2].any())
+    if whole_option("--check-replicates", replicates, 0) and not seen:
+        raise InputError("A hidden model has no simulated checks. Drop --check-replicates.")
     if whole_option("--phases", phases, 0) > _MOST_PHASES * mortal:
         raise InputError(
             f"--phases needs subjects who are absorbed, and is at most {_MOST_PHASES}. Give fewer."
         )
-    names, member = ("all",), np.zeros(len(rows.subject_weights), int)
+    names: tuple[str, ...] = ("all",)
+    member, seed = np.zeros(len(rows.subject_weights), int), fit.seed if seed is None else seed
     if column is not None:
         labels, member = subject_groups(rows, column, "--group")
-        names = tuple(f"{column}={label}" for label in labels)  # type: ignore[assignment]
-    fitted = Fitted(
-        cohort, model.matrices(fit._estimate.point, cohort.covariates.values), model.cuts
-    )
-    starts = period_starts(fitted)
+        names = tuple(f"{column}={label}" for label in labels)
 
     def compare(own: Fitted) -> tuple[Any, list[Any]]:
         other = own.cohort.histories
         belongs = member[np.searchsorted(rows.subject[rows.first], other.subject[other.first])]
         curves = [check_survival(own, belongs == k, name) for k, name in enumerate(names) if mortal]
-        return move_table(own, starts, belongs, len(names)), curves
+        return move_table(own, period_starts(fitted), belongs, len(names)) if seen else None, curves
 
     def sizes(table: Any, curves: list[Any]) -> np.ndarray:
         return np.abs([table.statistic, *(curve.statistic for curve in curves)])
@@ -112,10 +103,10 @@ def check_fit(
             observed=fit.observed,
             groups=names,
             survival=tuple(real[1]),
-            prevalence=prevalence(fitted),
+            prevalence=prevalence(fitted) if seen else None,
             moves=real[0],
             markov=markov_tests(fitted),
-            phases=phase_fits(product_limit(*lifetimes(cohort)), phases, fit.n_observations, seed),
+            phases=phase_fits(product_limit(*lifetimes(fitted)), phases, fit.n_observations, seed),
             replicates=replicates,
             moves_p_value=p_values[0] if replicates else None,
             survival_p_values=tuple(p_values[1:]) if replicates else None,

@@ -9,6 +9,7 @@ import numpy as np
 from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.cohort.steps import distinct_sequences
 from jaxmarkov.data.covariates import pooled
+from jaxmarkov.inference.model import Model
 from jaxmarkov.kernels.measures import propagate
 from jaxmarkov.runtime.devices import padded_size
 
@@ -18,11 +19,30 @@ _propagate = jax.jit(propagate)
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """A cohort and its matrices (intervals, patterns, S, S)."""
+    """A cohort and its matrices (intervals, patterns, S, S).
+
+    Attributes:
+        terminal: The labels that end a history.
+        ended: The states of the chain behind them.
+        openings: (patterns, S) the first state's distribution, where it is hidden.
+    """
 
     cohort: Cohort
     matrices: np.ndarray
     cuts: tuple[int, ...]
+    terminal: np.ndarray
+    ended: np.ndarray
+    openings: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, cohort: Cohort, model: Model, point: np.ndarray) -> "Fitted":
+        design, form = cohort.covariates.values, getattr(model, "form", None)
+        chain = model.chain(point, design)
+        if form is None:
+            return cls(cohort, chain, model.cuts, model.absorbing, model.absorbing)
+        joint = model.class_shares(point, design)[..., None] * model.initial(point, design)[:, None]
+        ended = np.tile(form.ended, model.classes)
+        return cls(cohort, chain, (), form.terminal, ended, joint.reshape(len(design), -1))
 
     @cached_property
     def origin(self) -> int:
@@ -53,6 +73,10 @@ class Fitted:
         stack = np.concatenate([self.matrices.reshape(-1, size, size), np.eye(size)[None]])
         keys, length = (np.cumsum(opens) - 1) * (self.steps + 1) + time, padded_size(self.steps)
         moments = np.minimum(np.arange(length), self.steps - 1)[:, None]
+        if self.openings is None:
+            initial = np.eye(size)[rows.state[turns[first]]]
+        else:
+            initial = self.openings[pattern[turns[first]]]
         before, after = np.zeros((2, self.steps, size))
         width = min(max(_CELLS_AT_ONCE // length // size, 1), padded_size(len(example)))
         for begin in range(0, len(example), width):
@@ -62,9 +86,7 @@ class Fitted:
             schedule = np.where(
                 entered, self.interval[moments] * patterns + pattern[turns[turn]], len(stack) - 1
             )
-            course = np.asarray(
-                _propagate(np.eye(size)[rows.state[turns[first[own]]]], stack, schedule)
-            )
+            course = np.asarray(_propagate(initial[own], stack, schedule))
             share = (entered * weight[own] * (begin + np.arange(width) < len(example)))[
                 : self.steps
             ]
@@ -74,7 +96,7 @@ class Fitted:
 
     def hazard(self, chosen: np.ndarray) -> np.ndarray:
         """(steps,) the chance of absorption among the chosen who have entered and survived."""
-        before, after = (part @ ~self.cohort.structure.absorbing for part in self.flows(chosen))
+        before, after = (part @ ~self.ended for part in self.flows(chosen))
         return np.clip(
             1 - np.divide(after, before, out=np.ones_like(after), where=before > 0), 0, 1
         )

@@ -20,6 +20,7 @@ class FitChecks(Record):
 
     Attributes:
         survival: For each group; none without an absorbing state.
+        prevalence: None for a hidden model; likewise ``moves``.
         replicates: How many simulated cohorts were refitted for the bootstrap p-values.
         moves_p_value: The share of them with a larger Pearson statistic, or None without any.
         survival_p_values: The same for each group's Hollander-Proschan statistic.
@@ -31,8 +32,8 @@ class FitChecks(Record):
     observed: str
     groups: tuple[str, ...]
     survival: tuple[SurvivalCheck, ...]
-    prevalence: Prevalence
-    moves: MoveTable
+    prevalence: Prevalence | None
+    moves: MoveTable | None
     markov: tuple[MarkovTest, ...]
     phases: tuple[Candidate, ...]
     replicates: int
@@ -88,6 +89,8 @@ class FitChecks(Record):
 
     def _prevalence_blocks(self) -> list[Block]:
         own, rows = self.prevalence, []
+        if own is None:
+            return []
         for k in np.unique(np.linspace(0, len(own.times) - 1, _TIMES_SHOWN + 2).astype(int)[1:-1]):
             rows.append((str(own.times[k]), "observed", *(f"{p:.3f}" for p in own.observed[k])))
             rows.append(("", "expected", *(f"{p:.3f}" for p in own.expected[k])))
@@ -96,6 +99,8 @@ class FitChecks(Record):
 
     def _move_blocks(self) -> list[Block]:
         table, rows = self.moves, []
+        if table is None:
+            return []
         for period, group, state in np.argwhere(table.observed.any(-1)):
             cells = zip(
                 table.observed[period, group, state],

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxmarkov.checks.expected import Fitted
-from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.cohort.product_limit import Curve, product_limit
 from jaxmarkov.data.cleaning import has_ended
 from jaxmarkov.inference.record import Record
@@ -42,10 +41,10 @@ class SurvivalCheck(Record):
     p_value: float
 
 
-def lifetimes(cohort: Cohort) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def lifetimes(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Each subject's entry, exit, whether it was absorbed then, and weight."""
-    rows = cohort.histories
-    ended = has_ended(rows, cohort.structure.absorbing)[rows.last]
+    rows = fitted.cohort.histories
+    ended = has_ended(rows, fitted.terminal)[rows.last]
     return rows.time[rows.first], rows.time[rows.last], ended, rows.subject_weights
 
 
@@ -67,7 +66,7 @@ def hollander_proschan(curve: Curve, hazard: np.ndarray) -> float:
 
 def check_survival(fitted: Fitted, chosen: np.ndarray, group: str) -> SurvivalCheck:
     """For the chosen subjects."""
-    curve = product_limit(*(part[chosen] for part in lifetimes(fitted.cohort)))
+    curve = product_limit(*(part[chosen] for part in lifetimes(fitted)))
     hazard = fitted.hazard(chosen)[curve.times - 1 - fitted.origin]
     model, statistic, (lower, upper) = (
         np.cumprod(1 - hazard),

@@ -21,7 +21,7 @@ from jaxmarkov.cli.options import (
     given,
 )
 from jaxmarkov.cli.process import configure_jax
-from jaxmarkov.cli.records import ColumnOptions, CovariateOptions, ObservationOptions
+from jaxmarkov.cli.records import CheckOptions, ColumnOptions, CovariateOptions, ObservationOptions
 from jaxmarkov.errors import InputError
 from jaxmarkov.report.export import frame_rows, write_rows
 from jaxmarkov.summary import printable
@@ -97,6 +97,7 @@ def hmm(
     search: SearchOptions = SearchOptions(),
     resampling: UncertaintyOptions = UncertaintyOptions(),
     measures: MeasureOptions = MeasureOptions(),
+    checking: CheckOptions = CheckOptions(),
     out: OutputOptions = OutputOptions(),
     decode: Annotated[Path | None, Parameter(group="Output")] = None,
     forecast: Annotated[str | None, Parameter(group="Output")] = None,
@@ -124,7 +125,13 @@ def hmm(
 
     with progress_bar() as progress:
         announce = announcer(out.json) if leads and hidden.by is None else None
-        fit = fit_hmm(records, **keywords, progress=progress if leads else None, announce=announce)
+        fit = fit_hmm(
+            records,
+            **keywords,
+            group=checking.group,
+            progress=progress if leads else None,
+            announce=announce,
+        )
     fits = fit if hidden.by is not None else {"": fit}
     if cluster.is_used:
         # Profiles need every process, and only the first goes on to deliver.
@@ -133,9 +140,9 @@ def hmm(
     if not leads:
         return 0
     if hidden.by is not None:
-        return _send_groups(fits, hidden.by, delivery, inputs, (decode, forecast))
+        return _send_groups(fits, hidden.by, delivery, inputs, (decode, forecast), checking)
     try:
-        return delivery.send(fit, skip="Data")
+        return delivery.send(fit, checking.run(fit, None), skip="Data")
     finally:
         _write_decoded(fit, decode, forecast)
 
@@ -146,7 +153,12 @@ def _write_decoded(fit: Any, path: Path | None, forecast: str | None) -> None:
 
 
 def _send_groups(
-    fits: dict[str, Any], by: str, delivery: Delivery, inputs: list[Path], decoding: tuple
+    fits: dict[str, Any],
+    by: str,
+    delivery: Delivery,
+    inputs: list[Path],
+    decoding: tuple,
+    checking: CheckOptions,
 ) -> int:
     """One result with all the groups, and files of its own for each."""
     options, shown = delivery.options, {}
@@ -162,10 +174,12 @@ def _send_groups(
         own: Any = {name: path.with_stem(f"{path.stem}-{ending}") for name, path in paths.items()}
         check_destinations(inputs, **own)
         _write_decoded(fit, own.pop("decode", None), decoding[1])
-        replace(delivery, options=replace(options, **own)).write_files(fit)
+        replace(delivery, options=replace(options, **own)).write_files(
+            fit, checks := checking.run(fit, None)
+        )
         for notice in fit.notices:
             tell(f"Notice for {by}={printable(group)}", notice)
-        shown[group] = delivery.describe(fit)
+        shown[group] = delivery.describe(fit, checks)
     converged = all(fit.converged for fit in fits.values())
     if options.json:
         totals = {

@@ -21,7 +21,7 @@ def read_hidden(
 ) -> Histories:
     """``outcomes`` are columns, with None for the state column, which is otherwise optional."""
     formula = hidden_formula(options)
-    named = [*outcomes, *(options.get(name) for name in ("known", "true_state", "by"))]
+    named = [*outcomes, *(options.get(name) for name in ("known", "true_state", "by", "group"))]
     columns = [*(formula_variables(formula) if formula else ()), *filter(None, named)]
     with_states = True if None in outcomes else None
     return read_histories(

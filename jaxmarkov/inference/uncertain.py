@@ -198,7 +198,7 @@ class Uncertain(Record):
         )
         if method != "bootstrap" or not _on_boundary(self._estimate):
             return found
-        # Replicates cannot leave a zero that the data never contradict, so its profile speaks for it.
+        # Replicates cannot leave a zero that no row contradicts, so its profile speaks for it.
         limits: Any = self._profile_limits(level)
         ends = at(np.vstack([self._estimate.point, *limits.of(self._estimate.silent).points]))
         return found._replace(

@@ -38,7 +38,7 @@ def panels(fit: Any, checks: FitChecks | None = None, **scenario: Any) -> list[P
             ("Survival", plots.survival, checks),
             ("Cumulative hazard", plots.cumulative_hazard, checks),
         ] * bool(checks.survival)
-        chosen.append(("Prevalence", plots.prevalence, checks))
+        chosen += [("Prevalence", plots.prevalence, checks)] * (checks.prevalence is not None)
     return [(title, partial(draw, subject)) for title, draw, subject in chosen]
 
 

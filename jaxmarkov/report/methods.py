@@ -98,7 +98,7 @@ def _search(fit: Any) -> list[str]:
         sentences.append(
             f"Local searches ({solver}) ran from {fit.starts:,} starts with seed "
             f"{fit.seed}, of which "
-            f"{fit.modes[0].hits:,} reached the best of {len(fit.modes)} distinct maxima."
+            f"{fit.modes[0].hits:,} reached the best maximum ({len(fit.modes)} found)."
         )
     if getattr(fit, "candidates", ()):
         criterion = fit.settings.get("criterion", "bic").upper()

@@ -32,7 +32,7 @@ def write_report(
     """Write the data summary, estimates with intervals, plots, checks and methods of a fit.
 
     Args:
-        checks: From :func:`check_fit`. By default a panel or piecewise fit gets the quick ones.
+        checks: From :func:`check_fit`. By default a fit to records gets the quick ones.
         profile: The covariates of the diagram and the curves.
         level: That of the intervals; ``method`` is as for ``fit.intervals``.
     """

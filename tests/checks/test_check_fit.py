@@ -12,6 +12,8 @@ from jaxmarkov.cohort.preparation import prepare_cohort
 from jaxmarkov.cohort.product_limit import product_limit
 from tests import oracle
 
+DEAD = np.array([False, False, True])
+
 
 def test_kaplan_meier_with_late_entry_agrees_with_rs_survival(rscript, tmp_path):
     rng = np.random.default_rng(0)
@@ -53,7 +55,7 @@ def test_expected_moves_between_visits_follow_the_covariates_and_cuts():
         records, {"states": oracle.STATES, "covariates": "x", "allow": "all"}, "visits"
     )
     (a, b), (_, d) = matrices = np.random.default_rng(0).dirichlet(np.ones(3), (2, 2, 3))
-    found = Fitted(cohort, matrices, (3,)).over_gaps(np.array([0]), np.array([2]))
+    found = Fitted(cohort, matrices, (3,), DEAD, DEAD).over_gaps(np.array([0]), np.array([2]))
     np.testing.assert_allclose(found[0], (a @ a @ b @ d @ d)[0])
 
 
@@ -75,7 +77,7 @@ def test_hollander_proschan_holds_its_size_with_ties_and_censoring():
 def test_the_markov_test_holds_its_size_and_sees_duration():
     def statistic(records):
         cohort = prepare_cohort(records, {"states": "1,2,3"}, "changes")
-        return markov_tests(Fitted(cohort, oracle.MATRIX[None, None], ()))[-1].statistic
+        return markov_tests(Fitted(cohort, oracle.MATRIX[None, None], (), DEAD, DEAD))[-1].statistic
 
     null = [
         statistic(jm.simulate(oracle.MATRIX, [0, 20], subjects=150, observed="changes", seed=s))

@@ -81,6 +81,12 @@ def test_the_likelihood_equals_stepping_through_every_cycle(fit, records):
     assert fit.n_parameters == 7
 
 
+def test_the_hidden_chain_survives_as_the_records_do(fit):
+    (check,) = jm.check_fit(fit).survival
+    np.testing.assert_allclose(check.model, fit.survival(len(check.times), level=None).estimate[1:])
+    assert np.abs(check.model - check.kaplan_meier)[:10].max() < 0.05
+
+
 def test_another_seed_and_optax_reach_the_same_labels(fit, records):
     for options in ({"seed": 5}, {"solver": "optax", "starts": 2}):
         other = jm.fit_hmm(records.sample(frac=1, random_state=0), **MODEL, known="sure", **options)

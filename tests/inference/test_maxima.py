@@ -10,7 +10,9 @@ from jaxmarkov.solvers.status import Status
 
 
 def peak(place, value, *, flat=False, saddle=False, hits=1):
-    known = Information(np.zeros((1, 0)), np.array([flat]), np.array([True]), saddle)
+    known = Information(
+        np.zeros((1, 0)), np.array([flat]), np.array([True]), saddle, np.zeros((1, 0))
+    )
     return Peak(np.array([place]), value, 0.0, Status.CONVERGED, known, hits)
 
 

@@ -80,6 +80,8 @@ def cumulative_hazard(checks: FitChecks, ax: Axes | None = None) -> Axes:
 
 def prevalence(checks: FitChecks, ax: Axes | None = None) -> Axes:
     """The observed share in each state (solid) against the expected (dashed)."""
+    if checks.prevalence is None:
+        raise InputError("Hidden states have no observed prevalence. Plot the fit's occupancy.")
     ax, own = prepared(ax, _TIME, "Share: observed, and expected (dashed)"), checks.prevalence
     for k, state in enumerate(checks.states):
         ax.step(
