@@ -43,6 +43,7 @@ def panel(
     """Records with states numbered from 1."""
     planned = schedule(subjects, visits, np.random.default_rng([seed, 1]))
     effects = EFFECTS if covariates else None
+    planned = planned if covariates else planned[["subject", "time"]]
     return jm.simulate(MONTHLY, planned, coefficients=effects, seed=seed).astype({"state": int})
 
 

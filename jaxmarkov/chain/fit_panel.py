@@ -16,10 +16,10 @@ from jaxmarkov.chain.roots import oscillation
 from jaxmarkov.chain.search import Search, search
 from jaxmarkov.chain.steady import steady_structure, with_steady_fit
 from jaxmarkov.cohort.data_summary import DataSummary
+from jaxmarkov.cohort.description import model_fields, record_fields
 from jaxmarkov.cohort.maximise import maximise
 from jaxmarkov.cohort.preparation import Cohort, prepare_cohort
 from jaxmarkov.cohort.problems import as_problem, known_state_likelihood, screening_problem
-from jaxmarkov.cohort.result import model_fields, record_fields
 from jaxmarkov.cohort.starts import (
     gradient_scale,
     points_from,

@@ -28,7 +28,8 @@ LocalSearch = Callable[[Likelihood, Arrays, Shares, Array, int], EndPoints]
 """From the first ``count`` flattened shares, in so many lanes, to end points that are shares."""
 
 
-def _as_shares(ends: EndPoints, size: int) -> EndPoints:
+def as_shares(ends: EndPoints, size: int) -> EndPoints:
+    """End points in square roots, as shares."""
     squares = ends.point.reshape(-1, size, size) ** 2
     return ends._replace(point=(squares / squares.sum(-1, keepdims=True)).reshape(-1, size * size))
 
@@ -40,7 +41,7 @@ def accelerated_em(
     solver = AcceleratedEM(
         lambda roots: arrays.slope(likelihood, roots), TOLERANCE, _MAX_ITERATIONS
     )
-    return _as_shares(run_starts(solver, jnp.sqrt(shares), count, lanes), len(arrays.base))
+    return as_shares(run_starts(solver, jnp.sqrt(shares), count, lanes), len(arrays.base))
 
 
 def _free(arrays: Arrays) -> Array:
@@ -89,7 +90,7 @@ def lbfgs(
 
     optimiser = optax_lbfgs(loss_of(read, arrays.scale.sum()))
     solver = InLanes(optimiser, read, TOLERANCE, _MAX_ITERATIONS)
-    return _as_shares(run_starts(solver, jnp.sqrt(shares), count, lanes), len(arrays.base))
+    return as_shares(run_starts(solver, jnp.sqrt(shares), count, lanes), len(arrays.base))
 
 
 def projected_gradient(

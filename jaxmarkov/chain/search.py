@@ -16,12 +16,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmarkov.chain.endings import Endings, finish_best, summarise
+from jaxmarkov.chain.local_search import as_shares
 from jaxmarkov.chain.objective import Arrays, Likelihood, Objective
 from jaxmarkov.chain.starts import fresh_starts, varied_starts
 from jaxmarkov.errors import InputError
 from jaxmarkov.inference.maxima import TOLERANCE, Peak, tie_tolerance
 from jaxmarkov.runtime.compilation import in_background
-from jaxmarkov.runtime.devices import Progress, is_wide, over_devices, start_lanes
+from jaxmarkov.runtime.devices import Progress, collect, deal, is_wide, over_devices, start_lanes
 from jaxmarkov.solvers.accelerated_em import AcceleratedEM
 from jaxmarkov.solvers.multistart import EndPoints, run_starts
 from jaxmarkov.solvers.status import Status
@@ -52,7 +53,7 @@ def _program(likelihood: Likelihood, lanes: int) -> Callable[[Any, Any], EndPoin
     def climb_own(own: tuple[Array, Array], shared: tuple[Arrays, Array]) -> EndPoints:
         (shares, count), (arrays, limit) = own, shared
         solver = AcceleratedEM(lambda points: arrays.slope(likelihood, points), TOLERANCE, limit)
-        return run_starts(solver, jnp.sqrt(shares), count, lanes)
+        return as_shares(run_starts(solver, jnp.sqrt(shares), count, lanes), len(arrays.base))
 
     return over_devices(climb_own)
 
@@ -69,17 +70,11 @@ def climb(
     objective: Objective, shares: np.ndarray, max_iterations: int = _MAX_ITERATIONS
 ) -> EndPoints:
     """Accelerated EM from up to a round of starts (n, S, S). The end points are flat shares."""
-    devices, count, size = jax.local_device_count(), len(shares), objective.size
-    capacity = -(-round_size(objective) // devices)
-    # Starts are dealt in turn, so that each device gets a like mix of easy and hard ones.
-    dealt = np.arange(devices)[:, None] + devices * np.arange(capacity)
-    own = shares.reshape(count, -1)[dealt % count], (dealt < count).sum(1)
+    count, size = len(shares), objective.size
+    own = deal(shares.reshape(count, -1), -(-round_size(objective) // jax.local_device_count()))
     lanes = min(start_lanes(size * size, wide=is_wide()), round_size(objective))
     program = _program(objective.likelihood, lanes)
-    ends = jax.device_get(program(own, (objective.arrays, max_iterations)))
-    ends = EndPoints(*(part.swapaxes(0, 1).reshape(-1, *part.shape[2:])[:count] for part in ends))
-    squares = np.asarray(ends.point).reshape(count, size, size) ** 2
-    return ends._replace(point=(squares / squares.sum(-1, keepdims=True)).reshape(count, -1))
+    return collect(program(own, (objective.arrays, max_iterations)), count)
 
 
 def _parents(objective: Objective, endings: Endings) -> np.ndarray:

@@ -11,9 +11,9 @@ from jaxmarkov.cohort.coefficients import (
     describe_coefficients,
     effect,
 )
+from jaxmarkov.cohort.description import record_fields
 from jaxmarkov.cohort.maximise import Maximum, explore, maximise
 from jaxmarkov.cohort.problems import as_problem, screening_problem
-from jaxmarkov.cohort.result import record_fields
 from jaxmarkov.hidden.emissions import Categorical, Numeric
 from jaxmarkov.hidden.labelling import in_stable_order
 from jaxmarkov.hidden.model import HiddenModel

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmarkov.cohort.description import model_fields
 from jaxmarkov.cohort.likelihood import VisitLikelihood
 from jaxmarkov.cohort.problems import visit_likelihood
-from jaxmarkov.cohort.result import model_fields
 from jaxmarkov.cohort.steps import NONE, Pool, Steps, padded
 from jaxmarkov.data.covariates import pooled
 from jaxmarkov.data.design import Design

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmarkov.cohort.description import model_fields
 from jaxmarkov.cohort.maximise import Maximum, explore, maximise
 from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.cohort.problems import (
@@ -14,7 +15,6 @@ from jaxmarkov.cohort.problems import (
     resampled,
     screening_problem,
 )
-from jaxmarkov.cohort.result import model_fields
 from jaxmarkov.cohort.starts import (
     gradient_scale,
     points_from,

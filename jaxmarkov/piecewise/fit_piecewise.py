@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jaxmarkov.cohort.data_summary import DataSummary
+from jaxmarkov.cohort.description import record_fields
 from jaxmarkov.cohort.preparation import Cohort, prepare_cohort
 from jaxmarkov.cohort.replicates import replicate
-from jaxmarkov.cohort.result import record_fields
 from jaxmarkov.data.distributions import parse_values
 from jaxmarkov.data.ranges import whole_numbers
 from jaxmarkov.data.record_options import RecordOptions, check_keywords
