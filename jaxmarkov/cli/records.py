@@ -58,6 +58,8 @@ class ObservationOptions:
         A label that stands for several states: `alive=well,ill`. Repeatable.
     weights
         A column that says how many subjects each history stands for.
+    survey_weights
+        In its place, a column of sampling weights. Use it with `--bootstrap`.
     same_cycle
         Of two rows in one cycle, keep the `later` (default), or `refuse` them.
     """
@@ -68,6 +70,7 @@ class ObservationOptions:
     missing: Annotated[str | None, LABELS] = None
     state_set: Annotated[tuple[str, ...], LABELS] = ()
     weights: str | None = None
+    survey_weights: str | None = None
     same_cycle: str | None = None
 
 

@@ -56,7 +56,7 @@ class Cohort:
     @cached_property
     def entered(self) -> np.ndarray:
         """The rows that mark the very cycle in which their state was entered."""
-        return entries_of(self.histories, self.exact)
+        return cleaning.entries_of(self.histories, self.exact)
 
     @cached_property
     def standardisation(self) -> tuple[np.ndarray, np.ndarray]:
@@ -94,12 +94,6 @@ class Cohort:
         return digest(sorted(rows.labels), self.changes, *seen, *more)
 
 
-def entries_of(histories: Histories, exact: np.ndarray) -> np.ndarray:
-    """The rows with an exact label that the row before does not have."""
-    marked = cleaning.has_ended(histories, exact)
-    return marked & ~histories.first & (histories.state != np.roll(histories.state, 1))
-
-
 def state_mask(value: Any, states: tuple[str, ...], flag: str) -> np.ndarray:
     """Which states a list names."""
     items = [] if value is None else [value] if str(value) in states else split_list(value)
@@ -127,7 +121,8 @@ def settled(histories: Histories, options: RecordOptions) -> Structure:
     structure = structure_for(histories.labels, options, ordered=histories.ordered)
     # The order of rows at one time is arbitrary, so it cannot show that a state is left: a row
     # that shares its time with the next counts only if its state is elsewhere followed by others.
-    tied = np.roll(~histories.first & (histories.moment == np.roll(histories.moment, 1)), -1)
+    tied = ~histories.last & (histories.moment == np.roll(histories.moment, -1))
+    tied &= histories.state != np.roll(histories.state, -1)
     seen = histories.moves
     if tied.any():
         followed = histories.known & ~histories.last & ~tied & ~np.roll(tied, 1)

@@ -9,6 +9,7 @@ from jaxmarkov.cohort.likelihood import ChangeLikelihood, KnownStates, VisitLike
 from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.cohort.steps import NONE, Pool, Steps, distinct_sequences, in_lanes, padded
 from jaxmarkov.data.covariates import pooled
+from jaxmarkov.data.histories import Histories
 from jaxmarkov.inference.problem import Problem, Variation
 from jaxmarkov.kernels.gaps import PowerPlan
 from jaxmarkov.kernels.links import Rows
@@ -20,13 +21,14 @@ _SCREENED_ABOVE = 16_000
 _SCREEN_ROWS = 6_000
 
 
-def resampled(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Bootstrap weights. A subject drawn twice counts as two; whole weights count subjects."""
-    if (weights == 1).all() or (weights != weights.round()).any():
-        return weights * np.bincount(
-            rng.integers(len(weights), size=len(weights)), minlength=len(weights)
-        )
-    return rng.multinomial(int(weights.sum()), weights / weights.sum()).astype(float)
+def resampled(rows: Histories, rng: np.random.Generator) -> np.ndarray:
+    """Bootstrap weights. A subject drawn twice counts as two."""
+    weights = rows.subject_weights
+    if rows.surveyed or (weights == 1).all():
+        drawn = rng.integers(len(weights), size=len(weights))
+        return weights * np.bincount(drawn, minlength=len(weights))
+    total = max(round(weights.sum()), 1)
+    return rng.multinomial(total, weights / weights.sum()) * (weights.sum() / total)
 
 
 def as_problem(
@@ -36,7 +38,7 @@ def as_problem(
     weights, edges = cohort.histories.subject_weights, np.array(cuts, np.int32)
 
     def resample(rng: np.random.Generator) -> Variation:
-        return Variation(pool.weights(resampled(weights, rng)), edges)
+        return Variation(pool.weights(resampled(cohort.histories, rng)), edges)
 
     return Problem(likelihood, Variation(pool.weights(weights), edges), coordinates, resample)
 

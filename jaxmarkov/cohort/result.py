@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # What described the fitted file, and need not hold for a new one.
-_OF_THE_FITTED_FILE = ("weights", "sheet", "by", "group", "known", "true_state")
+_OF_THE_FITTED_FILE = ("weights", "survey_weights", "sheet", "by", "group", "known", "true_state")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -42,7 +42,8 @@ class Schedule:
         frame = pd.DataFrame({"subject": ids.values[ids.codes[source]], "time": time, **columns})
         for name, (values, levels) in self.variables.items():
             own = values[source]
-            frame[name] = own if levels is None else np.array(levels, object)[own.astype(int)]
+            if fold(name) != "time":
+                frame[name] = own if levels is None else np.array(levels, object)[own.astype(int)]
         for name in () if self.given is None else self.given.columns:
             if fold(str(name)) not in ("subject", "time") and name not in columns:
                 own = self.given[name].iloc[self.rows.table.numbers[source] - 1].array
@@ -87,7 +88,7 @@ def read_schedule(
         if count * len(times) > MAX_ROWS:
             raise InputError(f"That is over the limit of {MAX_ROWS:,} rows. Give fewer --subjects.")
         numbers = np.arange(1, count + 1)
-        visits = {"subject": numbers.repeat(len(times)), "time": np.tile(times, count), **profile}
+        visits = {**profile, "subject": numbers.repeat(len(times)), "time": np.tile(times, count)}
     elif subjects is not None:
         raise InputError("The table of visits already names the subjects. Drop --subjects.")
     options: RecordOptions = {}

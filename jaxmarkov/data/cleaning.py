@@ -56,19 +56,27 @@ def ending_at(histories: Histories, terminal: np.ndarray) -> Histories:
     return histories.without(after, "come after an absorbing state")
 
 
-def with_endings_apart(histories: Histories, endings: np.ndarray) -> Histories:
-    """Move the marked rows to the next cycle, so that the move into them is not lost."""
-    if endings.any():
-        histories.notices.append(
-            f"{endings.sum():,} subject(s) reach an absorbing state in the cycle of an earlier "
-            "row. It was counted in the next cycle; a shorter --cycle avoids this."
-        )
-    return replace(histories, time=histories.time + endings)
+def entries_of(histories: Histories, marked: np.ndarray) -> np.ndarray:
+    """The rows that enter a marked label: the last row that says anything about it ruled it out."""
+    entered = np.zeros(len(histories), bool)
+    for label in np.flatnonzero(marked):
+        inside = histories.state == label
+        before = np.roll(histories.latest(inside | ~histories.sets[histories.state, label]), 1)
+        entered |= inside & ~histories.first & ((before < 0) | ~inside[before])
+    return entered
 
 
-def endings_in_a_seen_cycle(histories: Histories, terminal: np.ndarray) -> np.ndarray:
-    """The terminal rows that share a cycle with the row before."""
-    return has_ended(histories, terminal) & _same_as_previous(histories, histories.time)
+def with_entries_apart(histories: Histories, entries: np.ndarray) -> Histories:
+    """Put each marked row at least a cycle after the row before, and keep later rows after it."""
+    if not (crowded := entries & _same_as_previous(histories, histories.time)).any():
+        return histories
+    histories.notices.append(
+        f"{crowded.sum():,} row(s) enter an absorbing or exact state in the cycle of an earlier "
+        "row. Each was counted in the next cycle; a shorter --cycle avoids this."
+    )
+    # Less this offset, the running maximum starts afresh with each subject.
+    offset = np.cumsum(entries) - histories.owner * (np.ptp(histories.time) + len(histories) + 1)
+    return replace(histories, time=np.maximum.accumulate(histories.time - offset) + offset)
 
 
 def one_row_a_cycle(histories: Histories, terminal: np.ndarray, *, refuse: bool) -> Histories:
@@ -82,9 +90,7 @@ def one_row_a_cycle(histories: Histories, terminal: np.ndarray, *, refuse: bool)
             "--cycle, or --same-cycle later."
         )
     at_entry = histories.time == histories.time[histories.first][histories.owner]
-    histories = with_endings_apart(
-        histories, endings_in_a_seen_cycle(histories, terminal) & at_entry
-    )
+    histories = with_entries_apart(histories, has_ended(histories, terminal) & at_entry)
     shared = _same_as_previous(histories, histories.time)
     known = histories.latest(histories.known)
     inherits = (known >= 0) & (histories.time[known] == histories.time)

@@ -25,12 +25,14 @@ class Column:
 
     Attributes:
         ordered: Whether the values come in an order that the user chose.
+        categorical: Whether a frame declared them to be categories.
     """
 
     name: str
     codes: np.ndarray
     values: np.ndarray
     ordered: bool = False
+    categorical: bool = False
 
     @property
     def is_text(self) -> bool:

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxmarkov.data.columns import MISSING_MARKS
-from jaxmarkov.data.design import Design, formula_variables
+from jaxmarkov.data.columns import MISSING_MARKS, Column, RecordTable
+from jaxmarkov.data.design import Design, formula_variables, is_wrapped
 from jaxmarkov.data.histories import Histories
-from jaxmarkov.data.labels import natural_order
+from jaxmarkov.data.labels import natural_order, spelling_key
 from jaxmarkov.data.numbers import is_number
 from jaxmarkov.errors import InputError
 
@@ -44,24 +44,32 @@ def pooled(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return example, key
 
 
+def _levels(
+    table: RecordTable, column: Column, keep: Sequence[str] | None
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Like spellings are merged, unless they are in ``keep`` or are all that tells levels apart."""
+    texts = [column.text(code) for code in range(len(column.values))]
+    alike = len({spelling_key(text) for text in texts if text}) == 1
+    return table.read_labels(column, texts if keep is None or alike else keep)
+
+
 def _variable(
-    histories: Histories, name: str, design: Design | None
+    histories: Histories, name: str, design: Design | None, formula: str
 ) -> tuple[np.ndarray, Sequence[str] | None]:
     """Numbers for every row of the source, or the positions of levels; NaN where missing."""
     table = histories.table
     column = table.column(name, "the formula")
-    numbers = table.distinct_numbers(column)
-    if design is None:
-        # A stray "<5" in a column of numbers is an error, and must not make it a category.
-        is_numeric = (
-            np.isfinite(numbers[column.codes]).sum() >= np.isinf(numbers[column.codes]).sum()
-        )
-    else:
-        is_numeric = design.levels[name] is None
-    if is_numeric:
+    numbers = table.distinct_numbers(column)[column.codes]
+    declared = column.categorical or (is_wrapped(name, formula) and bool(np.isinf(numbers).any()))
+    # A stray "<5" in a column of numbers is an error, and must not make it a category.
+    is_numeric = not declared and np.isfinite(numbers).sum() >= np.isinf(numbers).sum()
+    if is_numeric if design is None else design.levels[name] is None:
         return table.read_numbers(column), None
-    codes, labels = table.read_labels(column)
-    given = [label for label in labels if label.casefold() not in MISSING_MARKS]
+    codes, labels = _levels(
+        table, column, design.levels[name] if design else None if declared else ()
+    )
+    signs = "+" in labels or (design is not None and "-" in design.levels[name])
+    given = [x for x in labels if x.casefold() not in MISSING_MARKS or (signs and x == "-")]
     if design is not None:
         first = {
             label: table.place(int((codes == labels.index(label)).argmax())) for label in given
@@ -84,7 +92,7 @@ def filled_in(
     variables = {}
     incomplete = np.zeros(len(histories), bool)
     for name in formula_variables(formula):
-        values, levels = _variable(histories, name, design)
+        values, levels = _variable(histories, name, design, formula)
         blank = np.isnan(values[histories.row])
         source = histories.latest(~blank)
         for row in np.flatnonzero(source < 0)[: int(not drop_incomplete)]:

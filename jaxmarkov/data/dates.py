@@ -11,6 +11,7 @@ from jaxmarkov.errors import InputError
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
 _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})(?:[ T,]+(.*))?")
+_SHORT = re.compile(r"\d\d-\d\d-\d\d\b")
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")
 _EPOCH = datetime.datetime(1970, 1, 1)
 _DAY = datetime.timedelta(days=1)
@@ -31,7 +32,7 @@ def parse_dates(texts: Sequence[str], order: str | None, place: Callable[[int], 
         moments = pd.to_datetime(list(texts), format="ISO8601", utc=True, errors="coerce")
         if not moments.isna().any():
             return np.asarray((moments.tz_localize(None) - _EPOCH) / _DAY)
-    orders = [order] if order else ["dmy", "mdy"]
+    orders = [order] if order else ["dmy", "mdy", *["ymd"] * all(map(_SHORT.match, texts))]
     readings = [np.array([_days(text, choice) for text in texts]) for choice in orders]
     complete = [days for days in readings if not np.isnan(days).any()]
     if not complete:
@@ -40,10 +41,10 @@ def parse_dates(texts: Sequence[str], order: str | None, place: Callable[[int], 
             f'{place(bad)}: "{texts[bad]}" is neither a number nor a date written like the '
             "others. Correct it; dates such as 2020-03-04 are always understood."
         )
-    for doubt in np.flatnonzero(complete[0] != complete[-1])[:1]:
+    for doubt in np.flatnonzero(np.ptp(complete, axis=0) > 0)[:1]:
         raise InputError(
-            f'{place(doubt)}: "{texts[doubt]}" can be read with the day or the month first, and '
-            "no date settles it. Give --date-order dmy or --date-order mdy."
+            f'{place(doubt)}: "{texts[doubt]}" can be read in more than one order, and '
+            "no date settles it. Give --date-order dmy, mdy or ymd."
         )
     return complete[0]
 

@@ -67,6 +67,11 @@ def formula_variables(text: str) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def is_wrapped(name: str, formula: str) -> bool:
+    """Whether a formula makes a variable categorical with ``C``."""
+    return bool(re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula))
+
+
 def formula_terms(text: str) -> list[frozenset[str]]:
     """A formula's terms, each as its factors, so that a:b equals b:a."""
     return [frozenset(f.expr for f in term.factors) for term in _formula(text) if term != "1"]
@@ -105,14 +110,16 @@ class Design:
             )
         levels: dict[str, Any] = {}
         typical: dict[str, Any] = {}
+        few: dict[str, list[float]] = {}
         for name, values in frame.items():
             if values.dtype == "category":
                 levels[name] = tuple(values.cat.categories)
                 typical[name] = levels[name][np.bincount(values.cat.codes, weights).argmax()]
             else:
                 levels[name], typical[name] = None, float(np.average(values, weights=weights))
-                if values.nunique() <= 2 or re.search(rf"C\(`?{re.escape(name)}\b", formula):
+                if values.nunique() <= 2 or is_wrapped(name, formula):
                     distinct, codes = np.unique(values, return_inverse=True)
+                    few[name] = distinct.tolist()
                     typical[name] = float(distinct[np.bincount(codes, weights).argmax()])
         categories = {
             factor: list(state["categories"])
@@ -120,12 +127,31 @@ class Design:
             if "categories" in state
         }
         factors = tuple(tuple(f.expr for f in t.factors) for t, columns in terms for _ in columns)
-        state = {"transforms": dict(spec.transform_state), "categories": categories}
+        state = {"transforms": dict(spec.transform_state), "categories": categories, "few": few}
         return cls(formula, names, factors, levels, typical, state)
 
     @property
     def variables(self) -> tuple[str, ...]:
         return tuple(self.levels or ())
+
+    def alternatives(self, name: str, value: Any) -> list[Any]:
+        """A variable's other levels or, if it is continuous, one unit more."""
+        seen = self.levels[name] or self.state.get("few", {}).get(name) or [value + 1]
+        return [other for other in seen if other != value]
+
+    def require_margins(self, present: np.ndarray) -> None:
+        """Refuse an interaction that lacks a term its coding relies on, in a mask of columns."""
+        terms = list(map(frozenset, self.factors))
+        for column, term in enumerate(terms):
+            for rest in (term - {factor} for factor in term & self.state["categories"].keys()):
+                if (
+                    rest in terms
+                    and (present[..., column] & ~present[..., terms.index(rest)]).any()
+                ):
+                    raise InputError(
+                        f"{self.columns[column]} is measured against {':'.join(sorted(rest))}, "
+                        "which only another formula has. Add that term beside the interaction."
+                    )
 
     def select(self, formula: str, flag: str) -> np.ndarray:
         """Which columns belong to a formula's terms, or bear its text as their name."""
@@ -179,7 +205,9 @@ class Design:
             raise InputError(f'{place}: the model has no covariate "{name}"; {known}.')
         text, levels = as_label(given), self.levels[name]
         if levels is None:
-            if (number := parse_number(text)) is None:
+            if (
+                number := parse_number({"true": "1", "false": "0"}.get(text.lower(), text))
+            ) is None:
                 raise InputError(f'{place}: {name} is "{text}". Give a number.')
             return number
         if (index := find_state(text, levels)) is None:

@@ -28,6 +28,7 @@ class Histories:
         weight: Its subject's weight.
         left_out: For each reason, the numbers that the rows have in the source.
         ordered: Whether the order of ``labels`` has a meaning.
+        surveyed: Whether the weights are sampling weights, and not counts of subjects.
     """
 
     table: RecordTable
@@ -42,6 +43,7 @@ class Histories:
     weight: np.ndarray
     left_out: tuple[tuple[str, np.ndarray], ...] = ()
     ordered: bool = True
+    surveyed: bool = False
 
     def __len__(self) -> int:
         return len(self.row)

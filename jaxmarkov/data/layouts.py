@@ -36,10 +36,11 @@ def _stacked_times(table: RecordTable, names: list[str], flag: str, order: str |
 def _stack(columns: list[Column]) -> Column:
     offsets = np.cumsum([0, *(len(column.values) for column in columns)])
     texts = [c.values if c.is_text else list(map(c.text, range(len(c.values)))) for c in columns]
+    position: dict[str, int] = {}
+    merged = np.array([position.setdefault(text, len(position)) for part in texts for text in part])
+    codes = np.concatenate([c.codes + offset for c, offset in zip(columns, offsets, strict=False)])
     return Column(
-        " or ".join(column.name for column in columns),
-        np.concatenate([c.codes + offset for c, offset in zip(columns, offsets, strict=False)]),
-        np.array([text for part in texts for text in part], object),
+        " or ".join(c.name for c in columns), merged[codes], np.fromiter(position, object)
     )
 
 
@@ -64,10 +65,13 @@ class Waves:
         states = _stack([table.column(name, "--wide") for name, _ in self.waves])
         given = [self._time(name, time) for name, time in self.waves]
         numbers, size = [parse_number(text) for text in given], len(table.numbers)
-        if None in numbers:
-            times = _stacked_times(table, given, "--wide", date_order)
-        else:
-            times = Times(np.repeat(np.array(numbers), size), are_dates=False)
+        times = Times(np.repeat(np.array(numbers, float), size), are_dates=False)
+        if named := [text for text, number in zip(given, numbers, strict=True) if number is None]:
+            read = _stacked_times(table, named, "--wide", date_order)
+            if read.are_dates and len(named) < len(given):
+                raise InputError("--wide mixes dates with numbers. Give every wave a date column.")
+            times.values[np.isnan(times.values)] = read.values
+            times = times._replace(are_dates=read.are_dates)
         seen = np.flatnonzero(~states.blank())
         return table.take(seen % size), times._replace(values=times.values[seen]), states.take(seen)
 
@@ -120,6 +124,8 @@ class Events:
                 raise InputError(f"--events: with dates, name the start, as in {self.first}=date.")
             times[0] = 0
         entered = ~np.isnan(times)
+        for row in np.flatnonzero(~entered[0])[:1]:
+            raise InputError(f'{table.place(row)}: the start, "{self.entry}", is blank. Give it.')
         for k, (state, time, flag) in enumerate(self.events, 1):
             if flag is not None:
                 entered[k] = table.read_flags(table.column(flag, "--events"))

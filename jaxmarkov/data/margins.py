@@ -96,6 +96,8 @@ def with_labels_first(cells: Cells) -> Cells:
     labels = [j for j in worded if body and all(columns[j]) and set(columns[j]) <= {*heading.cells}]
     if len(labels) != 1 or any(len(row.cells) > len(columns) for row in body):
         return cells
+    if labels[0] and heading.cells[0] not in columns[labels[0]]:
+        return cells  # The first column numbers the rows.
     remarks = [
         j
         for j in worded

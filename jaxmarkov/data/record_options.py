@@ -14,6 +14,7 @@ class RecordOptions(TypedDict, total=False):
         time: The column of numbers or dates; by default ``"time"``.
         state: The column of states; by default ``"state"``.
         weights: A column that says how many subjects each history stands for.
+        survey_weights: In its place, a column of sampling weights.
         group: A column of groups for the checks of fit.
         cycle: A cycle's length: ``1/12`` in the time column's unit, or ``"30d"``.
         date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``, where dates leave it in doubt.
@@ -43,6 +44,7 @@ class RecordOptions(TypedDict, total=False):
     time: str | None
     state: str | None
     weights: str | None
+    survey_weights: str | None
     group: str | None
     cycle: Any
     date_order: str | None

@@ -35,7 +35,7 @@ def read_table(
     if isinstance(source, str | os.PathLike):
         table = _from_file(os.fspath(source), names, sheet)
     elif is_frame(source) or isinstance(source, Mapping):
-        table = _from_frame(source, "the frame", names)
+        table = _from_frame(source, "the frame", names, own_order=not hasattr(source, "to_pandas"))
     else:
         raise InputError(
             f"The records are a {type(source).__name__}. Give a path, a pandas or polars frame, "
@@ -55,7 +55,7 @@ def _from_file(source: str, names: set[str], sheet: str | int | None) -> RecordT
         return table
     refuse_sheet(sheet, source)
     if content.startswith(b"PAR1"):
-        return _from_frame(_read_parquet(content, source), source, names)
+        return _from_frame(_read_parquet(content, source), source, names, own_order=False)
     text, notices = decode(content, source)
     del content
     sample = text[:65_536]
@@ -155,26 +155,28 @@ def as_pandas(frame: Any) -> Any:
     return frame
 
 
-def _from_frame(frame: Any, source: str, names: set[str]) -> RecordTable:
+def _from_frame(frame: Any, source: str, names: set[str], *, own_order: bool) -> RecordTable:
+    """Only in pandas is the order of unordered categories the user's own, and not chance."""
     frame = as_pandas(frame)
     _check_size(len(frame), source)
     heading = tuple(map(as_label, frame.columns))
     columns = {
-        name: _series_column(name, frame.iloc[:, j])
+        name: _series_column(name, frame.iloc[:, j], own_order)
         for j, name in enumerate(heading)
         if fold(name) in names
     }
     return RecordTable(source, heading, columns, np.arange(1, len(frame) + 1))
 
 
-def _series_column(name: str, series: Any) -> Column:
+def _series_column(name: str, series: Any, own_order: bool) -> Column:
     import pandas as pd
 
-    if ordered := isinstance(series.dtype, pd.CategoricalDtype):
+    ordered = False
+    if categorical := isinstance(series.dtype, pd.CategoricalDtype):
         series = series.cat.remove_unused_categories()
         codes, distinct = series.cat.codes.to_numpy().astype(np.int64), series.cat.categories
         # Categories that are merely sorted were not put in order by anyone.
-        ordered = series.cat.ordered or not distinct.is_monotonic_increasing
+        ordered = series.cat.ordered or (own_order and not distinct.is_monotonic_increasing)
     else:
         codes, distinct = pd.factorize(series)
     if isinstance(distinct, pd.DatetimeIndex):
@@ -190,7 +192,7 @@ def _series_column(name: str, series: Any) -> Column:
         values, blank = np.fromiter(map(_as_text, values), object), ""
     if missing.any():
         values, codes = np.append(values, blank), np.where(missing, len(values), codes)
-    return Column(name, codes, values, bool(ordered))
+    return Column(name, codes, values, bool(ordered), categorical)
 
 
 def _as_text(value: Any) -> str:

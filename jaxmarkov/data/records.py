@@ -15,6 +15,7 @@ from jaxmarkov.data.record_states import read_states
 from jaxmarkov.data.times import Times, cycle_length, read_times, whole_cycles
 from jaxmarkov.errors import InputError
 
+_NO_SUBJECT = np.array(["NA", "NaN", "nan"], object)
 _TOTALS = frozenset({"total", "totals", "sum", "grand total"})
 
 
@@ -31,7 +32,9 @@ def read_histories(
     ``with_states`` is None where the state column is optional, and False where it is ignored.
     """
     subject, time, state = (str(options.get(k) or k) for k in ("subject", "time", "state"))
-    layout, weights = _layout(options), options.get("weights")
+    layout, survey = _layout(options), options.get("survey_weights")
+    if (weights := options.get("weights") or survey) != (survey or weights):
+        raise InputError("--weights and --survey-weights are alternatives. Give one of them.")
     wanted = [subject, *(layout.columns if layout else (time, state)), *columns, weights or subject]
     table = read_table(source, wanted, sheet=options.get("sheet"), decimal=options.get("decimal"))
     if layout is not None and not options.get("subject") and not table.has(subject):
@@ -61,7 +64,7 @@ def read_histories(
         **coded._asdict(),
     ).without(np.isnan(times.values), "have no time")
     histories = _in_cycles(_sorted(histories), times, options)
-    histories = _with_subject_weights(histories) if weights else histories
+    histories = _with_subject_weights(histories, bool(survey)) if weights else histories
     return histories if histories.ordered else _in_order_of_passage(histories)
 
 
@@ -81,6 +84,9 @@ def _without_margins(
     nameless, extra = ids.blank(), np.zeros(len(table.numbers), bool)
     others = [column for column in table.columns.values() if column is not ids]
     if ids.is_text:
+        unnamed = np.isin(ids.values, _NO_SUBJECT)
+        if unnamed.any() and all(text.strip().isdecimal() for text in ids.values[~unnamed][:100]):
+            nameless = nameless | unnamed[ids.codes]
         words = _TOTALS | {fold(ids.name)}
         extra = np.array([text.strip(" :").lower() in words for text in ids.values])[ids.codes]
     # A note under the table fills only its first cell.
@@ -146,7 +152,7 @@ def _in_cycles(histories: Histories, times: Times, options: RecordOptions) -> Hi
     return replace(histories, time=time)
 
 
-def _with_subject_weights(histories: Histories) -> Histories:
+def _with_subject_weights(histories: Histories, surveyed: bool) -> Histories:
     """One weight for each subject, from whichever of its rows give it."""
     given, starts = histories.weight, np.flatnonzero(histories.first)
     weight = np.fmax.reduceat(given, starts)[histories.owner]
@@ -155,11 +161,18 @@ def _with_subject_weights(histories: Histories) -> Histories:
             f"{histories.place(row)} has a weight that is missing, negative or differs between "
             "rows. Give each subject one weight, 0 or more."
         )
+    histories = replace(histories, weight=weight, surveyed=surveyed)
+    histories = histories.without(weight == 0, "have weight 0")
     histories.notices.append(
-        "Weights count identical subjects, in standard errors and BIC too. For survey weights, "
-        "which do not, use --bootstrap."
+        "Survey weights were scaled to a mean of 1. Only --bootstrap allows for them: standard "
+        "errors, tests, AIC and BIC do not."
+        if surveyed
+        else "Weights count identical subjects, in standard errors, the bootstrap and BIC too. "
+        "For sampling weights, use --survey-weights."
     )
-    return replace(histories, weight=weight).without(weight == 0, "have weight 0")
+    return replace(
+        histories, weight=histories.weight / (histories.subject_weights.mean() if surveyed else 1)
+    )
 
 
 def _in_order_of_passage(histories: Histories) -> Histories:

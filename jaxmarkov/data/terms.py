@@ -83,6 +83,7 @@ def coefficient_slots(
         if formula:
             where = _moves(moves, structure, "--move-covariates")
             present |= where[:, :, None] & design.select(formula, "--covariates")
+    design.require_margins(present)
     for entry in entries(options.get("drop_term")):
         present &= ~_cells(entry, "--drop-term", design, structure, intervals)
     slots = np.arange(present.size).reshape(present.shape)

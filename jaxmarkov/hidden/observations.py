@@ -117,10 +117,8 @@ def _cleaned(histories: Histories, form: Form, options: Any) -> Histories:
             f"Visits were pooled into windows of {window} cycles, so every matrix and time is in "
             "windows. Pooling biases the estimates; without --window the fit is exact."
         )
-    apart = cleaning.endings_in_a_seen_cycle(histories, form.terminal | form.exact)
-    histories = cleaning.with_endings_apart(
-        histories, apart & (histories.state != np.roll(histories.state, 1))
-    )
+    entries = cleaning.entries_of(histories, form.terminal | form.exact)
+    histories = cleaning.with_entries_apart(histories, entries)
     absorbed = histories.first & cleaning.has_ended(histories, form.terminal)
     return histories.without(absorbed, "belong to a subject who starts in an absorbing state")
 

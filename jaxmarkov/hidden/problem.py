@@ -34,6 +34,7 @@ def _slots(cells: np.ndarray, design: Design, formula: Any, flag: str) -> np.nda
     present = cells[..., None] & (
         design.select(text, flag) if text else np.zeros(len(design.columns), bool)
     )
+    design.require_margins(present)
     return np.where(present, present.cumsum().reshape(present.shape) - 1, NO_TERM)
 
 

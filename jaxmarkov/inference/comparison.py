@@ -108,11 +108,18 @@ class ChiSquaredTest(Record):
     p_value: float
 
 
+def _dimension(fit: Any) -> int:
+    """Cuts that two fits share are taken as given in both."""
+    return int(fit.n_parameters - getattr(fit, "cuts_estimated", False) * len(fit._model.cuts))
+
+
 def _not_chi_squared(small: Any, large: Any) -> str | None:
     one, other = small._model, large._model
     if len(one.states) != len(other.states) or one.classes != other.classes:
         return "they differ in their hidden states or classes. Compare them by AIC or BIC"
-    if one.cuts != other.cuts and getattr(large, "cuts_estimated", False):
+    if one.cuts != other.cuts and any(
+        getattr(fit, "cuts_estimated", False) and fit.cuts for fit in (small, large)
+    ):
         return "the cuts were estimated. Use --test-cut, or give both fits the same --at"
     order = (
         np.ix_(*[[other.states.index(state) for state in one.states]] * 2)
@@ -124,7 +131,7 @@ def _not_chi_squared(small: Any, large: Any) -> str | None:
         or set(one.design.variables) - set(other.design.variables)
         or (one.transitions.free & ~other.transitions.free[order]).any()
         or (one.design.columns and one.transitions.link not in (None, other.transitions.link))
-        or small.n_parameters == large.n_parameters
+        or _dimension(small) == _dimension(large)
     ):
         return "neither model contains the other. Compare them by AIC or BIC"
     return None
@@ -135,7 +142,7 @@ def likelihood_ratio_test(one: Fit, other: Fit) -> ChiSquaredTest:
     from scipy.special import chdtrc
 
     _require_same_data({"The first fit": one, "the second": other})
-    small, large = sorted((one, other), key=lambda fit: fit.n_parameters)
+    small, large = sorted((one, other), key=_dimension)
     statistic = 2 * (large.log_likelihood - small.log_likelihood)
     reason = _not_chi_squared(small, large)
     if reason is None and (statistic < -2e-3 or not (small.converged and large.converged)):
@@ -147,5 +154,5 @@ def likelihood_ratio_test(one: Fit, other: Fit) -> ChiSquaredTest:
     if small._model.transitions.free.sum() < large._model.transitions.free.sum():
         text = "The smaller model sets moves to zero, a boundary, so the p-value is conservative."
         warnings.warn(text, NoticeWarning, stacklevel=2)
-    freedom, statistic = large.n_parameters - small.n_parameters, max(statistic, 0.0)
+    freedom, statistic = _dimension(large) - _dimension(small), max(statistic, 0.0)
     return ChiSquaredTest(statistic, freedom, float(chdtrc(freedom, statistic)))

@@ -267,7 +267,9 @@ class Measures(Uncertain):
         import pandas as pd
 
         model = self._model
-        design = Scenario.of(model, self._estimate.point, {"profile": profile}).design
+        design = Scenario.of(
+            model, self._estimate.point, {"profile": profile, "start": model.earliest}
+        ).design
         matrices = np.stack([model.matrices(point, design)[:, 0] for point in points])
         if not (matrices >= 0).all():
             raise InputError(

@@ -36,6 +36,7 @@ class Model:
         transitions: The matrices of each interval.
         start: The distribution that measures start from by default.
         cuts: Where the intervals meet.
+        earliest: The time at which the data begin.
         substeps: The matrix for a cycle is that of ``transitions`` to this power.
         design: The covariates.
         centre: The point's coefficients are for ``(column - centre) / spread``.
@@ -46,6 +47,7 @@ class Model:
     transitions: Rows
     start: np.ndarray
     cuts: tuple[int, ...] = ()
+    earliest: int = 0
     substeps: int = 1
     design: Design = field(default_factory=Design)
     centre: np.ndarray = field(default_factory=lambda: np.zeros(0))

@@ -103,6 +103,13 @@ class Scenario:
             whole_option("--start", options.get("start", 0), 0),
             _changes(options.get("path")),
         )
+        if start < model.earliest and model.cuts:
+            warnings.warn(
+                f"These figures start at time {start}, but the data begin at {model.earliest}, so "
+                f"the first interval is extended backwards. Consider --start {model.earliest}.",
+                NoticeWarning,
+                stacklevel=4,
+            )
         opening = parse_values(options.get("profile"), "--profile")
         for _, change in (pair for pair in path if pair[0] <= start):
             opening |= parse_values(change, "--path")

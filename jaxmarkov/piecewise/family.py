@@ -121,7 +121,16 @@ class Family:
         best = maximise(
             problem, starts, screen=screen, adaptive=self.starts is None, progress=progress
         )
-        return Model(transitions=rows, cuts=cuts, **model_fields(cohort)), problem, best
+        return (
+            Model(
+                transitions=rows,
+                cuts=cuts,
+                earliest=cohort.summary.times[0],
+                **model_fields(cohort),
+            ),
+            problem,
+            best,
+        )
 
     def with_searched_cuts(self, problem: Problem, model: Model) -> Problem:
         """The problem whose bootstrap replicates each search for their own cuts."""
@@ -130,7 +139,7 @@ class Family:
         pool = known_state_likelihood(cohort, model.transitions)[1]
 
         def resample(rng: np.random.Generator) -> Variation:
-            weights = resampled(rows.subject_weights, rng)
+            weights = resampled(rows, rng)
             drawn = replace(cohort, histories=replace(rows, weight=weights[rows.owner]))
             cuts = search(drawn, [number], None)[0].cuts
             return Variation(pool.weights(weights), np.array(cuts, np.int32))

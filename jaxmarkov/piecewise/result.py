@@ -130,10 +130,7 @@ class PiecewiseFit(RecordFit):
         """Each other level of a covariate, or one unit more, against the reference."""
         design, rows = self._model.design, []
         for name in design.variables if self.link else ():
-            value = self.reference[name]
-            for other in design.levels[name] or [0.0 if value == 1 else value + 1]:
-                if other == value:
-                    continue
+            for other in design.alternatives(name, self.reference[name]):
                 try:
                     with warnings.catch_warnings():
                         warnings.simplefilter("ignore", NoticeWarning)

@@ -43,6 +43,10 @@ def _data(fit: Any) -> list[str]:
     ]
     if fit.settings.get("weights"):
         sentences.append(f'Subjects had the frequency weights in "{fit.settings["weights"]}".')
+    if fit.settings.get("survey_weights"):
+        sentences.append(
+            f'Subjects had the sampling weights in "{fit.settings["survey_weights"]}".'
+        )
     if not isinstance(fit, HiddenFit):
         sentences.append("The likelihood is conditional on each subject's first state.")
     if fit.link:

@@ -7,6 +7,9 @@ import pytest
 
 from jaxmarkov import InputError
 from jaxmarkov.cohort.preparation import prepare_cohort
+from jaxmarkov.cohort.problems import resampled
+from jaxmarkov.data.cleaning import entries_of, with_entries_apart
+from jaxmarkov.data.records import read_histories
 
 CLEAN = """subject,time,state,age
 007,0,well,61.5
@@ -179,6 +182,9 @@ def test_a_blank_covariate_keeps_the_last_value_and_categories_are_sorted(read):
     ("text", "options", "message"),
     [
         ("", {}, "is empty"),
+        (long("1,20-03-15,a", "1,20-06-02,b"), {}, "--date-order"),
+        (long("1,0,a", "NA,1,b", "1,2,b"), {}, "row 3 has nothing"),
+        ("e,t,d\n0,4,1\n,6,0\n", {"events": "well=e,dead=t:d"}, "row 3: the start"),
         ("subject,time,state\n", {}, "no rows"),
         ("id,time,state\n1,0,a\n", {}, 'no column "subject".*--subject'),
         (long("1,0,a", "1,1,b", "1,x2,b"), {}, 'row 4: "x2"'),
@@ -236,3 +242,56 @@ def test_a_design_codes_new_profiles_as_it_did_the_data(read):
     for unseen in ({"k": 7}, {"g": "w"}):
         with pytest.raises(InputError, match="never saw"):
             own.design.encode([{"x": 0, "k": 1, "g": "u"} | unseen])
+
+
+def test_a_blank_row_does_not_make_a_second_entry(read):
+    cohort = read(long("1,0,a", "1,3,b", "1,5,", "1,7,b", "1,8,a", "1,9,b"), exact="b")
+    assert cohort.entered.tolist() == [False, True, False, False, False, True]
+
+
+def test_entries_moved_to_the_next_cycle_keep_the_rows_in_order():
+    records = {
+        "subject": [1] * 6 + [2] * 2,
+        "time": [0, 5, 5.1, 5.2, 5.3, 9, 0, 1],
+        "state": list("abccddac"),
+    }
+    histories = read_histories(records, {}, declared=tuple("abcd"))
+    moved = with_entries_apart(histories, entries_of(histories, np.array([0, 0, 1, 1], bool)))
+    assert moved.time.tolist() == [0, 5, 6, 6, 7, 9, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("values", "formula", "columns"),
+    [
+        (pd.Categorical([3, 1, 2]), "g", ("g[T.2]", "g[T.3]")),
+        (["1", "2", "3+"], "C(g)", ("C(g)[T.2]", "C(g)[T.3+]")),
+        (["AA", "Aa", "aa"], "g", ("g[T.Aa]", "g[T.aa]")),
+        (["+", "-", "+"], "g", ("g[T.-]",)),
+    ],
+)
+def test_levels_are_not_lost(read, values, formula, columns):
+    frame = pd.DataFrame({"subject": 1, "time": [0, 1, 2], "state": [1, 2, 1], "g": values})
+    assert read(frame, covariates=formula).covariates.design.columns == columns
+
+
+def test_only_an_order_that_was_chosen_counts(read):
+    frame = pl.DataFrame({"subject": 1, "time": [0, 1, 2], "state": ["1", "3", "2"]})
+    assert read(frame.cast({"state": pl.Categorical})).structure.states == ("1", "2", "3")
+    assert read(frame.cast({"state": pl.Enum(["3", "2", "1"])})).structure.states == ("3", "2", "1")
+
+
+def test_start_stop_rows_and_many_waves_are_accepted(read):
+    text = "subject,time,state,x\n1,0,a,0\n1,5,b,0\n1,5,b,1\n1,9,d,1"
+    assert read(text, covariates="x").structure.absorbing.tolist() == [False, False, True]
+    waves = {f"w{k}": np.roll(np.arange(5), k) for k in range(60)}
+    assert len(read(waves | {"t": 0.9}, wide=["w0=0", "w1=t", *list(waves)[2:]]).histories) == 300
+
+
+@pytest.mark.parametrize(
+    ("option", "spread"), [("weights", 0.5 / 2e5**0.5), ("survey_weights", 0.5 / 200**0.5)]
+)
+def test_the_bootstrap_knows_the_kind_of_weight(read, option, spread):
+    frame = {"subject": np.arange(400) // 2, "time": [0, 1] * 200, "state": [1, 2] * 200, "w": 1000}
+    histories, rng = read(frame, **{option: "w"}).histories, np.random.default_rng(0)
+    draws = np.array([resampled(histories, rng) for _ in range(500)])
+    assert np.std(draws[:, :100].sum(1) / draws.sum(1)) == pytest.approx(spread, rel=0.1)

@@ -176,3 +176,20 @@ def test_the_test_for_one_more_cut_holds_its_size_and_has_power():
 def test_what_cannot_be_fitted_is_refused(options, message):
     with pytest.raises(jm.InputError, match=message):
         jm.fit_piecewise(two_states(0), **options)
+
+
+def test_shared_cuts_add_no_degrees_of_freedom_and_late_entry_is_flagged():
+    records = two_states(0, 3000).eval("time = time + 50")
+    small = jm.fit_piecewise(records, cuts=2)
+    large = jm.fit_piecewise(records, at=small.cuts, covariates="x")
+    assert jm.likelihood_ratio_test(small, large).degrees_of_freedom == 3
+    with pytest.raises(jm.InputError, match="cuts were estimated"):
+        jm.likelihood_ratio_test(small, jm.fit_piecewise(records, cuts=0))
+    with pytest.warns(jm.NoticeWarning, match="data begin at 50"):
+        small.survival(3, level=None)
+
+
+def test_an_interaction_is_not_recoded_by_another_moves_terms():
+    records = jm.simulate(oracle.MATRIX, oracle.schedule(50, 3), observed="changes")
+    with pytest.raises(jm.InputError, match="measured against dose"):
+        jm.fit_piecewise(records, covariates="dose:C(treated)", move_covariates="1:2=dose")

@@ -22,7 +22,7 @@ def default_horizon(fit: Any) -> int:
     if not hasattr(fit, "data"):
         return int(min(max(10 * max(fit.cycles), 10), 2000))
     first, last = fit.data.times
-    return int(min(last if fit._model.cuts else last - first, 20_000))
+    return int(min(last - first, 20_000))
 
 
 def occupancy(
@@ -30,6 +30,7 @@ def occupancy(
 ) -> Axes:
     """The probability of each state over time, with bands. ``options`` go to ``fit.occupancy``."""
     ax = prepared(ax, _TIME, "Probability of the state")
+    options = {"start": fit._model.earliest} | options
     frame = fit.occupancy(horizon or default_horizon(fit), **options)
     for k, (state, own) in enumerate(frame.groupby("state", sort=False)):
         ax.plot(own["time"], own["estimate"], label=literal(state), **colour(k, line=True))
