@@ -7,7 +7,7 @@ import sys
 
 from benchmarks.recording import save
 
-SAMPLE = 2**19
+SAMPLE = 400_000
 
 
 def run(cores: int, sample: int) -> dict[str, float]:

@@ -41,6 +41,8 @@ from jaxmarkov.runtime.effort import check_effort
 
 _STARTS_WITH_COVARIATES = 32
 _MODES_CARRIED = 4
+# Covariates add much the same to every maximum, so one this far below the best stays below it.
+_WITHIN_REACH = 30.0
 
 
 def fit_panel(
@@ -108,6 +110,7 @@ def _starting_shares(
     parents = [
         smoothed_shares(cohort, objective.matrix(peak.point) * cycles, 0.05)
         for peak in found.peaks[:_MODES_CARRIED]
+        if peak.value >= found.peaks[0].value - _WITHIN_REACH
     ]
     return [shaken(parents[k % len(parents)], rng, 0.7 * (k >= len(parents))) for k in range(count)]
 

@@ -2,6 +2,7 @@
 
 import io
 import os
+from array import array
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -22,7 +23,8 @@ from jaxmarkov.errors import InputError
 MAX_BYTES = 1_000_000_000
 MAX_ROWS = 50_000_000
 _SEARCHED_FOR_HEADING = 50
-_CHUNK = 20_000
+# Rows at a time. Many more would outlive a round of the garbage collector, which triples the time.
+_CHUNK = 128
 
 Rows = Iterator[tuple[int, Sequence[str]]]
 
@@ -106,19 +108,18 @@ def _from_rows(rows: Rows, source: str, names: set[str]) -> RecordTable:
     notices = [f"{source}: {at} line(s) above the heading were skipped."] if at else []
     used = [j for j, name in enumerate(heading) if name and fold(name) in names]
     coders: list[dict[str, int]] = [defaultdict(count().__next__) for _ in used]
-    codes: list[list[np.ndarray]] = [[np.zeros(0, np.int32)] for _ in used]
-    numbers, rest = [np.zeros(0, np.int64)], chain(body, rows)
+    codes, numbers, rest = [array("i") for _ in used], array("q"), chain(body, rows)
     while chunk := list(islice(rest, _CHUNK)):
         lines, cells = _rectangular(chunk, len(heading), source)
-        numbers.append(np.array(lines, np.int64))
-        _check_size(sum(map(len, numbers)), source)
-        for j, coder, parts in zip(used, coders, codes, strict=True):
-            parts.append(np.fromiter(map(coder.__getitem__, map(itemgetter(j), cells)), np.int32))
+        numbers.extend(lines)
+        _check_size(len(numbers), source)
+        for j, coder, own in zip(used, coders, codes, strict=True):
+            own.extend(map(coder.__getitem__, map(itemgetter(j), cells)))
     columns = {
-        heading[j]: Column(heading[j], np.concatenate(parts), np.fromiter(coder, object))
-        for j, coder, parts in zip(used, coders, codes, strict=True)
+        heading[j]: Column(heading[j], np.array(own), np.fromiter(coder, object))
+        for j, coder, own in zip(used, coders, codes, strict=True)
     }
-    return RecordTable(source, tuple(heading), columns, np.concatenate(numbers), notices=notices)
+    return RecordTable(source, tuple(heading), columns, np.array(numbers), notices=notices)
 
 
 def _rectangular(

@@ -9,6 +9,7 @@ from jaxmarkov.data.columns import Column, RecordTable, fold
 from jaxmarkov.data.histories import Histories
 from jaxmarkov.data.labels import tidy
 from jaxmarkov.data.layouts import Events, Waves
+from jaxmarkov.data.numbers import parse_number
 from jaxmarkov.data.record_options import RecordOptions
 from jaxmarkov.data.record_sources import read_table
 from jaxmarkov.data.record_states import read_states
@@ -176,11 +177,13 @@ def _with_subject_weights(histories: Histories, surveyed: bool) -> Histories:
 
 
 def _in_order_of_passage(histories: Histories) -> Histories:
-    """Order text states by how late in a history they come, whatever the order of the file."""
+    """Order any numbers first, then words by how late in a history they come."""
     size, starts = len(histories.labels), np.flatnonzero(histories.first)
     place = np.arange(len(histories)) - starts[histories.owner]
     share = place / np.maximum(np.diff(starts, append=len(histories)) - 1, 1)[histories.owner]
     rows = np.bincount(histories.state, minlength=size)[:size]
     lateness = np.bincount(histories.state, share, size)[:size] / np.maximum(rows, 1)
-    order = sorted(range(size), key=lambda i: (lateness[i].round(9), histories.labels[i]))
+    values = [parse_number(label) for label in histories.labels]
+    keys = [(v is None, lateness[i].round(9) if v is None else v) for i, v in enumerate(values)]
+    order = sorted(range(size), key=lambda i: (keys[i], histories.labels[i]))
     return histories.relabelled(tuple(histories.labels[i] for i in order))

@@ -123,9 +123,9 @@ def test_the_barrier_ends_where_constr_optim_does(name, reference, rscript):
     assert np.mean(distance < 1e-3) >= 0.9
 
 
-def test_a_missing_jaxopt_names_the_extra(monkeypatch):
+def test_a_missing_jaxopt_says_how_to_get_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "jaxopt", None)
     objective = objective_of(TABLE)
     starts = random_starts(objective).reshape(STARTS, 9)
-    with pytest.raises(InputError, match=r"jaxmarkov\[jaxopt\]"):
+    with pytest.raises(InputError, match="pip install jaxopt"):
         SOLVERS["projected-gradient"](LIKELIHOOD, objective.arrays, starts, STARTS, 8)
