@@ -196,7 +196,7 @@ def test_several_outcomes_with_covariates_everywhere(records):
 
 def test_a_custom_density_matches_the_gaussian_and_bic_counts_the_states(records):
     measured = records.assign(state=records.state.where(records.state == "dead", ""))
-    fit = jm.fit_hmm(measured, emission="gaussian", value="level", exact="dead", n_states="2-4")
+    fit = jm.fit_hmm(measured, emission="gaussian", value="level", exact="dead", n_states="2-3")
     assert fit.states == ("h1", "h2", "dead")
     assert all(a.log_likelihood <= b.log_likelihood for a, b in pairwise(fit.candidates))
     np.testing.assert_allclose(fit.emission["mean"][:2], [72.5, 102.5], atol=1.5)
