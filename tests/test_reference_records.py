@@ -24,6 +24,8 @@ def test_visits(reference, capsys, number):
         np.testing.assert_allclose(fit[key], case[key], atol=2e-4)
     for key in case.keys() & {"mean", "sd"}:
         np.testing.assert_allclose(fit["emission"][key][:2], case[key], atol=1e-2)
+    if "mean" in case:
+        assert fit["modes"][1]["log_likelihood"] == pytest.approx(-27569.62, abs=0.01)
     for c in fit["coefficients"]:
         expected = case["coefficients"][f"{c['from']}:{c['to']}"]
         assert (

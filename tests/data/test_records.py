@@ -157,6 +157,13 @@ def test_a_death_is_kept_whatever_shares_its_time(read, tie):
     ]
 
 
+def test_states_never_left_or_never_seen_are_announced(read):
+    cohort = read(long("1,0,a", "1,1,b"), states="a,b,c")
+    assert cohort.structure.absorbing.tolist() == [False, True, True]
+    assert "taken as absorbing" in cohort.notices[0]
+    assert "not estimated" in cohort.notices[1]
+
+
 def test_wide_and_event_tables_become_rows(read):
     wide = read("subject,m0,m12,m24\nx,a,,b\ny,b,a,\n", wide="m0,m12,m24")
     assert rows(wide) == [("x", 0, "a"), ("x", 24, "b"), ("y", 0, "b"), ("y", 12, "a")]

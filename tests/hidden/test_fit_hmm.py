@@ -13,10 +13,12 @@ import pytest
 from scipy import stats
 
 import jaxmarkov as jm
+from jaxmarkov.cohort.maximise import maximise
 from jaxmarkov.hidden.form import build_form
 from jaxmarkov.hidden.observations import observe
 from jaxmarkov.hidden.outcomes import Outcome
 from jaxmarkov.hidden.reading import read_hidden
+from jaxmarkov.inference.problem import Problem
 from jaxmarkov.solvers.climb import em_step
 from tests import oracle
 
@@ -105,6 +107,22 @@ def test_a_plain_em_step_never_lowers_the_likelihood(fit):
             values.append(found.value)
             point = np.asarray(em_step(point, found.gradient, problem.coordinates))
         assert np.diff(values).min() > 0
+
+
+def test_running_out_of_iterations_is_reported(records, monkeypatch):
+    monkeypatch.setitem(Problem.climb.__kwdefaults__, "max_iterations", 2)
+    monkeypatch.setitem(Problem.newton.__kwdefaults__, "max_iterations", 0)
+    fit = jm.fit_hmm(records, **MODEL, known="sure", starts=2)
+    assert not fit.converged
+    assert any("iteration limit" in notice for notice in fit.notices)
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_start_that_fails_is_counted_and_is_no_hit(fit):
+    good = fit._estimate.point
+    best = maximise(fit._problem(), np.stack([np.nan * good, good, good]))
+    assert (best.starts, best.failed, best.peak.hits) == (3, 1, 2)
+    assert best.peak.value == pytest.approx(fit.log_likelihood)
 
 
 def test_new_subjects_are_decoded_as_the_kernels_would(fit):

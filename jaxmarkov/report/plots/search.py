@@ -45,6 +45,7 @@ def gradients(fit: GridFit, ax: Axes | None = None) -> Axes:
     ax = prepared(ax, _RANK, "Largest absolute gradient entry")
     sizes = np.maximum(fit.sample.gradients, _FLOOR)
     ax.semilogy((np.arange(len(sizes)) + 0.5) / len(sizes), sizes, ".", color=COLOURS[0], ms=3)
+    ax.set_ylim(sizes.min() / 10, sizes.max() * 10)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     return ax
 
