@@ -39,13 +39,11 @@ def _tables(cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
     if cohort.changes:
         counts = step_counts(cohort)
         return np.ones(1, int), np.stack([counts, 0 * counts])[:, None]
-    known = np.flatnonzero(rows.known)
-    same = rows.subject[known[1:]] == rows.subject[known[:-1]]
-    if not same.any():
+    before, after = rows.known_pairs()
+    if not len(before):
         return np.ones(1, int), np.stack([np.diag(np.full(size, 100.0)), np.zeros((size, size))])[
             :, None
         ]
-    before, after = known[:-1][same], known[1:][same]
     gaps = rows.time[after] - rows.time[before]
     example, which = pooled(gaps)
     entered = cohort.entered[after] & (rows.state[before] != rows.state[after]) & (gaps > 1)

@@ -41,16 +41,10 @@ class MoveTable(Record):
     statistic: float
 
 
-def _pairs(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
-    rows = fitted.cohort.histories
-    known = np.flatnonzero(rows.known)
-    same = rows.subject[known[1:]] == rows.subject[known[:-1]]
-    return known[:-1][same], known[1:][same]
-
-
 def prevalence(fitted: Fitted) -> Prevalence:
     """Late entrants join both curves at their own state, with their own weight."""
-    rows, (before, after) = fitted.cohort.histories, _pairs(fitted)
+    rows = fitted.cohort.histories
+    before, after = rows.known_pairs()
     size, steps, time = len(rows.labels), fitted.steps, rows.time - fitted.origin
     moves, entering = np.zeros((steps, size, size)), np.zeros((steps + 1, size))
     np.add.at(moves, (time[after] - 1, rows.state[before], rows.state[after]), rows.weight[after])
@@ -86,7 +80,8 @@ def period_starts(fitted: Fitted) -> np.ndarray:
 
 def move_table(fitted: Fitted, starts: np.ndarray, group: np.ndarray, groups: int) -> MoveTable:
     """Steps of one cycle where every change is recorded; otherwise moves from visit to visit."""
-    rows, (before, after) = fitted.cohort.histories, _pairs(fitted)
+    rows = fitted.cohort.histories
+    before, after = rows.known_pairs()
     size, weight, own = len(rows.labels), rows.weight[after], group[rows.owner[before]]
     observed, expected = np.zeros((2, len(starts), groups, size, size))
     origin, begin, end = rows.state[before], rows.time[before], rows.time[after]

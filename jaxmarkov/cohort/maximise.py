@@ -16,7 +16,7 @@ from jaxmarkov.inference.refit import inverse_in_roots, off_the_boundary
 from jaxmarkov.inference.result import Mode
 from jaxmarkov.runtime.compilation import in_background
 from jaxmarkov.runtime.devices import Progress
-from jaxmarkov.solvers.newton import Solution
+from jaxmarkov.solvers.newton import Solution, same_simplex
 from jaxmarkov.solvers.status import Status
 
 _FIRM = 5e-10
@@ -120,7 +120,7 @@ def _snapped(problem: Problem, point: np.ndarray) -> np.ndarray:
     """Put at zero what is all but there, which saves Newton's method a whole Hessian."""
     simplex, scale = np.asarray(problem.coordinates.simplex), np.asarray(problem.coordinates.scale)
     point = np.where((simplex >= 0) & (point < 1e-7) & (point * scale < 1e-4), 0, point)
-    return point / np.where(simplex >= 0, (simplex[:, None] == simplex) @ point, 1)
+    return point / np.where(simplex >= 0, same_simplex(problem.coordinates) @ point, 1)
 
 
 def _finished(problem: Problem, point: np.ndarray) -> Solution:

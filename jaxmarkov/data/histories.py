@@ -125,6 +125,12 @@ class Histories:
         sets = np.vstack([np.eye(len(labels), dtype=bool), sets])
         return replace(self, labels=labels, sets=sets, state=codes[self.state])
 
+    def known_pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row with a known state that its subject follows with another, and that other."""
+        known = np.flatnonzero(self.known)
+        same = self.subject[known[1:]] == self.subject[known[:-1]]
+        return known[:-1][same], known[1:][same]
+
     def latest(self, marked: np.ndarray) -> np.ndarray:
         """For each row, the subject's last marked row up to it, or -1."""
         if marked.all():
