@@ -1,6 +1,5 @@
 """The covariates of each row, pooled into distinct patterns."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxmarkov.data.columns import MISSING_MARKS, Column, RecordTable
-from jaxmarkov.data.design import Design, formula_variables, is_wrapped
+from jaxmarkov.data.design import Design, formula_variables, is_wrapped, needs_every_row
+from jaxmarkov.data.formula_functions import Categories
 from jaxmarkov.data.histories import Histories
 from jaxmarkov.data.labels import natural_order, spelling_key
 from jaxmarkov.data.numbers import is_number
@@ -118,24 +118,29 @@ def read_covariates(
     design: Design | None = None,
 ) -> Covariates:
     """Pool the rows by their variables, and code them by a new design or a fit's own."""
-    import pandas as pd
-
     if not variables:
         return Covariates(Design(), np.zeros(len(histories), np.int64), np.zeros((1, 0)))
-    frame = pd.DataFrame()
-    for name, (values, levels) in variables.items():
-        own = values[histories.row]
-        frame[name] = own if levels is None else pd.Categorical.from_codes(own.astype(int), levels)
-        if levels is not None and design is None:
-            frame[name] = frame[name].cat.remove_unused_categories()
-    example, pattern = pooled(*(pd.factorize(frame[name], sort=True)[0] for name in frame))
-    distinct = frame.iloc[example].reset_index(drop=True)
-    if design is None:
-        # Knots and centres depend on how often each value occurs.
-        if re.search(r"\b(bs|cc|cr|center|scale|standardize|poly)\(", formula):
-            design = Design.learn(formula, frame, histories.weight)
-        else:
-            design = Design.learn(formula, distinct, np.bincount(pattern, histories.weight))
+    numbers = {name: values[histories.row] for name, (values, _) in variables.items()}
+    ranks = {name: np.unique(values, return_inverse=True) for name, values in numbers.items()}
+    example, pattern = pooled(*(rank for _, rank in ranks.values()))
+
+    def frame(rows: np.ndarray | slice) -> dict[str, np.ndarray | Categories]:
+        columns: dict[str, np.ndarray | Categories] = {}
+        for name, (_, levels) in variables.items():
+            used, rank = ranks[name]
+            if levels is None:
+                columns[name] = numbers[name][rows]
+            elif design is None:
+                columns[name] = Categories(rank[rows], tuple(levels[int(k)] for k in used))
+            else:
+                columns[name] = Categories(numbers[name][rows].astype(int), tuple(levels))
+        return columns
+
+    distinct = frame(example)
+    if design is None and needs_every_row(formula):
+        design = Design.learn(formula, frame(slice(None)), histories.weight)
+    elif design is None:
+        design = Design.learn(formula, distinct, np.bincount(pattern, histories.weight))
     values = design.matrix(distinct)
     for row, column in np.argwhere(~np.isfinite(values))[:1]:
         raise InputError(

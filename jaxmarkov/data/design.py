@@ -1,80 +1,61 @@
 """Covariates by formula: the columns of a design matrix, for the data and for any new profile."""
 
-import ast
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from jaxmarkov.data.coding import design_columns
+from jaxmarkov.data.expressions import Evaluator
+from jaxmarkov.data.formula import parse_formula
+from jaxmarkov.data.formula_functions import LEARNING_FUNCTIONS, Categories
 from jaxmarkov.data.labels import as_label, find_state, quote
 from jaxmarkov.data.numbers import parse_number
 from jaxmarkov.errors import InputError
 
-MAX_TERMS = 200
-# A formula is evaluated, and a saved fit carries one, so it may call nothing else.
-_FUNCTIONS = frozenset({
-    "C", "I", "Treatment", "abs", "bs", "cc", "center", "contr.poly", "contr.sum",
-    "contr.treatment", "cr", "exp", "log", "log10", "log2", "np.abs", "np.exp", "np.log",
-    "np.log10", "np.log1p", "np.log2", "np.maximum", "np.minimum", "np.sqrt", "poly", "scale",
-    "sqrt", "standardize",
-})  # fmt: skip
-_PLAIN = (
-    *(ast.Expression, ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple, ast.keyword),
-    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
-)
-
-
-def _formula(text: str) -> Any:
-    from formulaic import Formula
-    from formulaic.errors import FormulaicError
-
-    try:
-        formula = Formula(text.strip().removeprefix("~"))
-    except (FormulaicError, SyntaxError) as error:
-        raise InputError(
-            f'The formula "{text}" cannot be read ({str(error).splitlines()[0]}). Write it like '
-            '"age + sex", with backticks around a name that has spaces.'
-        ) from None
-    if not hasattr(formula, "differentiate") or hasattr(formula, "rhs") or "1" not in formula:
-        raise InputError(f'The formula "{text}" must only add terms, as in "age + sex".')
-    return formula
-
-
-def _variables(node: ast.AST, text: str) -> list[str]:
-    if isinstance(node, ast.Call) and ast.unparse(node.func) in _FUNCTIONS:
-        return [name for part in (*node.args, *node.keywords) for name in _variables(part, text)]
-    if not isinstance(node, _PLAIN):
-        raise InputError(
-            f'The formula "{text}" uses {ast.unparse(node)}. It may use arithmetic, comparisons '
-            f"and {', '.join(sorted(_FUNCTIONS))}; compute anything else as a column."
-        )
-    own = [node.id] if isinstance(node, ast.Name) else []
-    return own + [name for part in ast.iter_child_nodes(node) for name in _variables(part, text)]
+Frame = Mapping[str, np.ndarray | Categories]
 
 
 def formula_variables(text: str) -> list[str]:
     """The columns that a formula reads."""
-    names = []
-    for factor in (factor for term in _formula(text) for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            names.append(factor.expr)
-        elif factor.eval_method.value == "python":
-            names += re.findall(r"`([^`]*)`", factor.expr)
-            names += _variables(ast.parse(re.sub(r"`[^`]*`", "0", factor.expr), mode="eval"), text)
-    return list(dict.fromkeys(names))
+    factors = parse_formula(text).factors.values()
+    return list(dict.fromkeys(name for factor in factors for name in factor.variables))
 
 
 def is_wrapped(name: str, formula: str) -> bool:
-    """Whether a formula makes a variable categorical with ``C``."""
-    return bool(re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula))
+    """Whether a formula makes a variable categorical, as with ``C``."""
+    return bool(re.search(rf"\b(C|factor|relevel)\s*\(\s*`?{re.escape(name)}`?\s*[,)]", formula))
+
+
+def needs_every_row(formula: str) -> bool:
+    """Whether a formula has knots or centres, which depend on how often each value occurs."""
+    return bool(re.search(rf"\b({'|'.join(LEARNING_FUNCTIONS)})\s*\(", formula))
 
 
 def formula_terms(text: str) -> list[frozenset[str]]:
     """A formula's terms, each as its factors, so that a:b equals b:a."""
-    return [frozenset(f.expr for f in term.factors) for term in _formula(text) if term != "1"]
+    return list(map(frozenset, parse_formula(text).terms))
+
+
+def _refuse_slips(formula: str) -> None:
+    """Parsing accepts these, so that a fit which was saved with one still opens."""
+    if slips := parse_formula(formula).slips:
+        raise InputError(f'In the formula "{formula}", {slips[0]}')
+
+
+def _columns(frame: Frame) -> tuple[Frame, int]:
+    """The columns of a mapping or of a pandas frame, and their length."""
+    columns: dict[str, np.ndarray | Categories] = {}
+    rows = 0
+    for name, values in frame.items():
+        if accessor := getattr(values, "cat", None):
+            columns[name] = Categories(np.asarray(accessor.codes), tuple(accessor.categories))
+        else:
+            columns[name] = values if isinstance(values, Categories) else np.asarray(values, float)
+        rows = len(values.codes if isinstance(values, Categories) else values)
+    return columns, rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,36 +79,26 @@ class Design:
     state: Any = None
 
     @classmethod
-    def learn(cls, formula: str, frame: Any, weights: np.ndarray) -> "Design":
-        """From a pandas frame of numeric and categorical variables, and its rows' weights."""
-        spec = _evaluate(formula, {"formula": _formula(formula)}, frame).model_spec
-        terms = [(t, columns) for t, columns in spec.term_indices.items() if t != "1"]
-        names = tuple(spec.column_names[j] for _, columns in terms for j in columns)
-        if len(names) > MAX_TERMS:
-            raise InputError(
-                f'"{formula}" makes {len(names):,} columns, and the limit is {MAX_TERMS}. Check '
-                "that no identifier or measurement is read as a category."
-            )
+    def learn(cls, formula: str, frame: Frame, weights: np.ndarray) -> "Design":
+        """From columns of numbers and categories, and the weights of their rows."""
+        _refuse_slips(formula)
+        frame, rows = _columns(frame)
+        state: dict[str, Any] = {"transforms": {}, "categories": {}, "few": {}, "syntax": 2}
+        evaluator = Evaluator(frame, state["transforms"], learning=True)
+        found = [made[:2] for made in design_columns(formula, evaluator, state["categories"], rows)]
         levels: dict[str, Any] = {}
         typical: dict[str, Any] = {}
-        few: dict[str, list[float]] = {}
         for name, values in frame.items():
-            if values.dtype == "category":
-                levels[name] = tuple(values.cat.categories)
-                typical[name] = levels[name][np.bincount(values.cat.codes, weights).argmax()]
-            else:
-                levels[name], typical[name] = None, float(np.average(values, weights=weights))
-                if values.nunique() <= 2 or is_wrapped(name, formula):
-                    distinct, codes = np.unique(values, return_inverse=True)
-                    few[name] = distinct.tolist()
-                    typical[name] = float(distinct[np.bincount(codes, weights).argmax()])
-        categories = {
-            factor: list(state["categories"])
-            for factor, (_, state) in spec.encoder_state.items()
-            if "categories" in state
-        }
-        factors = tuple(tuple(f.expr for f in t.factors) for t, columns in terms for _ in columns)
-        state = {"transforms": dict(spec.transform_state), "categories": categories, "few": few}
+            if isinstance(values, Categories):
+                levels[name] = values.levels
+                typical[name] = values.levels[np.bincount(values.codes, weights).argmax()]
+                continue
+            levels[name], typical[name] = None, float(np.average(values, weights=weights))
+            if np.isin(values, (values.min(), values.max())).all() or is_wrapped(name, formula):
+                distinct, codes = np.unique(values, return_inverse=True)
+                state["few"][name] = distinct.tolist()
+                typical[name] = float(distinct[np.bincount(codes, weights).argmax()])
+        names, factors = tuple(name for _, name in found), tuple(term for term, _ in found)
         return cls(formula, names, factors, levels, typical, state)
 
     @property
@@ -157,6 +128,8 @@ class Design:
         """Which columns belong to a formula's terms, or bear its text as their name."""
         if formula in self.columns:
             return np.array([name == formula for name in self.columns])
+        if not parse_formula(self.formula).slips:
+            _refuse_slips(formula)
         have, wanted = list(map(frozenset, self.factors)), formula_terms(formula)
         for term in wanted:
             if term not in have:
@@ -166,35 +139,30 @@ class Design:
                 )
         return np.array([term in wanted for term in have], bool)
 
-    def matrix(self, frame: Any) -> np.ndarray:
-        """The design (rows, columns) of a frame with the variables, coded as in the fit."""
-        from formulaic.parser.types import Factor
-
+    def matrix(self, frame: Frame) -> np.ndarray:
+        """The design (rows, columns) of the variables' columns, coded as in the fit."""
+        frame, rows = _columns(frame)
         if not self.columns:
-            return np.zeros((len(frame), 0))
-        formula_variables(self.formula)
-        encoders = {
-            factor: (Factor.Kind.CATEGORICAL, {"categories": list(categories)})
-            for factor, categories in self.state["categories"].items()
-        }
-        spec = {
-            "formula": _formula(self.formula),
-            "transform_state": dict(self.state["transforms"]),
-            "encoder_state": encoders,
-        }
-        return np.asarray(_evaluate(self.formula, spec, frame)[list(self.columns)], float)
+            return np.zeros((rows, 0))
+        evaluator = Evaluator(frame, self.state["transforms"], False, "syntax" not in self.state)
+        made = design_columns(self.formula, evaluator, dict(self.state["categories"]), rows)
+        columns = {name: values for _, name, values in made}
+        if absent := [name for name in self.columns if name not in columns]:
+            raise InputError(f'The formula "{self.formula}" does not make {absent[0]}. Fit again.')
+        return np.stack([columns[name] for name in self.columns], axis=1)
 
     def encode(self, profiles: Sequence[Mapping[str, Any]], flag: str = "--profile") -> np.ndarray:
         """The design of some profiles, each of which gives every variable."""
-        import pandas as pd
-
-        frame = pd.DataFrame(index=range(len(profiles)))
+        frame: dict[str, np.ndarray | Categories] = {}
         for name in self.variables:
             values = [self.value(name, profile[name], flag) for profile in profiles]
-            levels = self.levels[name]
-            frame[name] = values if levels is None else pd.Categorical(values, levels)
-        rows = self.matrix(frame)
-        for row, column in np.argwhere(~np.isfinite(rows))[:1]:
+            if (levels := self.levels[name]) is None:
+                frame[name] = np.array(values, float)
+            else:
+                frame[name] = Categories(np.array(list(map(levels.index, values)), int), levels)
+        rows = self.matrix(frame) if frame else np.zeros((len(profiles), 0))
+        if not np.isfinite(rows).all():
+            row, column = np.argwhere(~np.isfinite(rows))[0]
             raise InputError(f"{flag}: {self.columns[column]} is not finite at {profiles[row]}.")
         return rows
 
@@ -216,23 +184,3 @@ class Design:
                 f"Give one of {quote(levels)}."
             )
         return levels[index]
-
-
-def _evaluate(formula: str, spec: dict[str, Any], frame: Any) -> Any:
-    from formulaic import ModelSpec
-    from formulaic.errors import DataMismatchWarning, FormulaicError
-
-    context = {"sqrt": np.sqrt, "abs": np.abs}
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("error", DataMismatchWarning)
-        try:
-            return ModelSpec(**spec, na_action="ignore").get_model_matrix(frame, context=context)
-        except DataMismatchWarning as warning:
-            raise InputError(
-                f'"{formula}" meets a level that the fit never saw: {str(warning).split(". ")[0]}.'
-            ) from None
-        except (FormulaicError, ValueError, TypeError) as error:
-            raise InputError(
-                f'"{formula}" cannot be computed: {str(error).splitlines()[0]} Check that its '
-                "functions suit the values."
-            ) from None

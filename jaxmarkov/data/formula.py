@@ -1,0 +1,178 @@
+"""The terms of a formula such as ``age * sex + log(dose)``, in R's notation."""
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import product
+
+from jaxmarkov.data.expressions import QUOTED, Expression, parse_expression
+from jaxmarkov.errors import InputError
+
+MAX_TERMS = 200
+MAX_FACTORS = 6
+MAX_CHARACTERS = 10_000
+_TOKEN = re.compile(rf"{QUOTED}|[\w.]+(?:::[\w.]+)?|\*\*|%in%|\S")
+_PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 2, ":": 3, "**": 4, "^": 4}
+_HINTS = {
+    "~": "Give only the part after ~, as the states are the outcome.",
+    "|": "Random effects and strata are not part of a formula.",
+    "#": "Write a#b as a:b, and a##b as a*b.",
+    ",": "Join terms with +.",
+    ".": "Name each column.",
+    **dict.fromkeys("<>=!&", "Put a comparison inside I(), as in I(age > 65)."),
+}
+
+Term = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula. The intercept is always there, and is not among the terms.
+
+    Attributes:
+        terms: The names of each term's factors, with main effects first.
+        factors: What each of those names computes.
+        slips: Remedies for parts that are valid, but do not do what they appear to do.
+    """
+
+    terms: tuple[Term, ...]
+    factors: dict[str, Expression]
+    slips: tuple[str, ...]
+
+
+@lru_cache(maxsize=256)
+def parse_formula(text: str) -> Formula:
+    """Parse a formula without running any part of it."""
+    if len(text) > MAX_CHARACTERS:
+        raise InputError(f"The formula is over the limit of {MAX_CHARACTERS:,} characters.")
+    body = text.strip().removeprefix("~").strip()
+    parser = _Parser("1" if not body else f"1 {body}" if body[0] in "+-" else f"1 + {body}")
+    try:
+        terms = parser.terms(1)
+        if parser.tokens:
+            raise parser.unexpected(parser.tokens[-1][0])
+    except InputError as error:
+        raise InputError(f'The formula "{text}" cannot be used: {error}') from None
+    except RecursionError:
+        raise InputError(f'The formula "{text}" has too many brackets. Simplify it.') from None
+    if () not in terms:
+        raise InputError(f'The formula "{text}" must only add terms, as in "age + sex".')
+    ordered = tuple(sorted(filter(None, terms), key=len))
+    factors = {name: parser.factors[name] for term in ordered for name in term}
+    return Formula(ordered, factors, tuple(parser.slips))
+
+
+def _distinct(terms: list[Term]) -> list[Term]:
+    """The first spelling of each term, as a:b equals b:a."""
+    first: dict[frozenset[str], Term] = {}
+    for term in terms:
+        first.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+    if len(first) > MAX_TERMS + 1 or max(map(len, first), default=0) > MAX_FACTORS:
+        raise InputError(
+            f"it is over the limit of {MAX_TERMS} terms, with {MAX_FACTORS} factors in an "
+            "interaction. Name only the interactions that you need."
+        )
+    return list(first.values())
+
+
+def _crossed(left: list[Term], right: list[Term]) -> list[Term]:
+    return _distinct([a + b for a, b in product(left, right)])
+
+
+class _Parser:
+    """Precedence climbing over a stack of tokens. The intercept is the empty term."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.tokens = list(_TOKEN.finditer(text))[::-1]
+        self.factors: dict[str, Expression] = {}
+        self.slips: list[str] = []
+
+    def next(self) -> re.Match[str]:
+        if not self.tokens:
+            raise InputError("it ends too early. Look for a missing term or bracket.")
+        return self.tokens.pop()
+
+    def peek(self) -> str:
+        return self.tokens[-1][0] if self.tokens else ""
+
+    def unexpected(self, token: str) -> InputError:
+        usual = 'Write it like "age + sex", with backticks around a name that has spaces.'
+        return InputError(f"{token} is out of place. {_HINTS.get(token, usual)}")
+
+    def terms(self, lowest: int) -> list[Term]:
+        left = self.operand()
+        while _PRECEDENCE.get(self.peek(), 0) >= lowest:
+            operator = self.next()[0]
+            if operator in ("**", "^"):
+                left = self.power(left)
+            else:
+                left = self.combine(operator, left, self.terms(_PRECEDENCE[operator] + 1))
+        return left
+
+    def combine(self, operator: str, left: list[Term], right: list[Term]) -> list[Term]:
+        if operator == "+":
+            return _distinct(left + right)
+        if operator == "-":
+            removed = set(map(frozenset, right))
+            if not removed & set(map(frozenset, left)):
+                self.slips.append("- finds no term to remove. For a difference, write I(a - b).")
+            return [term for term in left if frozenset(term) not in removed]
+        if operator in ("/", "%in%"):
+            outer, inner = (left, right) if operator == "/" else (right, left)
+            return _distinct(outer + _crossed([sum(outer, ())], inner))
+        if left == right and len(left) == 1:
+            self.note_power(left[0], "2")
+        crossed = _crossed(left, right)
+        return crossed if operator == ":" else _distinct(left + right + crossed)
+
+    def power(self, base: list[Term]) -> list[Term]:
+        """``(a + b + c)**2`` is every interaction of up to two of them."""
+        exponent = self.next()[0]
+        if not re.fullmatch(r"[1-9][0-9]{0,2}", exponent):
+            raise InputError("a power belongs inside I(), as in I(age**0.5).")
+        if len(base) == 1:
+            self.note_power(base[0], exponent)
+        terms = base
+        for _ in range(min(int(exponent) - 1, MAX_FACTORS)):
+            terms = _crossed(terms, base)
+        return terms
+
+    def note_power(self, term: Term, exponent: str) -> None:
+        name = "*".join(term)
+        self.slips.append(
+            f"{name} crossed with itself is just {name}. For a power, write I({name}**{exponent})."
+        )
+
+    def operand(self) -> list[Term]:
+        token = self.next()
+        word = token[0]
+        if word == "(":
+            terms = self.terms(1)
+            if (closing := self.next()[0]) != ")":
+                raise self.unexpected(closing)
+            return terms
+        if word == "+":
+            return self.operand()
+        if word == "1":
+            return [()]
+        if re.fullmatch(r"[\d.]*\d\.?", word):
+            raise InputError("it must only add terms. Put arithmetic inside I(), as in I(age/10).")
+        if word == "{":
+            factor = parse_expression(self.text[token.end() : self.closing("{", "}", 1) - 1])
+        elif not re.match(r"`.+`|\.*\w", word):
+            raise self.unexpected(word)
+        elif self.peek() == "(":
+            factor = parse_expression(self.text[token.start() : self.closing("(", ")", 0)])
+        else:
+            factor = Expression.of_column(word.strip("`"))
+        self.factors[factor.name] = factor
+        return [(factor.name,)]
+
+    def closing(self, opener: str, closer: str, depth: int) -> int:
+        """Skip to the end of a bracket, and give that position in the text."""
+        while True:
+            token = self.next()
+            depth += (token[0] == opener) - (token[0] == closer)
+            if not depth:
+                return token.end()

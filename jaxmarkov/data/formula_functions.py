@@ -1,0 +1,186 @@
+"""The functions that a formula may call. Splines, polynomials and contrasts are formulaic's."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxmarkov.data.labels import as_label, quote
+
+MAX_LEVELS = 201
+MAX_DEGREE = 20
+Level = str | float | bool
+
+
+@dataclass(frozen=True, eq=False)
+class Categories:
+    """``levels[codes]`` is a categorical column.
+
+    Attributes:
+        reference: The level that the others are measured against, if not the first.
+        contrasts: Another coding, as one of formulaic's objects.
+    """
+
+    codes: np.ndarray
+    levels: tuple[Level, ...]
+    reference: Level | None = None
+    contrasts: Any = None
+
+    def position(self, level: Level) -> int:
+        """Where a level is, whether it is written 2, 2.0 or "2"."""
+        labels = list(map(as_label, self.levels))
+        if as_label(level) not in labels:
+            raise ValueError(f'"{as_label(level)}" is not one of the levels {quote(labels)}')
+        return labels.index(as_label(level))
+
+    def with_levels(self, levels: Sequence[Level], fault: str) -> "Categories":
+        """The same column under other levels, which must include all that occur."""
+        position = {as_label(level): k for k, level in enumerate(levels)}
+        codes = np.array([position.get(as_label(level), -1) for level in self.levels])[self.codes]
+        if (codes < 0).any():
+            raise ValueError(f'"{as_label(self.levels[self.codes[codes.argmin()]])}" is {fault}')
+        return replace(self, codes=codes, levels=tuple(levels))
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The columns of a spline or polynomial, by their suffixes."""
+
+    columns: dict[str, np.ndarray]
+    spans_intercept: bool
+
+
+def as_numbers(value: Any) -> np.ndarray:
+    """A column or a constant in floating point."""
+    if isinstance(value, Categories):
+        raise TypeError(f'Categories such as "{value.levels[0]}" are not numbers')
+    if not isinstance(value, np.ndarray | np.generic | int | float):
+        raise TypeError("A number or a column of numbers is needed")
+    return np.asarray(value, float)
+
+
+def is_in(left: Any, right: Any) -> np.ndarray:
+    """Which rows equal a value, another column, or any value of a list."""
+    if isinstance(right, list):
+        return np.logical_or.reduce([is_in(left, item) for item in right])
+    if isinstance(left, Categories) and isinstance(right, Categories):
+        return np.array(left.levels, str)[left.codes] == np.array(right.levels, str)[right.codes]
+    if isinstance(left, Categories):
+        return np.asarray(left.codes == left.position(right))
+    if isinstance(right, Categories):
+        return is_in(right, left)
+    return np.asarray(as_numbers(left) == as_numbers(right))
+
+
+def _categorical(data: Any, contrasts: Any = None, *, levels: Any = None) -> Categories:
+    if not isinstance(data, Categories):
+        distinct, codes = np.unique(as_numbers(data).astype(data.dtype), return_inverse=True)
+        data = Categories(codes, tuple(distinct.tolist()))
+    if levels is not None:
+        data = data.with_levels(list(levels), "missing from levels=")
+    if isinstance(contrasts, list):
+        contrasts = _contrasts("custom", contrasts)
+    if contrasts is not None and not isinstance(contrasts, dict):
+        raise ValueError('Name a reference level as in C(arm, Treatment("placebo"))')
+    return replace(data, **contrasts or {})
+
+
+def _treatment(reference: Level | None = None, *, base: Level | None = None) -> dict[str, Any]:
+    return {"reference": reference if base is None else base}
+
+
+def _contrasts(kind: str, *arguments: Any, **keywords: Any) -> dict[str, Any]:
+    from formulaic.transforms import ContrastsRegistry
+
+    return {"contrasts": getattr(ContrastsRegistry, kind)(*arguments, **keywords)}
+
+
+def _numeric(function: Callable[..., np.ndarray], count: int = 1) -> Callable[..., np.ndarray]:
+    def call(*arguments: Any) -> np.ndarray:
+        if len(arguments) != count:
+            raise TypeError(f"The function takes {count} argument(s)")
+        return function(*map(as_numbers, arguments))
+
+    return call
+
+
+def _log(x: Any, base: float | None = None) -> np.ndarray:
+    return np.asarray(np.log(as_numbers(x)) / (1 if base is None else np.log(as_numbers(base))))
+
+
+_SHARED_WITH_NUMPY = {
+    **{name: _numeric(getattr(np, name)) for name in ("abs", "exp", "floor", "sqrt", "sin", "cos")},
+    **{name: _numeric(getattr(np, name)) for name in ("log10", "log1p", "log2")},
+    **{name: _numeric(getattr(np, name), 2) for name in ("maximum", "minimum")},
+    "log": _log,
+}
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **_SHARED_WITH_NUMPY,
+    **{f"np.{name}": function for name, function in _SHARED_WITH_NUMPY.items()},
+    **dict.fromkeys(("C", "as.factor"), _categorical),
+    "factor": lambda x, levels=None: _categorical(x, levels=levels),
+    "relevel": lambda x, ref: _categorical(x, _treatment(ref)),
+    "I": lambda x: x,
+    "c": lambda *items: list(items),
+    "as.numeric": _numeric(np.asarray),
+    "pmax": _numeric(np.maximum, 2),
+    "pmin": _numeric(np.minimum, 2),
+    "ifelse": _numeric(np.where, 3),
+}
+# Each gives the fields of `Categories` that choose its coding.
+CONTRASTS: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("Treatment", "contr.treatment"), _treatment),
+    **{f"contr.{kind}": partial(_contrasts, kind) for kind in ("sum", "poly", "helmert")},
+}
+# These learn knots or a centre from the data. The values are their arguments after the column.
+LEARNING_FUNCTIONS = {
+    "bs": ("df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound"),
+    **dict.fromkeys(("cc", "cr"), ("df", "knots", "lower_bound", "upper_bound", "constraints")),
+    "ns": ("df", "knots"),
+    "poly": ("degree", "raw"),
+    "center": (),
+    "scale": ("center", "scale", "ddof"),
+    "standardize": ("center", "rescale", "ddof"),
+}
+
+
+def call_learning(
+    name: str, arguments: list[Any], keywords: dict[str, Any], state: dict[str, Any]
+) -> np.ndarray | Basis:
+    """Call one of those, whose ``state`` is filled in if it is empty."""
+    from formulaic.transforms import TRANSFORMS
+
+    if not 1 <= len(arguments) <= len(LEARNING_FUNCTIONS[name]) + 1:
+        raise TypeError(f"{name}() takes a column, and then options such as df=4")
+    x = as_numbers(arguments[0])
+    options = dict(zip(LEARNING_FUNCTIONS[name], arguments[1:], strict=False)) | keywords
+    if "Boundary.knots" in options:
+        options["lower_bound"], options["upper_bound"] = options.pop("Boundary.knots")
+    _check_cost(options, state)
+    if name == "ns" and (df := options.pop("df", None)) and not options.get("knots"):
+        options["knots"] = np.quantile(x, np.linspace(0, 1, df + 1)[1:-1])
+    if name in ("cc", "cr", "ns"):
+        # Without this constraint the columns add up to the intercept.
+        options.setdefault("constraints", "center")
+    result = TRANSFORMS["cr" if name == "ns" else name](x, **options, _state=state)
+    if isinstance(result, dict):
+        columns = {f"[{key}]": np.asarray(column, float) for key, column in result.items()}
+        return Basis(columns, bool(options.get("include_intercept")))
+    if name == "poly":
+        powers = enumerate(np.asarray(result, float).T, 0 if options.get("raw") else 1)
+        return Basis({f"[{key}]": column for key, column in powers}, spans_intercept=False)
+    return as_numbers(result)
+
+
+def _check_cost(options: dict[str, Any], state: dict[str, Any]) -> None:
+    for name, most in (("df", MAX_LEVELS - 1), ("degree", MAX_DEGREE)):
+        if options.get(name) is not None:
+            if not isinstance(options[name], int | float) or options[name] not in range(most + 1):
+                raise ValueError(f"{name} must be a whole number up to {most}")
+            options[name] = int(options[name])
+    if max(np.size(source.get("knots", 0)) for source in (options, state)) > 2 * MAX_LEVELS:
+        raise ValueError("There are too many knots")
+    if any(isinstance(value, np.ndarray) and value.ndim for value in options.values()):
+        raise TypeError("Only the first argument may be a column")
