@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import jaxmarkov as jm
-from jaxmarkov.cli.main import app, main
+from jaxmarkov.cli.main import application, main
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 BLOCK = re.compile(r"```(python|sh)\n(.*?)```", re.DOTALL)
@@ -38,6 +38,7 @@ def test_links_lead_somewhere():
 
 def test_the_reference_has_every_public_name_and_flag():
     text = (DOCS / "reference.md").read_text()
+    app = application()
     commands = [app[name] for name in app if not name.startswith("-")]
     flags = {
         own.name

@@ -1,35 +1,44 @@
 """What commands print: results on standard output, all else on standard error."""
 
-import json
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, nullcontext
+from typing import Any, TextIO
 
+from jaxmarkov.cli.progress import ProgressDisplay
 from jaxmarkov.errors import NoticeWarning
-from jaxmarkov.summary import printable
 
 NOT_CONVERGED = 3
+
+_displays: list[ProgressDisplay] = []
+
+
+def write(text: str, stream: TextIO | None = None) -> None:
+    """Print on standard output or another stream, clear of any line of progress."""
+    with _displays[0].cleared() if _displays else nullcontext():
+        print(text, file=stream, flush=True)
 
 
 def tell(kind: str, message: str) -> None:
     """Print a message on standard error, literally."""
-    print(f"{kind}: " + "\n".join(map(printable, message.split("\n"))), file=sys.stderr)
+    from jaxmarkov.summary import printable
+
+    write(f"{kind}: " + "\n".join(map(printable, message.split("\n"))), sys.stderr)
 
 
 def show_json(values: dict[str, Any]) -> None:
     """Print one strict JSON object."""
+    import json
+
     from jaxmarkov.inference.record import strict_json
 
-    print(json.dumps(strict_json(values), allow_nan=False))
+    write(json.dumps(strict_json(values), allow_nan=False))
 
 
 def announcer(as_json: bool) -> Callable[[Any], None]:
     """Print the summary of the data before the fit: with the results, unless those are JSON."""
-    return lambda summary: print(
-        f"{summary}\n", file=sys.stderr if as_json else sys.stdout, flush=True
-    )
+    return lambda summary: write(f"{summary}\n", sys.stderr if as_json else sys.stdout)
 
 
 @contextmanager
@@ -52,28 +61,14 @@ def warnings_as_notices() -> Iterator[None]:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[[str, int, int], None] | None]:
-    """Yield a callback of (label, done, total) that draws a bar, or None away from a terminal."""
-    if not sys.stderr.isatty():
-        yield None
+def progress_bar() -> Iterator[ProgressDisplay]:
+    """Yield a callback of (label, done, total), and show the work's progress meanwhile."""
+    if _displays:
+        yield _displays[0]
         return
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
-
-    with Progress(
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeElapsedColumn(),
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=sys.stdout.isatty(),
-    ) as bar:
-        task = bar.add_task("Preparing", total=None)
-
-        def advance(label: str, done: int, total: int) -> None:
-            if done < bar.tasks[0].completed or bar.finished:
-                bar.reset(task)
-            bar.update(task, description=label, completed=done, total=total)
-
-        yield advance
+    _displays.append(ProgressDisplay())
+    try:
+        with _displays[0].running():
+            yield _displays[0]
+    finally:
+        _displays.clear()

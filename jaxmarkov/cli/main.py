@@ -1,44 +1,66 @@
-"""The ``jaxmarkov`` command: its subcommands, and the exit status for each way of ending."""
+"""The ``jaxmarkov`` command: its subcommands, and the exit status for each way of ending.
 
+Signals are taken over before anything slow is imported, and a command imports only its own module.
+"""
+
+from __future__ import annotations
+
+import atexit
+import gc
 import io
 import os
 import sys
-import traceback
-from collections.abc import Sequence
-from typing import NoReturn
-
-from cyclopts import App, CycloptsError, Parameter
+from collections.abc import Collection, Sequence
+from contextlib import nullcontext
+from importlib import import_module
+from typing import TYPE_CHECKING, NoReturn
 
 from jaxmarkov import __version__
 from jaxmarkov.cli.console import tell, warnings_as_notices
-from jaxmarkov.cli.counts import counts
-from jaxmarkov.cli.grid import grid
-from jaxmarkov.cli.hmm import hmm
-from jaxmarkov.cli.panel import panel
-from jaxmarkov.cli.piecewise import piecewise
-from jaxmarkov.cli.saved import compare, predict, show, simulate
 from jaxmarkov.errors import InputError
+from jaxmarkov.runtime.stopping import stop_on_signals, tidy_stop
+
+if TYPE_CHECKING:
+    from cyclopts import App
 
 INTERNAL_ERROR = 1
 BAD_INPUT = 2
 INTERRUPTED = 130
 BROKEN_PIPE = 141
 
-app = App(
-    name="jaxmarkov",
-    help="Estimate discrete-time multi-state Markov models by maximum likelihood.",
-    version=__version__,
-    default_parameter=Parameter(negative=(), show_default=False),
-)
-for order, function in enumerate(
-    (counts, grid, panel, piecewise, hmm, show, compare, predict, simulate)
-):
-    app.command(function, sort_key=order)  # type: ignore[call-overload]
+# Each command, and the module of this package that has the function of that name.
+COMMANDS = {
+    "counts": "counts",
+    "grid": "grid",
+    "panel": "panel",
+    "piecewise": "piecewise",
+    "hmm": "hmm",
+    "show": "saved",
+    "compare": "saved",
+    "predict": "saved",
+    "simulate": "saved",
+}
+
+
+def application(names: Collection[str] = COMMANDS) -> App:
+    """The parser of some commands."""
+    from cyclopts import App, Parameter
+
+    app = App(
+        name="jaxmarkov",
+        help="Estimate discrete-time multi-state Markov models by maximum likelihood.",
+        version=__version__,
+        default_parameter=Parameter(negative=(), show_default=False),
+    )
+    for order, name in enumerate(names):
+        app.command(getattr(import_module(f"jaxmarkov.cli.{COMMANDS[name]}"), name), sort_key=order)
+    return app
 
 
 def main(arguments: Sequence[str]) -> int:
     """Run a command and return its exit status."""
     try:
+        app = application([name for name in arguments[:1] if name in COMMANDS] or COMMANDS)
         command, bound, _ = app.parse_args(list(arguments), print_error=False, exit_on_error=False)
         with warnings_as_notices():
             status = command(*bound.args, **bound.kwargs)
@@ -51,12 +73,14 @@ def main(arguments: Sequence[str]) -> int:
         return BROKEN_PIPE
     except Exception as error:
         if "--debug" in arguments:
-            traceback.print_exc()
+            sys.excepthook(*sys.exc_info())  # type: ignore[arg-type]
         return _explain(error)
     return status or 0
 
 
 def _explain(error: Exception) -> int:
+    from cyclopts import CycloptsError
+
     if isinstance(error, InputError):
         tell("Error", str(error))
         return BAD_INPUT
@@ -70,7 +94,24 @@ def _explain(error: Exception) -> int:
 
 def run() -> NoReturn:
     """Run the command line and exit."""
+    stop_on_signals()
+    # Importing and tracing make millions of lasting objects, which are not worth searching often.
+    gc.set_threshold(200_000, 20)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A label that the console cannot encode must not cost the user a finished fit.
         sys.stdout.reconfigure(errors="backslashreplace")
-    sys.exit(main(sys.argv[1:]))
+    status = INTERNAL_ERROR
+
+    def exit_without_unloading() -> None:
+        try:
+            sys.stdout.flush()
+            sys.stderr.flush()
+        finally:
+            os._exit(status)
+
+    # The first exit handler runs last: after the libraries', but before Python frees each object.
+    atexit.register(exit_without_unloading)
+    # The first process of a container is sent only the signals that it has a handler for.
+    with tidy_stop() if os.getpid() == 1 else nullcontext():
+        status = main(sys.argv[1:])
+    sys.exit(status)
