@@ -1,6 +1,7 @@
 """``jaxmarkov counts``."""
 
 from pathlib import Path
+from typing import Any
 
 from jaxmarkov.cli.console import progress_bar
 from jaxmarkov.cli.delivery import Delivery
@@ -15,6 +16,7 @@ from jaxmarkov.cli.options import (
 )
 from jaxmarkov.cli.process import configure_jax
 from jaxmarkov.cli.tables import TableOptions, count_problem
+from jaxmarkov.errors import InputError
 
 
 def counts(
@@ -43,10 +45,21 @@ def counts(
         configure_jax()
         from jaxmarkov.chain.fit_counts import fit_counts
 
-        fit = fit_counts(
-            paths[0] if len(paths) == 1 else paths,
-            **keywords,
-            **given(files, search, resampling),
-            progress=progress,
-        )
-    return delivery.send(fit)
+        source, keywords = paths[0] if len(paths) == 1 else paths, keywords | given(files)
+        # A pipe can be read only once.
+        if given(measures, resampling) and all(path.is_file() for path in paths):
+            _check_against_tables(delivery, source, keywords)
+        fit = fit_counts(source, **keywords, **given(search, resampling), progress=progress)
+        return delivery.send(fit)
+
+
+def _check_against_tables(
+    delivery: Delivery, source: Path | list[Path], keywords: dict[str, Any]
+) -> None:
+    from jaxmarkov.data.count_problem import prepare_counts
+    from jaxmarkov.data.design import Design
+
+    problem, resampling = prepare_counts(source, **keywords), delivery.resampling
+    delivery.check_model(problem.structure.states, problem.structure.absorbing, Design())
+    if (resampling.bootstrap or resampling.draws) and not problem.tables.sized:
+        raise InputError("Probabilities alone have no uncertainty. Give --sample-sizes.")

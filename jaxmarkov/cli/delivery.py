@@ -5,28 +5,54 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from jaxmarkov.cli.console import NOT_CONVERGED, show_json, tell
+from jaxmarkov.cli.console import NOT_CONVERGED, progress_bar, show_json, tell, write
 from jaxmarkov.cli.measures import MeasureOptions
-from jaxmarkov.cli.options import OutputOptions, UncertaintyOptions
+from jaxmarkov.cli.options import OutputOptions, UncertaintyOptions, as_flag, given
 from jaxmarkov.errors import InputError
-from jaxmarkov.report.export import check_output, frame_rows, write_matrix, write_rows
+from jaxmarkov.report import export
+from jaxmarkov.runtime.stopping import tidy_stop
 from jaxmarkov.summary import Section, Summary, frame_table
 
-_PICTURES = (".png", ".svg", ".pdf")
+if TYPE_CHECKING:
+    import numpy as np
+
+    from jaxmarkov.data.design import Design
+
+# Every other output is a table.
+_ENDINGS = {
+    "report": export.PAGE_ENDINGS,
+    "save": export.FIT_ENDINGS,
+    "plot": export.PICTURE_ENDINGS,
+    "end_points": (".npy",),
+}
 
 
 def check_destinations(inputs: Sequence[Path], **paths: Path | None) -> None:
-    """Refuse, before any long work, a file that is an input or is named twice."""
+    """Refuse, before any long work, a file that is an input, is named twice or is misnamed."""
     taken: dict[Path, str] = {}
     for name, path in paths.items():
         if path is None:
             continue
-        flag = "--" + name.replace("_", "-")
-        check_output(path, inputs, flag)
+        flag, endings = as_flag(name), _ENDINGS.get(name, export.TABLE_ENDINGS)
+        export.check_output(path, inputs, flag)
+        export.check_format(path, endings, flag)
+        if name in ("plot", "end_points") and path.suffix.lower() not in endings:
+            raise InputError(f"{flag} {path}: end the name in {' or '.join(endings)}.")
         if (earlier := taken.setdefault(path.resolve(), flag)) != flag:
             raise InputError(f"{path}: both {earlier} and {flag} name it. Give two paths.")
+
+
+def _check_draws(resampling: UncertaintyOptions, draws_output: bool, method: str | None) -> None:
+    """Refuse what needs draws that the fit will not have."""
+    methods = {"bootstrap"} if resampling.bootstrap else set()
+    methods |= {resampling.draws_from} if resampling.draws else set()
+    if draws_output and not methods:
+        raise InputError("--draws-output needs draws to write. Fit with --draws 1000.")
+    if method in {"bootstrap", "posterior"} - methods:
+        flag = "--bootstrap 1000" if method == "bootstrap" else "--draws 1000, from the posterior"
+        raise InputError(f"--method {method} needs its draws. Fit with {flag}.")
 
 
 @dataclass(frozen=True)
@@ -35,6 +61,7 @@ class Delivery:
 
     options: OutputOptions
     measures: MeasureOptions
+    resampling: UncertaintyOptions = UncertaintyOptions()  # noqa: RUF009
 
     @classmethod
     def checked(
@@ -42,22 +69,32 @@ class Delivery:
         options: OutputOptions,
         inputs: Sequence[Path],
         measures: MeasureOptions,
-        resampling: UncertaintyOptions | None = None,
+        resampling: UncertaintyOptions = UncertaintyOptions(),
         **others: Path | None,
     ) -> Delivery:
-        """Refuse what cannot be delivered. ``resampling`` is None for a fit that already exists."""
+        """Refuse what cannot be delivered, and give notice of options that will have no effect."""
         named = {name: path for name, path in vars(options).items() if isinstance(path, Path)}
         check_destinations(inputs, **named, **others)
-        if options.plot is not None and options.plot.suffix.lower() not in _PICTURES:
-            raise InputError(f"--plot {options.plot}: end the name in {', '.join(_PICTURES)}.")
-        if options.draws_output and resampling and not (resampling.draws or resampling.bootstrap):
-            raise InputError("--draws-output needs draws to write. Add --draws 1000.")
-        measures.names()
-        return cls(options, measures)
+        measures.check([*named, *["intervals"] * bool(resampling.bootstrap)])
+        if given(resampling).keys() & {"draws_from", "prior"}:
+            from jaxmarkov.inference.draws import note_unused_sampling
+
+            note_unused_sampling(resampling.draws, resampling.draws_from, resampling.prior)
+        _check_draws(resampling, options.draws_output is not None, measures.method)
+        return cls(options, measures, resampling)
+
+    def check_model(
+        self, states: Sequence[str], absorbing: np.ndarray, design: Design, classes: int = 1
+    ) -> None:
+        """Refuse what the model cannot deliver. Call this between reading the data and the fit."""
+        self.measures.check_model(states, absorbing, design, classes)
+        if self.options.draws_output is not None:
+            draws = self.resampling.draws or self.resampling.bootstrap or 0
+            export.check_room(self.options.draws_output, 1 + draws * classes * len(states) ** 2)
 
     def describe(self, fit: Any, checks: Any = None, *, skip: str = "") -> dict[str, Any] | str:
         """The fit and its measures, as JSON values or as text less section ``skip``."""
-        frames = self.measures.frames(fit)
+        frames = self.measures.frames(fit, intervals=fit.bootstrap is not None)
         if self.options.json:
             tables = {name: frame.to_dict("records") for name, frame in frames.items()}
             extra = {
@@ -69,7 +106,7 @@ class Delivery:
         summary = fit.summary(notices=False)
         sections = [section for section in summary.sections if section.title != skip]
         sections += [
-            Section(name.replace("_", " ").capitalize(), [frame_table(frame)])
+            Section(self.measures.title(name), [frame_table(frame)])
             for name, frame in frames.items()
         ]
         return "\n\n".join(map(str, [Summary(summary.title, sections), *filter(None, [checks])]))
@@ -98,30 +135,43 @@ class Delivery:
     @staticmethod
     def _show(shown: dict[str, Any] | str) -> None:
         if isinstance(shown, str):
-            print(shown)
+            write(shown)
         else:
             show_json(shown)
 
     def write_files(self, fit: Any, checks: Any = None) -> None:
         """The fit itself is saved first, as all else can be made from it."""
-        options, profile = self.options, self.measures.profile
-        if options.save is not None:
-            fit.save(options.save)
-        if options.output is not None and len(fit._model.transitions.entries) > 1:
-            write_rows(options.output, frame_rows(fit.matrix_frame(profile=profile)))
-        elif options.output is not None:
-            write_matrix(options.output, fit.matrix(profile=profile), fit.states)
+        if not any(isinstance(path, Path) for path in vars(self.options).values()):
+            return
+        with progress_bar(), tidy_stop():
+            if self.options.save is not None:
+                fit.save(self.options.save)
+            self._write_tables(fit)
+            self._write_pictures(fit, checks)
+
+    def _write_tables(self, fit: Any) -> None:
+        options = self.options
+        keywords = {"profile": self.measures.profile, "rescale": self.measures.rescale}
+        if options.output is not None:
+            frame, size = fit.matrix_frame(**keywords), len(fit.states)
+            if len(frame) > size**2:
+                export.write_rows(options.output, export.frame_rows(frame))
+            else:
+                matrix = frame["probability"].to_numpy().reshape(size, size)
+                export.write_matrix(options.output, matrix, fit.states)
         if options.draws_output is not None:
-            write_rows(options.draws_output, frame_rows(fit.draw_matrices(profile=profile)))
+            rows = export.frame_rows(fit.draw_matrices(**keywords))
+            export.write_rows(options.draws_output, rows)
+
+    def _write_pictures(self, fit: Any, checks: Any) -> None:
+        options, scenario = self.options, self.measures.keywords("plot", fit)
         if options.plot is not None:
             from jaxmarkov.checks.check_fit import can_be_checked, check_fit
             from jaxmarkov.report.figures import write_overview
 
             checks = check_fit(fit) if checks is None and can_be_checked(fit) else checks
-            write_overview(options.plot, fit, checks, profile=profile, **self.measures.how(fit))
+            write_overview(options.plot, fit, checks, **scenario)
         if options.report is not None:
             from jaxmarkov.report.page import write_report
 
-            write_report(
-                fit, options.report, checks=checks, profile=profile, **self.measures.how(fit)
-            )
+            write_report(fit, options.report, checks=checks, **scenario)

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Group, Parameter
 
-from jaxmarkov.cli.options import LABELS
+from jaxmarkov.cli.console import progress_bar, tell
+from jaxmarkov.cli.options import LABELS, as_flag, given
 from jaxmarkov.errors import InputError
 
 if TYPE_CHECKING:
+    import numpy as np
     import pandas as pd
+
+    from jaxmarkov.data.design import Design
 
 _OVER_TIME = ("occupancy", "survival", "hazard", "cumulative_hazard", "first_passage")
 _TOTALS = (
@@ -24,6 +29,36 @@ _TOTALS = (
     "rewards",
 )
 MEASURES = ("probabilities", *_OVER_TIME, *_TOTALS)
+
+_NEED_ABSORPTION = ("survival", "hazard", "cumulative_hazard", "life_expectancy", "absorption")
+_TIMES = ("time_in_state", "life_expectancy", "rewards")
+_CURVES = (*MEASURES, "plot", "report")
+# What each option acts on: measures by their names, and other results by their flags.
+_ACTS_ON = {
+    "horizon": _CURVES,
+    "profile": (*_CURVES, "rescale", "output", "draws_output"),
+    "path": (*_CURVES, "rescale"),
+    "start": (*_CURVES, "rescale"),
+    "from_state": _CURVES,
+    "latent_class": (*_CURVES, "rescale"),
+    "target": ("first_passage", "ever_reaches"),
+    "given_survival": ("probabilities", "occupancy"),
+    "rewards": ("rewards",),
+    "discount": (*_TIMES, "visits"),
+    "discount_cycles": (*_TIMES, "visits"),
+    "half_cycle": _TIMES,
+    "level": (*_CURVES, "intervals"),
+    "method": (*_CURVES, "intervals"),
+}
+# A reader could take these to hold for every figure, so each measure that they skip is named.
+_ADJUSTMENTS = ("given_survival", "discount", "half_cycle")
+
+
+def _listed(results: Sequence[str]) -> str:
+    """Results as the command line spells them, with all the measures together as ``--measure``."""
+    if set(MEASURES) <= set(results):
+        results = ["measure", *results[len(MEASURES) :]]
+    return ", ".join(as_flag(name)[2 * (name in MEASURES) :] for name in results)
 
 
 @Parameter(name="*", group=Group("Measures", sort_key=6))
@@ -52,17 +87,18 @@ class MeasureOptions:
     target
         The state for `first-passage` and `ever-reaches`.
     given_survival
-        Make `probabilities` conditional on not being absorbed.
+        Make `probabilities` and `occupancy` conditional on not being absorbed.
     rewards
         Costs or life-years for a cycle in each state: `well=100,ill=900`.
     discount
-        The discount rate on rewards, such as 0.035.
+        The discount rate, such as 0.035, on rewards, time in states, life expectancy and visits.
     discount_cycles
         The cycles that the rate is for: 12, for a yearly rate and monthly cycles. Default: 1.
     half_cycle
-        Apply the half-cycle correction to rewards.
+        Apply the half-cycle correction to rewards, time in states and life expectancy.
     rescale
-        Also give the matrix for a cycle this many times as long: `12`, or `1/30`.
+        Also give the matrix for a cycle this many times as long: `12`, or `1/30`. Matrices and
+        draws are then written for that cycle.
     intervals
         List every parameter with its interval.
     level
@@ -105,40 +141,113 @@ class MeasureOptions:
                 "target": name in ("first_passage", "ever_reaches"),
                 "rewards": name == "rewards",
             }
-            for flag in (
-                flag for flag, needed in needs.items() if needed and getattr(self, flag) is None
-            ):
-                raise InputError(f"--measure {name.replace('_', '-')} needs --{flag}. Add it.")
+            for option, is_needed in needs.items():
+                if is_needed and getattr(self, option) is None:
+                    raise InputError(f"--measure {_listed([name])} needs --{option}. Add it.")
         return names
 
-    def how(self, fit: Any) -> dict[str, Any]:
-        """The level and the method of intervals."""
-        return {
-            "level": self.level,
-            "method": self.method or ("bootstrap" if fit.bootstrap else "likelihood"),
-        }
+    def check(self, others: Collection[str] = ()) -> None:
+        """Refuse values that no fit could use, and give notice of options that act on nothing.
 
-    def frames(self, fit: Any) -> dict[str, pd.DataFrame]:
-        """Each table that was asked for, by name."""
-        keys = ("profile", "path", "start", "from_state", "latent_class")
-        scenario, frames = {key: getattr(self, key) for key in keys}, {}
-        if self.intervals or fit.bootstrap is not None:
-            frames["intervals"] = fit.intervals(**self.how(fit))
-        for name in self.names():
-            own: dict[str, Any] = {} if self.horizon is None else {"horizon": self.horizon}
-            extra = {
-                "probabilities": ("given_survival",),
-                "first_passage": ("target",),
-                "ever_reaches": ("target",),
-                "rewards": ("rewards", "discount", "discount_cycles", "half_cycle"),
-            }
-            own |= {key: getattr(self, key) for key in extra.get(name, ())}
-            frames[name] = getattr(fit, name)(**own, **scenario, **self.how(fit))
+        Args:
+            others: The results that are asked for by other options, such as ``"plot"``.
+        """
+        options = given(self)
+        if options:
+            self._check_values()
+        asked = [
+            *self.names(),
+            *others,
+            *(key for key in ("rescale", "intervals") if key in options),
+        ]
+        for option in (option for option in options if option in _ACTS_ON):
+            results, flag = _ACTS_ON[option], as_flag(option)
+            skipped = [name for name in self.names() if name not in results]
+            if set(asked).isdisjoint(results):
+                tell("Notice", f"{flag} has no effect here. It acts on {_listed(results)}.")
+            elif skipped and option in _ADJUSTMENTS:
+                tell("Notice", f"{flag} does not apply to {_listed(skipped)}.")
+
+    def _check_values(self) -> None:
+        from jaxmarkov.inference import scenario
+        from jaxmarkov.inference.course import discount_factor
+        from jaxmarkov.inference.estimate import normal_quantile
+        from jaxmarkov.inference.rescaling import cycle_ratio
+        from jaxmarkov.inference.uncertain import METHODS
+        from jaxmarkov.runtime.effort import one_of, whole_option
+
+        scenario.checked_horizon(self.horizon or 0)
+        scenario.path_changes(self.path, whole_option("--start", self.start, 0))
+        scenario.covariate_values(self.profile, "--profile")
+        scenario.covariate_values(self.rewards, "--rewards")
+        scenario.require_distinct_names(self.from_state, "--from-state")
+        discount_factor(self.discount, self.discount_cycles)
+        normal_quantile(self.level)
+        if self.latent_class is not None:
+            whole_option("--latent-class", self.latent_class, 1)
         if self.rescale is not None:
-            import pandas as pd
+            cycle_ratio(self.rescale)
+        if self.method is not None:
+            one_of("--method", self.method, METHODS)
 
-            matrix = pd.DataFrame(fit.rescale(self.rescale, **scenario), fit.states, fit.states)
-            frames["rescaled"] = (
-                matrix.stack().rename_axis(["from", "to"]).reset_index(name="probability")
-            )
+    def check_model(
+        self, states: Sequence[str], absorbing: np.ndarray, design: Design, classes: int = 1
+    ) -> None:
+        """Refuse states, covariates and classes that the model will not have."""
+        from jaxmarkov.data.distributions import parse_distribution
+        from jaxmarkov.data.labels import state_index
+        from jaxmarkov.inference.measures import living_states, reward_values
+        from jaxmarkov.inference.scenario import checked_class, covariate_values, path_changes
+
+        profiles = [("--profile", covariate_values(self.profile, "--profile"))]
+        profiles += [("--path", change) for change in path_changes(self.path, self.start).values()]
+        for flag, profile in profiles:
+            for name, value in profile.items():
+                design.value(name, value, flag)
+        checked_class(self.latent_class, classes)
+        if self.target is not None:
+            state_index(self.target, states, "--target")
+        if self.from_state is not None:
+            parse_distribution(self.from_state, states, "--from-state")
+        if self.rewards is not None:
+            reward_values(self.rewards, states)
+        if self.given_survival or set(self.names()) & set(_NEED_ABSORPTION):
+            living_states(absorbing)
+
+    def keywords(self, result: str, fit: Any) -> dict[str, Any]:
+        """The options that act on a result. The bootstrap is the default where a fit has one."""
+        options = ({"method": "bootstrap"} if fit.bootstrap else {}) | given(self)
+        return {key: value for key, value in options.items() if result in _ACTS_ON.get(key, ())}
+
+    def title(self, result: str) -> str:
+        """A table's heading, which says how its figures were adjusted."""
+        adjustments = {
+            "given_survival": "given survival",
+            "discount": "discounted",
+            "half_cycle": "with the half-cycle correction",
+        }
+        words = [
+            text
+            for option, text in adjustments.items()
+            if getattr(self, option) and result in _ACTS_ON[option]
+        ]
+        return ", ".join([result.replace("_", " ").capitalize(), *words])
+
+    def frames(self, fit: Any, *, intervals: bool = False) -> dict[str, pd.DataFrame]:
+        """Each table that was asked for, by name, with the parameters' if ``intervals`` is set."""
+        frames = {}
+        with progress_bar() as progress:
+            if self.intervals or intervals:
+                keywords = self.keywords("intervals", fit)
+                frames["intervals"] = fit.intervals(**keywords, progress=progress)
+            for name in self.names():
+                frames[name] = getattr(fit, name)(**self.keywords(name, fit))
+            if self.rescale is not None:
+                import pandas as pd
+
+                matrix = fit.rescale(self.rescale, **self.keywords("rescale", fit))
+                cells = pd.DataFrame(matrix, fit.states, fit.states).stack()
+                frames["rescaled"] = cells.rename_axis(["from", "to"]).reset_index(
+                    name="probability"
+                )
         return frames

@@ -16,6 +16,11 @@ def given(*groups: Any) -> dict[str, Any]:
     return {field.name: value for field, value in pairs if value != field.default}
 
 
+def as_flag(keyword: str) -> str:
+    """The flag of a keyword."""
+    return "--" + keyword.replace("_", "-")
+
+
 def _joined(values: tuple[str, ...]) -> str | None:
     """Read a repeated flag as one comma-separated list."""
     return ",".join(values) if values else None
@@ -115,7 +120,7 @@ class UncertaintyOptions:
     bootstrap: int | None = None
     draws: int | None = None
     draws_from: str = "posterior"
-    prior: float = 1.0
+    prior: float | None = None
 
 
 @Parameter(name="*", group=Group("Output", sort_key=7.5))
@@ -128,9 +133,10 @@ class OutputOptions:
     json
         Print one JSON object at full precision, in place of the summary.
     output
-        Write the transition matrix to this CSV file, at `--profile`.
+        Write the transition matrix, at `--profile` and `--rescale`, to this `.csv`, `.tsv`,
+        `.xlsx` or `.parquet` file.
     draws_output
-        Write the draws to this CSV file, a row for each probability.
+        Write the draws likewise, with a row for each probability.
     report
         Write a self-contained report to this HTML file.
     save

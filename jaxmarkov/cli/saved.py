@@ -1,16 +1,25 @@
 """``jaxmarkov show``, ``compare``, ``predict`` and ``simulate``: the commands for saved fits."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
-from jaxmarkov.cli.console import show_json, tell
+from jaxmarkov.cli.console import progress_bar, show_json, tell, write
 from jaxmarkov.cli.delivery import Delivery, check_destinations
 from jaxmarkov.cli.measures import MeasureOptions
-from jaxmarkov.cli.options import LABELS, FileOptions, OutputOptions, given
+from jaxmarkov.cli.options import (
+    LABELS,
+    FileOptions,
+    OutputOptions,
+    UncertaintyOptions,
+    as_flag,
+    given,
+)
 from jaxmarkov.cli.process import configure_jax
 from jaxmarkov.cli.records import ColumnOptions
 from jaxmarkov.errors import InputError
 from jaxmarkov.report.export import as_csv, frame_rows, write_rows
+from jaxmarkov.runtime.effort import whole_option
 from jaxmarkov.summary import Facts, Section, frame_table
 
 
@@ -37,9 +46,12 @@ def show(
     fit
         A file written by `--save`.
     """
-    delivery = Delivery.checked(out, [fit], measures)
     configure_jax()
-    return delivery.send(_load(fit))
+    loaded = _load(fit)
+    held = UncertaintyOptions(bootstrap=loaded.bootstrap and loaded.bootstrap.count)
+    if loaded.draws is not None:
+        held = replace(held, draws=loaded.draws.count, draws_from=loaded.draws.method)
+    return Delivery.checked(out, [fit], measures, held).send(loaded)
 
 
 def compare(*fits: Path, json: bool = False, debug: bool = False) -> int:
@@ -58,6 +70,8 @@ def compare(*fits: Path, json: bool = False, debug: bool = False) -> int:
         raise InputError(
             "Give two or more saved fits, as in: jaxmarkov compare small.fit large.fit."
         )
+    if len(set(fits)) < len(fits):
+        tell("Notice", "A fit that is named twice is listed once.")
     configure_jax()
     from jaxmarkov.inference import comparison
 
@@ -82,17 +96,9 @@ def compare(*fits: Path, json: bool = False, debug: bool = False) -> int:
     return 0
 
 
-def _send(frames: dict[str, Any], output: Path | None, as_json: bool) -> int:
-    if output is not None:
-        write_rows(output, frame_rows(*frames.values()))
-    if as_json:
-        show_json({name: frame.to_dict("records") for name, frame in frames.items()})
-    elif output is None:
-        titled = ((name.replace("_", " ").capitalize(), frame) for name, frame in frames.items())
-        print(
-            "\n\n".join(Section(title, [frame_table(frame)]).to_text() for title, frame in titled)
-        )
-    return 0
+def _note_unused(options: dict[str, Any], reason: str) -> None:
+    for name in options:
+        tell("Notice", f"{as_flag(name)} has no effect {reason}.")
 
 
 def predict(
@@ -119,7 +125,7 @@ def predict(
     forecast
         Add rows for these cycles after each subject's last: `6,12`.
     output
-        Write the table to this CSV file, in place of printing it.
+        Write the table to this `.csv`, `.tsv`, `.xlsx` or `.parquet` file, in place of printing it.
     json
         Print one JSON object.
     debug
@@ -137,21 +143,27 @@ def predict(
     configure_jax()
     loaded = _load(fit)
     if records is None:
+        _note_unused(given(columns, files), "without a file of records")
+        measures.check()
         frames = measures.frames(loaded)
-        return _send(
-            {k: v for k, v in frames.items() if k != "intervals" or measures.intervals},
-            output,
-            json,
-        )
-    if not hasattr(loaded, "decode"):
+    elif hasattr(loaded, "decode"):
+        _note_unused(given(measures), "on decoded records, which hold their covariates and times")
+        with progress_bar():
+            frames = {
+                "subjects": loaded.decode(records, forecast=forecast, **given(columns, files))
+            }
+    else:
         raise InputError(
             f"{fit} was fitted to counts, so it cannot read records. Give a --measure."
         )
-    return _send(
-        {"subjects": loaded.decode(records, forecast=forecast, **given(columns, files))},
-        output,
-        json,
-    )
+    if output is not None:
+        write_rows(output, frame_rows(*frames.values()))
+    if json:
+        show_json({name: frame.to_dict("records") for name, frame in frames.items()})
+    elif output is None:
+        sections = (Section(measures.title(name), [frame_table(frames[name])]) for name in frames)
+        write("\n\n".join(section.to_text() for section in sections))
+    return 0
 
 
 def simulate(
@@ -189,11 +201,13 @@ def simulate(
     seed
         The same seed gives the same records. Default: 0.
     output
-        The file to write. Default: standard output.
+        The `.csv`, `.tsv`, `.xlsx` or `.parquet` file to write. Default: standard output.
     debug
         Show the traceback of an error.
     """
     check_destinations([fit, Path(visits[:200])], output=output)
+    if subjects is not None:
+        whole_option("--subjects", subjects, 1)
     configure_jax()
     from jaxmarkov.cohort import simulation
 
@@ -203,9 +217,10 @@ def simulate(
         "observed": observed,
         "exact": exact,
     }
-    frame = simulation.simulate(_load(fit), visits, subjects=subjects, seed=seed, **settings)
-    if output is None:
-        print(as_csv(frame_rows(frame), "\n"), end="")
-    else:
-        write_rows(output, frame_rows(frame))
+    with progress_bar():
+        frame = simulation.simulate(_load(fit), visits, subjects=subjects, seed=seed, **settings)
+        if output is None:
+            write(as_csv(frame_rows(frame), "\n").removesuffix("\n"))
+        else:
+            write_rows(output, frame_rows(frame))
     return 0

@@ -7,13 +7,26 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmarkov.inference.scenario import Scenario
+from jaxmarkov.errors import InputError
+from jaxmarkov.inference.scenario import Scenario, notice
 from jaxmarkov.kernels.measures import propagate, time_in_states
 from jaxmarkov.runtime.devices import padded_size
 
 # A smaller probability is what is left of a logarithm that ran off to minus infinity.
 _NEVER = 1e-11
 _propagate, _time_in_states = jax.jit(propagate), jax.jit(time_in_states)
+
+
+def discount_factor(discount: float, discount_cycles: float) -> float:
+    """What is left of a value after one cycle, at a rate for every ``discount_cycles`` cycles."""
+    if not (0 <= discount < 1 and 0 < discount_cycles < np.inf):
+        raise InputError(
+            f"--discount is {discount} for every {discount_cycles} cycles. Give a rate from 0 "
+            "to below 1, such as 0.035, and a positive --discount-cycles."
+        )
+    if discount == 0 and discount_cycles != 1:
+        notice("--discount-cycles has no effect without a --discount.")
+    return float((1 + discount) ** (-1 / discount_cycles))
 
 
 class Totals(NamedTuple):
@@ -39,6 +52,10 @@ class Course:
     def changed(self, change: Callable[[np.ndarray], np.ndarray]) -> "Course":
         return replace(self, matrices=change(self.matrices))
 
+    def discounted(self, factor: float) -> "Course":
+        """The course in which each cycle is worth ``factor`` times the one before."""
+        return self.changed(lambda matrices: factor * matrices)
+
     def stopped_in(self, states: np.ndarray) -> "Course":
         """The course if some states were absorbing."""
         mask = np.tile(states, self.scenario.model.classes)[:, None]
@@ -63,6 +80,14 @@ class Course:
             return totals
         rest = _for_ever(occupancy[:, -1], self.matrices[np.arange(len(moves)), schedule[-1]])
         return Totals(totals.time + rest.time, totals.stays + rest.stays)
+
+    def time(self, horizon: int | None, half_cycle: bool) -> np.ndarray:
+        """(points, states) the cycles spent, counted at their starts or at both their ends."""
+        at_starts = self.totals(horizon).time
+        if not half_cycle:
+            return at_starts
+        at_ends = (at_starts if horizon is None else self.totals(horizon + 1).time) - self.initial
+        return (at_starts + at_ends) / 2
 
 
 def _for_ever(initial: np.ndarray, matrices: np.ndarray) -> Totals:

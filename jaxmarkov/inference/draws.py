@@ -11,6 +11,7 @@ from jaxmarkov.inference.model import Model
 from jaxmarkov.inference.problem import Problem, Pull, Variation
 from jaxmarkov.inference.record import Record
 from jaxmarkov.inference.refit import inverse_in_roots, off_the_boundary
+from jaxmarkov.inference.scenario import notice
 from jaxmarkov.runtime.devices import Progress
 
 _FIRM = 1e-8
@@ -42,6 +43,14 @@ class Draws(Record):
 
     def _json_items(self) -> dict[str, Any]:
         return super()._json_items() | {"cuts": self.cuts if self.cuts.size else None}
+
+
+def note_unused_sampling(draws: int | None, draws_from: str, prior: float | None) -> None:
+    """Give notice of options for draws that will not be made."""
+    if draws is None and draws_from != "posterior":
+        notice("--draws-from has no effect without --draws.")
+    if prior is not None and (draws is None or draws_from != "posterior"):
+        notice("--prior has no effect without --draws from the posterior: the fit has no prior.")
 
 
 def bootstrap(

@@ -6,37 +6,52 @@ The keywords are those of :class:`~jaxmarkov.inference.scenario.ScenarioOptions`
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Unpack
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
-import jax
 import numpy as np
 
 from jaxmarkov.data.distributions import state_values
 from jaxmarkov.data.labels import state_index
-from jaxmarkov.errors import InputError, NoticeWarning
-from jaxmarkov.inference.course import Course
-from jaxmarkov.inference.rescaling import rescaled
-from jaxmarkov.inference.scenario import Scenario, ScenarioOptions
+from jaxmarkov.errors import InputError
+from jaxmarkov.inference.course import Course, discount_factor
+from jaxmarkov.inference.rescaling import cycle_ratio, rescaled
+from jaxmarkov.inference.scenario import (
+    Scenario,
+    ScenarioOptions,
+    checked_horizon,
+    notice,
+    require_distinct_names,
+)
 from jaxmarkov.inference.uncertain import Uncertain
 from jaxmarkov.runtime.effort import whole_option
 
 if TYPE_CHECKING:
     import pandas as pd
 
-MAX_HORIZON = 100_000
+
+def _or_for_ever(horizon: int | None) -> int | None:
+    return None if horizon is None else checked_horizon(horizon)
 
 
-def _cycles(horizon: Any) -> int:
-    if whole_option("--horizon", horizon, 0) > MAX_HORIZON:
-        raise InputError(f"--horizon is {horizon:,}, over the limit of {MAX_HORIZON:,} cycles.")
-    return int(horizon)
+def living_states(absorbing: np.ndarray) -> np.ndarray:
+    """The states that can be left, for a measure that needs one that cannot."""
+    if not absorbing.any():
+        raise InputError("This measure needs an absorbing state. Name one with --absorbing.")
+    return ~absorbing
 
 
-def _or_for_ever(horizon: Any) -> int | None:
-    return None if horizon is None else _cycles(horizon)
+def reward_values(rewards: object, states: Sequence[str]) -> np.ndarray:
+    """What a cycle in each state earns."""
+    require_distinct_names(rewards, "--rewards")
+    return state_values(rewards, states, "--rewards")
+
+
+def _note_every_origin(name: str, options: ScenarioOptions) -> None:
+    if options.get("from_state") is not None:
+        notice(f"--from-state has no effect on {name}, which has a row for each starting state.")
 
 
 def _conditional(course: Course, points: np.ndarray, steps: int) -> np.ndarray:
@@ -56,11 +71,13 @@ class Measures(Uncertain):
         compute: Callable[[Course, np.ndarray], np.ndarray],
         axes: dict[str, Sequence[Any] | np.ndarray],
         bounds: str,
+        horizon: int | None,
         options: ScenarioOptions,
     ) -> pd.DataFrame:
         import pandas as pd
 
         scenario = Scenario.of(self._model, self._estimate.point, options)
+        self._note_unused(scenario, horizon, "time" in axes, options)
         with np.errstate(invalid="ignore", divide="ignore"):
             found = self._spread(
                 lambda points, cuts: compute(Course.of(scenario, points, cuts), points),
@@ -71,18 +88,36 @@ class Measures(Uncertain):
         if "time" in axes:
             axes = axes | {"time": scenario.start + np.asarray(axes["time"])}
         if np.isinf(found.estimate).any():
-            text = "Absorption is not certain, so some of these are infinite. Give a horizon."
-            warnings.warn(text, NoticeWarning, stacklevel=3)
+            notice("Absorption is not certain, so some of these are infinite. Give a horizon.")
         labels = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(False)
         return labels.assign(**{name: part.ravel() for name, part in found._asdict().items()})
 
+    def _note_unused(
+        self, scenario: Scenario, horizon: int | None, has_times: bool, options: ScenarioOptions
+    ) -> None:
+        end = np.inf if horizon is None else scenario.start + horizon
+        for time in scenario.changes[scenario.changes >= end]:
+            notice(
+                f"The change at time {time} in --path has no effect on figures that end at time "
+                f"{end}."
+            )
+        level, method = options.get("level", 0.95), options.get("method", "likelihood")
+        # An array, as from `matrix`, has no level, and its start is the natural first argument.
+        if scenario.start and level and not (has_times or self._model.cuts or options.get("path")):
+            notice("The model's probabilities are the same at all times, so --start has no effect.")
+        if (level is None or not self._sized) and (
+            level not in (None, 0.95) or method != "likelihood"
+        ):
+            notice("These figures have no intervals, so --level and --method have no effect.")
+
     def _living(self) -> np.ndarray:
-        if not self._model.absorbing.any():
-            raise InputError("This measure needs an absorbing state. Name one with --absorbing.")
-        return ~self._model.absorbing
+        return living_states(self._model.absorbing)
 
     def _alive(self, course: Course, horizon: int) -> np.ndarray:
         return course.scenario.by_state(course.occupancy(horizon)) @ self._living()
+
+    def _among_survivors(self, probabilities: np.ndarray) -> np.ndarray:
+        return probabilities * self._living() / (probabilities @ self._living())[..., None]
 
     def _hazard(self, course: Course, horizon: int) -> np.ndarray:
         alive = self._alive(course, horizon)
@@ -92,15 +127,14 @@ class Measures(Uncertain):
         self, horizon: int = 1, *, given_survival: bool = False, **options: Unpack[ScenarioOptions]
     ) -> pd.DataFrame:
         """``P(start, start + horizon)``, optionally among those who are not absorbed by then."""
-        steps, states = _cycles(horizon), self._model.states
+        steps, states = checked_horizon(horizon), self._model.states
+        _note_every_origin("a matrix of probabilities", options)
 
         def compute(course: Course, points: np.ndarray) -> np.ndarray:
             matrix = _conditional(course, points, steps)
-            if given_survival:
-                matrix = matrix * self._living() / (matrix @ self._living())[..., None]
-            return matrix
+            return self._among_survivors(matrix) if given_survival else matrix
 
-        return self._measure(compute, {"from": states, "to": states}, "probability", options)
+        return self._measure(compute, {"from": states, "to": states}, "probability", steps, options)
 
     def matrix(
         self, start: int = 0, end: int | None = None, *, profile: Any = None, **options: Any
@@ -110,84 +144,151 @@ class Measures(Uncertain):
         frame = self.probabilities(steps, start=start, profile=profile, level=None, **options)
         return frame["estimate"].to_numpy().reshape(len(self._model.states), -1).copy()
 
-    def rescale(self, cycles: Any, *, start: int = 0, **options: Any) -> np.ndarray:
+    def rescale(
+        self, cycles: str | float | Fraction, *, start: int = 0, **options: Any
+    ) -> np.ndarray:
         """The matrix in force at ``start``, for a cycle as long as ``cycles`` of the fit's.
 
         ``12`` turns months into years and ``"1/30"`` into days. Where no stochastic root exists,
         the nearest one is returned with a warning.
         """
-        with jax.enable_x64(True):
-            return rescaled(self.matrix(start, **options), cycles)
+        model, ratio = self._model, cycle_ratio(cycles)
+        if crossed := [cut for cut in model.cuts if start < cut < start + ratio]:
+            notice(
+                f"The rescaled matrix is that in force at time {start}, although the cut at "
+                f"{crossed[0]} falls within the new cycle. To follow the cuts, ask for "
+                "probabilities over that horizon."
+            )
+        if model.classes == 1 or options.get("latent_class") is not None:
+            return rescaled(self.matrix(start, **options), ratio)
+        # Nobody changes class, so the classes are mixed after each is rescaled.
+        point, classes = self._estimate.point, range(1, model.classes + 1)
+        matrices = np.stack([self.matrix(start, **options | {"latent_class": k}) for k in classes])
+        scenario = Scenario.of(model, point, cast("ScenarioOptions", options | {"start": start}))
+        class_weights = scenario.initial(point[None]).reshape(model.classes, -1).sum(1)
+        return np.tensordot(class_weights, rescaled(matrices, ratio), 1)
 
-    def occupancy(self, horizon: int, **options: Unpack[ScenarioOptions]) -> pd.DataFrame:
-        """The probability of each state at each time: the cohort trace."""
-        axes: Any = {"time": np.arange(_cycles(horizon) + 1), "state": self._model.states}
-        return self._measure(
-            lambda c, _: c.scenario.by_state(c.occupancy(horizon)), axes, "probability", options
-        )
+    def occupancy(
+        self, horizon: int, *, given_survival: bool = False, **options: Unpack[ScenarioOptions]
+    ) -> pd.DataFrame:
+        """The probability of each state at each time, optionally among those not yet absorbed."""
+        axes: Any = {"time": np.arange(checked_horizon(horizon) + 1), "state": self._model.states}
+
+        def compute(course: Course, _: np.ndarray) -> np.ndarray:
+            trace = course.scenario.by_state(course.occupancy(horizon))
+            return self._among_survivors(trace) if given_survival else trace
+
+        return self._measure(compute, axes, "probability", horizon, options)
 
     def survival(self, horizon: int, **options: Unpack[ScenarioOptions]) -> pd.DataFrame:
         """The probability of being in no absorbing state, at each time."""
-        axes: Any = {"time": np.arange(_cycles(horizon) + 1)}
-        return self._measure(lambda c, _: self._alive(c, horizon), axes, "probability", options)
+        axes: Any = {"time": np.arange(checked_horizon(horizon) + 1)}
+        return self._measure(
+            lambda c, _: self._alive(c, horizon), axes, "probability", horizon, options
+        )
 
     def hazard(self, horizon: int, **options: Unpack[ScenarioOptions]) -> pd.DataFrame:
         """The probability of absorption at each time, given none before it."""
-        axes: Any = {"time": np.arange(_cycles(horizon)) + 1}
-        return self._measure(lambda c, _: self._hazard(c, horizon), axes, "probability", options)
+        axes: Any = {"time": np.arange(checked_horizon(horizon)) + 1}
+        return self._measure(
+            lambda c, _: self._hazard(c, horizon), axes, "probability", horizon, options
+        )
 
     def cumulative_hazard(self, horizon: int, **options: Unpack[ScenarioOptions]) -> pd.DataFrame:
         """The running sum of :meth:`hazard`."""
-        axes: Any = {"time": np.arange(_cycles(horizon)) + 1}
+        axes: Any = {"time": np.arange(checked_horizon(horizon)) + 1}
         return self._measure(
-            lambda c, _: self._hazard(c, horizon).cumsum(1), axes, "positive", options
+            lambda c, _: self._hazard(c, horizon).cumsum(1), axes, "positive", horizon, options
         )
 
     def _for_states(
-        self, compute: Callable[[Course], np.ndarray], which: np.ndarray, bounds: str, options: Any
+        self,
+        compute: Callable[[Course], np.ndarray],
+        which: np.ndarray,
+        bounds: str,
+        horizon: int | None,
+        options: ScenarioOptions,
     ) -> pd.DataFrame:
         axes: Any = {"state": np.array(self._model.states, object)[which]}
         return self._measure(
-            lambda c, _: c.scenario.by_state(compute(c))[:, which], axes, bounds, options
+            lambda c, _: c.scenario.by_state(compute(c))[:, which], axes, bounds, horizon, options
         )
 
     def time_in_state(
-        self, horizon: int | None = None, **options: Unpack[ScenarioOptions]
+        self,
+        horizon: int | None = None,
+        *,
+        discount: float = 0.0,
+        discount_cycles: float = 1,
+        half_cycle: bool = False,
+        **options: Unpack[ScenarioOptions],
     ) -> pd.DataFrame:
-        """The mean cycles in each state that is not absorbing. The starting cycle counts."""
+        """The mean cycles in each state that is not absorbing. The starting cycle counts.
+
+        The discount and the half-cycle correction are those of :meth:`rewards`.
+        """
         steps, living = _or_for_ever(horizon), ~self._model.absorbing
-        return self._for_states(lambda c: c.totals(steps).time, living, "positive", options)
+        factor = discount_factor(discount, discount_cycles)
+        return self._for_states(
+            lambda c: c.discounted(factor).time(steps, half_cycle),
+            living,
+            "positive",
+            steps,
+            options,
+        )
 
     def life_expectancy(
-        self, horizon: int | None = None, **options: Unpack[ScenarioOptions]
+        self,
+        horizon: int | None = None,
+        *,
+        discount: float = 0.0,
+        discount_cycles: float = 1,
+        half_cycle: bool = False,
+        **options: Unpack[ScenarioOptions],
     ) -> pd.DataFrame:
         """The mean cycles until absorption, which is the total of :meth:`time_in_state`."""
         steps, living = _or_for_ever(horizon), self._living()
+        factor = discount_factor(discount, discount_cycles)
 
         def compute(course: Course, _: np.ndarray) -> np.ndarray:
-            return course.scenario.by_state(course.totals(steps).time)[:, living].sum(1)[:, None]
+            time = course.discounted(factor).time(steps, half_cycle)
+            return course.scenario.by_state(time)[:, living].sum(1)[:, None]
 
-        return self._measure(compute, {"measure": ["life_expectancy"]}, "positive", options)
+        return self._measure(compute, {"measure": ["life_expectancy"]}, "positive", steps, options)
 
     def absorption(
         self, horizon: int | None = None, **options: Unpack[ScenarioOptions]
     ) -> pd.DataFrame:
         """The probability of ending in each absorbing state."""
         steps, ends = _or_for_ever(horizon), ~self._living()
-        return self._for_states(lambda c: c.totals(steps).stays, ends, "probability", options)
+        return self._for_states(
+            lambda c: c.totals(steps).stays, ends, "probability", steps, options
+        )
 
     def visits(
-        self, horizon: int | None = None, **options: Unpack[ScenarioOptions]
+        self,
+        horizon: int | None = None,
+        *,
+        discount: float = 0.0,
+        discount_cycles: float = 1,
+        **options: Unpack[ScenarioOptions],
     ) -> pd.DataFrame:
-        """The expected number of separate stays in each state. One at the start counts."""
+        """The expected number of separate stays in each state. One at the start counts.
+
+        A discount, as for :meth:`rewards`, applies to each stay at the time that it begins.
+        """
         steps, living = _or_for_ever(horizon), ~self._model.absorbing
-        return self._for_states(lambda c: c.totals(steps).stays, living, "positive", options)
+        factor = discount_factor(discount, discount_cycles)
+        return self._for_states(
+            lambda c: c.discounted(factor).totals(steps).stays, living, "positive", steps, options
+        )
 
     def mean_stay(
         self, horizon: int | None = None, **options: Unpack[ScenarioOptions]
     ) -> pd.DataFrame:
         """The mean length of a stay that begins at ``start``, in each state."""
         steps, living = _or_for_ever(horizon), ~self._model.absorbing
+        _note_every_origin("the mean stay", options)
 
         def compute(course: Course, points: np.ndarray) -> np.ndarray:
             begun = replace(course, initial=course.scenario.initial(points, living * 1.0))
@@ -195,7 +296,7 @@ class Measures(Uncertain):
             return course.scenario.by_state(staying.totals(steps).time)[:, living]
 
         axes: Any = {"state": np.array(self._model.states, object)[living]}
-        return self._measure(compute, axes, "positive", options)
+        return self._measure(compute, axes, "positive", steps, options)
 
     def _only(self, state: Any) -> np.ndarray:
         states = self._model.states
@@ -205,13 +306,13 @@ class Measures(Uncertain):
         self, target: Any, horizon: int, **options: Unpack[ScenarioOptions]
     ) -> pd.DataFrame:
         """The probability of first being in ``target`` at each time. It may sum to less than 1."""
-        only, axes = self._only(target), {"time": range(_cycles(horizon) + 1)}
+        only, axes = self._only(target), {"time": range(checked_horizon(horizon) + 1)}
 
         def compute(course: Course, _: np.ndarray) -> np.ndarray:
             reached = course.scenario.by_state(course.stopped_in(only).occupancy(horizon)) @ only
             return np.diff(reached, prepend=0)
 
-        return self._measure(compute, dict(axes), "probability", options)
+        return self._measure(compute, dict(axes), "probability", horizon, options)
 
     def ever_reaches(
         self, target: Any, horizon: int | None = None, **options: Unpack[ScenarioOptions]
@@ -219,7 +320,7 @@ class Measures(Uncertain):
         """The probability of ever being in ``target``: the total of :meth:`first_passage`."""
         steps, only = _or_for_ever(horizon), self._only(target)
         return self._for_states(
-            lambda c: c.stopped_in(only).totals(steps).stays, only, "probability", options
+            lambda c: c.stopped_in(only).totals(steps).stays, only, "probability", steps, options
         )
 
     def rewards(
@@ -239,31 +340,21 @@ class Measures(Uncertain):
             discount: The rate for every ``discount_cycles`` cycles: 0.035 and 12, with months.
             half_cycle: Average the start and the end of each cycle.
         """
-        values, steps = (
-            state_values(rewards, self._model.states, "--rewards"),
-            _or_for_ever(horizon),
-        )
-        if not (0 <= discount < 1 and discount_cycles > 0):
-            raise InputError(
-                f"--discount is {discount} for every {discount_cycles} cycles. Give a rate from 0 "
-                "to below 1, such as 0.035, and a positive --discount-cycles."
-            )
-        kept = (1 + discount) ** (-1 / discount_cycles)
+        values, steps = reward_values(rewards, self._model.states), _or_for_ever(horizon)
+        factor = discount_factor(discount, discount_cycles)
 
         def compute(course: Course, _: np.ndarray) -> np.ndarray:
-            fading = course.changed(lambda matrices: kept * matrices)
-            time = fading.totals(steps).time
-            if half_cycle:
-                time = (
-                    time + fading.totals(None if steps is None else steps + 1).time - course.initial
-                ) / 2
+            time = course.discounted(factor).time(steps, half_cycle)
             earned = np.where(values == 0, 0, course.scenario.by_state(time) * values)
             return np.column_stack([earned, earned.sum(1)])
 
         bounds = "positive" if (values >= 0).all() else "real"
-        return self._measure(compute, {"state": [*self._model.states, "total"]}, bounds, options)
+        axes: Any = {"state": [*self._model.states, "total"]}
+        return self._measure(compute, axes, bounds, steps, options)
 
-    def _matrix_rows(self, points: np.ndarray, cuts: np.ndarray, profile: Any) -> pd.DataFrame:
+    def _matrix_rows(
+        self, points: np.ndarray, cuts: np.ndarray, profile: Any, rescale: str | float | None
+    ) -> pd.DataFrame:
         import pandas as pd
 
         model = self._model
@@ -276,6 +367,8 @@ class Measures(Uncertain):
                 "Under the scaled link some draws are not stochastic at this profile. Stay within "
                 "the observed covariates, or fit with --link logit."
             )
+        if rescale is not None:
+            matrices = rescaled(matrices, cycle_ratio(rescale))
         regime = "class" if model.classes > 1 else "interval"
         axes = [range(1, len(points) + 1), range(1, matrices.shape[1] + 1), *[model.states] * 2]
         frame = pd.MultiIndex.from_product(axes, names=["draw", regime, "from", "to"]).to_frame(
@@ -287,12 +380,20 @@ class Measures(Uncertain):
         frame["probability"] = matrices.ravel()
         return frame.drop(columns=regime) if matrices.shape[1] == 1 else frame
 
-    def matrix_frame(self, *, profile: Any = None) -> pd.DataFrame:
-        """A row for each one-cycle probability, by interval or latent class where there are any."""
-        cuts = np.array([self._model.cuts], int)
-        return self._matrix_rows(self._estimate.point[None], cuts, profile).drop(columns="draw")
+    def matrix_frame(
+        self, *, profile: Any = None, rescale: str | float | None = None
+    ) -> pd.DataFrame:
+        """A row for each one-cycle probability, by interval or latent class where there are any.
 
-    def draw_matrices(self, *, profile: Any = None) -> pd.DataFrame:
+        ``rescale`` gives them for another length of cycle, as :meth:`rescale` does. An interval's
+        ``start`` still counts the fit's cycles.
+        """
+        point, cuts = self._estimate.point, np.array([self._model.cuts], int)
+        return self._matrix_rows(point[None], cuts, profile, rescale).drop(columns="draw")
+
+    def draw_matrices(
+        self, *, profile: Any = None, rescale: str | float | None = None
+    ) -> pd.DataFrame:
         """The same for each of the fit's ``draws``, or else of its bootstrap replicates."""
         drawn = self.draws if self.draws and self.draws.count else self._chosen_draws("bootstrap")
-        return self._matrix_rows(drawn._points, drawn.cuts, profile)
+        return self._matrix_rows(drawn._points, drawn.cuts, profile, rescale)

@@ -1,32 +1,43 @@
 """A transition matrix for a longer or a shorter cycle."""
 
-import warnings
+from fractions import Fraction
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxmarkov.data.cycles import parse_cycles
-from jaxmarkov.errors import NoticeWarning
-from jaxmarkov.inference.estimator import estimate_counts
+from jaxmarkov.errors import InputError
+from jaxmarkov.inference.scenario import notice
 
 
-def rescaled(matrix: np.ndarray, cycles: Any) -> np.ndarray:
-    """``matrix ** cycles``. A fraction uses the stochastic root whose power is likeliest."""
-    ratio = parse_cycles([cycles], "--rescale")[0]
+def cycle_ratio(cycles: str | float | Fraction) -> Fraction:
+    """The new cycle's length, in cycles of the fit."""
+    ratio, *others = parse_cycles(cycles, "--rescale")
+    if others:
+        raise InputError(f"--rescale is {cycles}. Give one length, such as 12 or 1/30.")
+    return ratio
+
+
+def rescaled(matrices: np.ndarray, ratio: Fraction) -> np.ndarray:
+    """Powers of (..., S, S). A fraction uses the stochastic root whose power is likeliest."""
     if ratio.denominator > 1:
-        reachable = np.linalg.matrix_power(matrix > 0, len(matrix))
-        fit = jax.jit(partial(estimate_counts, cycles=ratio.denominator, allow=reachable))(matrix)
-        root = np.asarray(fit.transition_matrix)
-        error = np.abs(np.linalg.matrix_power(root, ratio.denominator) - matrix).max()
-        if not error <= 1e-7:
-            warnings.warn(
-                f"No stochastic root was found, so the nearest is used: {ratio.denominator} of its "
-                f"steps miss the fitted matrix by up to {error:.2g}. Fitting at the shorter "
-                "--cycle avoids this.",
-                NoticeWarning,
-                stacklevel=3,
-            )
-        matrix = root
-    return np.linalg.matrix_power(matrix, ratio.numerator)
+        matrices = _roots(matrices, ratio.denominator)
+    return np.linalg.matrix_power(matrices, ratio.numerator)
+
+
+def _roots(matrices: np.ndarray, order: int) -> np.ndarray:
+    from jaxmarkov.inference.estimator import estimate_counts
+
+    flat = matrices.reshape(-1, *matrices.shape[-2:])
+    reachable = np.linalg.matrix_power((flat > 0).any(0), flat.shape[-1])
+    fit = jax.jit(partial(estimate_counts, cycles=order, allow=reachable))
+    with jax.enable_x64(True):
+        roots = np.stack([fit(matrix).transition_matrix for matrix in flat])
+    error = np.abs(np.linalg.matrix_power(roots, order) - flat).max()
+    if not error <= 1e-7:
+        notice(
+            f"No stochastic root was found, so the nearest is used: {order} of its steps miss the "
+            f"fitted matrix by up to {error:.2g}. Fitting at the shorter --cycle avoids this."
+        )
+    return roots.reshape(matrices.shape)

@@ -8,10 +8,13 @@ from typing import Any, TypedDict
 import numpy as np
 
 from jaxmarkov.data.distributions import parse_distribution, parse_values
+from jaxmarkov.data.labels import split_list
 from jaxmarkov.data.record_options import entries
 from jaxmarkov.errors import InputError, NoticeWarning
 from jaxmarkov.inference.model import Model
 from jaxmarkov.runtime.effort import whole_option
+
+MAX_HORIZON = 100_000
 
 
 class ScenarioOptions(TypedDict, total=False):
@@ -37,15 +40,46 @@ class ScenarioOptions(TypedDict, total=False):
     method: str
 
 
+def notice(text: str) -> None:
+    """Warn of something that was assumed, or of an option that has no effect."""
+    warnings.warn(text, NoticeWarning, stacklevel=4)
+
+
+def checked_horizon(horizon: int) -> int:
+    """The horizon, once it is known to be whole and within the limit."""
+    if whole_option("--horizon", horizon, 0) > MAX_HORIZON:
+        raise InputError(
+            f"--horizon is {horizon:,}, over the limit of {MAX_HORIZON:,} cycles. Give a shorter "
+            "one, or none for totals that run for ever."
+        )
+    return int(horizon)
+
+
+def require_distinct_names(value: object, flag: str) -> None:
+    """Refuse a list written ``a=1,a=2``, in which one value would replace another."""
+    if isinstance(value, str | list | tuple):
+        items = [item for entry in entries(value) for item in split_list(entry)]
+        names = [str(item).partition("=")[0].strip() for item in items if "=" in str(item)]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise InputError(f'{flag} gives "{repeated[0]}" more than once. Keep one value.')
+
+
+def covariate_values(value: object, flag: str) -> dict[str, Any]:
+    """The names and values of a profile."""
+    require_distinct_names(value, flag)
+    return parse_values(value, flag)
+
+
 def complete_profile(model: Model, profile: Any, flag: str = "--profile") -> dict[str, Any]:
     """A value for every covariate, with a notice about those that were not given."""
     design = model.design
-    given = {name: design.value(name, v, flag) for name, v in parse_values(profile, flag).items()}
+    given = {
+        name: design.value(name, v, flag) for name, v in covariate_values(profile, flag).items()
+    }
     if assumed := {name: design.typical[name] for name in design.variables if name not in given}:
-        text = (
+        notice(
             f"No value was given with {flag}, so the figures are for {describe_profile(assumed)}."
         )
-        warnings.warn(text, NoticeWarning, stacklevel=4)
     return assumed | given
 
 
@@ -59,7 +93,9 @@ def require_stochastic(model: Model, matrices: np.ndarray, profiles: list[dict[s
     """Refuse a profile at which the scaled link's moves add up to more than 1."""
     size = len(model.states)
     floor = np.tile(model.transitions.base, [matrices.shape[-1] // size] * 2) * (model.classes == 1)
-    for _, which, row, _ in np.argwhere(~(matrices >= floor * (model.substeps == 1) - 1e-12))[:1]:
+    invalid = np.argwhere(~(matrices >= floor * (model.substeps == 1) - 1e-12))
+    if len(invalid):
+        _, which, row, _ = invalid[0]
         raise InputError(
             f"At {describe_profile(profiles[which])}, the moves out of "
             f'"{model.states[row % size]}" '
@@ -68,24 +104,45 @@ def require_stochastic(model: Model, matrices: np.ndarray, profiles: list[dict[s
         )
 
 
-def _changes(path: Any) -> list[tuple[int, Any]]:
-    pairs = (
-        path.items()
-        if isinstance(path, Mapping)
-        else (e.partition(":")[::2] for e in entries(path))
-    )
-    try:
-        return sorted(((int(str(time)), change) for time, change in pairs), key=lambda p: p[0])
-    except ValueError:
-        raise InputError("--path: give a whole time and its changes, as in 24:treated=1.") from None
+def path_changes(path: object, start: int) -> dict[int, dict[str, Any]]:
+    """The covariates that change at each time, in the order of the times."""
+    changes: dict[int, dict[str, Any]] = {}
+    written = () if isinstance(path, Mapping) else [e.partition(":")[::2] for e in entries(path)]
+    for text, change in path.items() if isinstance(path, Mapping) else written:
+        try:
+            time = int(str(text))
+        except ValueError:
+            time = None
+        if time is None or not (values := covariate_values(change, "--path")):
+            raise InputError("--path: give a whole time and its changes, as in 24:treated=1.")
+        if time > start + MAX_HORIZON:
+            raise InputError(
+                f"--path: time {time:,} is more than {MAX_HORIZON:,} cycles after the start. "
+                "Give an earlier one."
+            )
+        if repeated := sorted(changes.setdefault(time, {}).keys() & values.keys()):
+            raise InputError(f'--path gives "{repeated[0]}" twice at time {time}. Keep one value.')
+        changes[time] |= values
+    return dict(sorted(changes.items()))
+
+
+def checked_class(latent_class: int | None, classes: int) -> int | None:
+    """The number of a latent class that the model has, or None for their mixture."""
+    if latent_class is not None and whole_option("--latent-class", latent_class, 1) > classes:
+        raise InputError(
+            f"--latent-class is {latent_class}, and the model has {classes}. Give a lower number."
+        )
+    return latent_class
 
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """Attributes:
-    design: (profiles, terms) in the order in which they hold.
-    changes: (profiles - 1,) when each later one takes over.
-    distribution: Over the states at the start, or None for the model's own.
+    """A subject's covariates through time, and where the subject starts.
+
+    Attributes:
+        design: (profiles, terms) in the order in which they hold.
+        changes: (profiles - 1,) when each later one takes over.
+        distribution: Over the states at the start, or None for the model's own.
     """
 
     model: Model
@@ -97,34 +154,36 @@ class Scenario:
 
     @classmethod
     def of(cls, model: Model, point: np.ndarray, options: ScenarioOptions) -> "Scenario":
-        for name in options.keys() - ScenarioOptions.__optional_keys__:
-            raise TypeError(f"got an unexpected keyword argument {name!r}")
-        start, path = (
-            whole_option("--start", options.get("start", 0), 0),
-            _changes(options.get("path")),
-        )
+        if unknown := sorted(options.keys() - ScenarioOptions.__optional_keys__):
+            raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
+        start = whole_option("--start", options.get("start", 0), 0)
         if start < model.earliest and model.cuts:
-            warnings.warn(
+            notice(
                 f"These figures start at time {start}, but the data begin at {model.earliest}, so "
-                f"the first interval is extended backwards. Consider --start {model.earliest}.",
-                NoticeWarning,
-                stacklevel=4,
+                f"the first interval is extended backwards. Consider --start {model.earliest}."
             )
-        opening = parse_values(options.get("profile"), "--profile")
-        for _, change in (pair for pair in path if pair[0] <= start):
-            opening |= parse_values(change, "--path")
-        profiles, later = [complete_profile(model, opening)], [p for p in path if p[0] > start]
-        for _, change in later:
-            profiles.append(
-                complete_profile(model, profiles[-1] | parse_values(change, "--path"), "--path")
-            )
+        path = path_changes(options.get("path"), start)
+        later = [time for time in path if time > start]
+        opening = covariate_values(options.get("profile"), "--profile")
+        for time in sorted(path.keys() - set(later)):
+            opening |= path[time]
+        profiles = [complete_profile(model, opening)]
+        for time in later:
+            profiles.append(complete_profile(model, profiles[-1] | path[time], "--path"))
         design = model.design.encode(profiles)
-        require_stochastic(model, model.chain(point, design), profiles)
+        chain = model.chain(point, design)
+        require_stochastic(model, chain, profiles)
+        for time, is_same in zip(
+            later, (chain[:, 1:] == chain[:, :-1]).all((0, 2, 3)), strict=True
+        ):
+            if is_same:
+                notice(f"The change at time {time} in --path alters no transition probability.")
         origin, chosen = options.get("from_state"), options.get("latent_class")
-        if chosen is not None and whole_option("--latent-class", chosen, 1) > model.classes:
-            raise InputError(f"--latent-class is {chosen}, and the model has {model.classes}.")
+        require_distinct_names(origin, "--from-state")
         given = None if origin is None else parse_distribution(origin, model.states, "--from-state")
-        return cls(model, design, np.array([time for time, _ in later], int), start, given, chosen)
+        if checked_class(chosen, model.classes) and model.classes == 1:
+            notice("The model has no latent classes, so --latent-class has no effect.")
+        return cls(model, design, np.array(later, int), start, given, chosen)
 
     def matrices(self, points: np.ndarray) -> np.ndarray:
         """(points, intervals x profiles, classes x S, classes x S)."""

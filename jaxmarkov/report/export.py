@@ -1,7 +1,9 @@
-"""Matrices as CSV files for spreadsheets and other programs."""
+"""Output files: where they may go, and tables in the format that a name's ending asks for."""
 
 import csv
+import gzip
 import io
+import math
 import os
 import re
 from collections.abc import Iterable, Sequence
@@ -10,6 +12,23 @@ from typing import Any
 
 from jaxmarkov.errors import InputError
 from jaxmarkov.runtime.archive import write_file
+from jaxmarkov.runtime.stopping import tidy_stop
+
+Rows = Iterable[Iterable[object]]
+
+TABLE_ENDINGS = (".csv", ".tsv", ".xlsx", ".parquet", ".csv.gz", ".txt", ".dat")
+PICTURE_ENDINGS = (".png", ".svg", ".pdf")
+PAGE_ENDINGS = (".html", ".htm")
+FIT_ENDINGS = (".fit", ".npz", ".zip", ".dat")
+
+# Endings that promise a format. A name with any other ending gets the output's usual format.
+_FORMAT_ENDINGS = re.compile(
+    r"\.(csv|tsv|tab|txt|xls[xmb]?|od[st]|parquet|pq|feather|arrow|orc|avro|jsonl?|ya?ml|toml|xml"
+    r"|x?html?|md|[rq]md|tex|rtf|docx?|pptx?|pdf|png|svg|jpe?g|gif|tiff?|e?ps|webp|ipynb|r|py"
+    r"|rds|rda|rdata|dta|z?sav|por|sas7bdat|xpt|mat|np[yz]|pkl|pickle|joblib|h5|hdf5?|nc|dbf?"
+    r"|sql|sqlite3?|zip|t?gz|bz2|xz|zst|7z|tar|fit)$"
+)
+_SHEET_ROWS = 1_048_576
 
 # Bare signs and signed numbers are ordinary state names, and a spreadsheet runs nothing for them.
 _HARMLESS = re.compile(r"[+-]+|[+-]\d*\.?\d+")
@@ -31,6 +50,25 @@ def check_output(path: Path, inputs: Iterable[Path] = (), flag: str = "--output"
         raise InputError(f"{path}: {fault}. Give {flag} another path.")
 
 
+def check_format(path: Path, endings: Sequence[str], flag: str) -> None:
+    """Refuse a name whose ending promises a format other than those that can be written."""
+    name = path.name.lower()
+    if not name.endswith(tuple(endings)) and _FORMAT_ENDINGS.search(name):
+        raise InputError(
+            f"{flag} {path}: it cannot be written as {path.suffix}. End the name in "
+            f"{' or '.join(endings)}."
+        )
+
+
+def check_room(path: Path, rows: int) -> None:
+    """Refuse a workbook for a table, heading included, that is longer than a sheet."""
+    if path.suffix.lower() == ".xlsx" and rows > _SHEET_ROWS:
+        raise InputError(
+            f"{path}: the table has {rows:,} rows, and a sheet holds {_SHEET_ROWS:,}. End the name "
+            "in .csv or .parquet."
+        )
+
+
 def _destination_fault(path: Path, inputs: Iterable[Path]) -> str | None:
     folder = path.resolve().parent
     if path.exists():
@@ -47,29 +85,74 @@ def _destination_fault(path: Path, inputs: Iterable[Path]) -> str | None:
     return None
 
 
-def as_csv(rows: Iterable[Iterable[object]], ending: str = "\r\n") -> str:
+def as_csv(rows: Rows, ending: str = "\r\n", delimiter: str = ",") -> str:
     """CSV in which text stays text and numbers read back the same."""
     buffer = io.StringIO()
-    csv.writer(buffer, lineterminator=ending).writerows(
+    csv.writer(buffer, lineterminator=ending, delimiter=delimiter).writerows(
         [spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
     )
     return buffer.getvalue()
 
 
-def write_rows(path: Path, rows: Iterable[Iterable[object]]) -> None:
-    """Write a CSV file."""
-    text = as_csv(rows)
-    # Excel garbles accented labels unless the file starts with a byte-order mark.
-    write_file(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+def _as_workbook(rows: Rows) -> bytes:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    book, buffer = Workbook(write_only=True), io.BytesIO()
+    sheet = book.create_sheet()
+
+    def as_cell(value: object) -> object:
+        if isinstance(value, float) and math.isinf(value):
+            value = str(value)
+        if not isinstance(value, str):
+            return value
+        # Text is marked as text, so that "=1+1" is not a formula and "#N/A" is not an error.
+        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(lambda m: repr(m[0])[1:-1], value))
+        cell.data_type = "s"
+        return cell
+
+    for row in rows:
+        sheet.append([as_cell(value) for value in row])
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+def _as_parquet(rows: Rows) -> bytes:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    heading, *body = map(tuple, rows)
+    columns = [pa.array([row[k] for row in body]) for k in range(len(heading))]
+    buffer = io.BytesIO()
+    parquet.write_table(pa.table(columns, names=[str(name) for name in heading]), buffer)
+    return buffer.getvalue()
+
+
+def write_rows(path: Path, rows: Rows) -> None:
+    """Write a heading and rows in one of the formats of ``TABLE_ENDINGS``; by default, as CSV."""
+    ending = path.suffix.lower()
+    if ending == ".xlsx":
+        rows = list(rows)
+        check_room(path, len(rows))
+        content = _as_workbook(rows)
+    elif ending == ".parquet":
+        content = _as_parquet(rows)
+    else:
+        text = as_csv(rows, delimiter="\t" if ending == ".tsv" else ",")
+        # Excel garbles accented labels unless the file starts with a byte-order mark.
+        content = text.encode("utf-8" if text.isascii() else "utf-8-sig")
+        content = gzip.compress(content, 6, mtime=0) if ending == ".gz" else content
+    with tidy_stop():
+        write_file(path, content)
 
 
 def write_matrix(path: Path, matrix: Iterable[Iterable[float]], states: Sequence[str]) -> None:
-    """Write a labelled matrix as CSV."""
+    """Write a labelled matrix."""
     rows = ([state, *map(float, row)] for state, row in zip(states, matrix, strict=True))
     write_rows(path, [["", *states], *rows])
 
 
-def frame_rows(frame: Any) -> Iterable[Iterable[object]]:
+def frame_rows(frame: Any) -> Rows:
     """A pandas frame with its heading, and blanks where values are missing."""
     yield list(frame.columns)
     yield from frame.astype(object).where(frame.notna(), None).itertuples(index=False)

@@ -20,14 +20,16 @@ Panel = tuple[str, Callable[[Axes], Axes]]
 
 def panels(fit: Any, checks: FitChecks | None = None, **scenario: Any) -> list[Panel]:
     """The plots that this fit can draw. ``scenario`` goes to the plot of occupancy."""
+    occupancy = ("State occupancy", partial(plots.occupancy, **scenario), fit)
     if isinstance(fit, GridFit):
         chosen: list[tuple[str, Any, Any]] = [
             ("Where the starts ended", plots.ranks, fit),
             ("Gradients at the end points", plots.gradients, fit),
             ("Distances from the best", plots.distances, fit),
         ]
+        chosen += [occupancy] * bool(scenario.keys() - {"profile", "level", "method"})
     else:
-        chosen = [("State occupancy", partial(plots.occupancy, **scenario), fit)]
+        chosen = [occupancy]
         chosen += [("Maxima found", plots.maxima, fit)] * (len(getattr(fit, "modes", ())) > 1)
     chosen += [("Profile of each cut", plots.cut_profiles, fit)] * bool(
         getattr(fit, "cut_profiles", ())

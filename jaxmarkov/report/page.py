@@ -14,6 +14,7 @@ from jaxmarkov.checks.check_fit import can_be_checked, check_fit
 from jaxmarkov.checks.result import FitChecks
 from jaxmarkov.errors import NoticeWarning
 from jaxmarkov.report import plots
+from jaxmarkov.report.export import PAGE_ENDINGS, check_format, check_output
 from jaxmarkov.report.figures import panels, picture
 from jaxmarkov.report.methods import methods_paragraph
 from jaxmarkov.runtime.archive import write_file
@@ -28,6 +29,7 @@ def write_report(
     profile: Any = None,
     level: float = 0.95,
     method: str = "likelihood",
+    **scenario: Any,
 ) -> None:
     """Write the data summary, estimates with intervals, plots, checks and methods of a fit.
 
@@ -35,12 +37,18 @@ def write_report(
         checks: From :func:`check_fit`. By default a fit to records gets the quick ones.
         profile: The covariates of the diagram and the curves.
         level: That of the intervals; ``method`` is as for ``fit.intervals``.
+        scenario: ``horizon``, ``path``, ``start``, ``from_state`` or ``latent_class``, for the
+            plot of occupancy.
     """
+    check_format(Path(path), PAGE_ENDINGS, "--report")
+    check_output(Path(path), flag="--report")
     checks = check_fit(fit) if checks is None and can_be_checked(fit) else checks
-    summary, when = fit.summary(notices=False), " at the start" * bool(fit._model.cuts)
+    summary = fit.summary(notices=False)
+    when = f" at time {scenario.get('start', 0)}" * bool(fit._model.cuts)
+    moment = {key: scenario[key] for key in ("path", "start", "latent_class") if key in scenario}
     drawn: list[Any] = [
-        (f"Moves in one cycle{when}", partial(plots.diagram, fit, profile=profile)),
-        *panels(fit, checks, profile=profile, level=level, method=method),
+        (f"Moves in one cycle{when}", partial(plots.diagram, fit, profile=profile, **moment)),
+        *panels(fit, checks, profile=profile, level=level, method=method, **scenario),
     ]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", NoticeWarning)

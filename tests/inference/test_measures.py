@@ -36,6 +36,7 @@ def test_the_fit_recovers_its_cuts_and_coefficient(relapse_fit):
         assert abs(c.estimate + 0.7 * (c.to == "ill")) < 3.5 * c.standard_error
 
 
+@pytest.mark.filterwarnings("ignore:--from-state has no effect")
 def test_each_measure_equals_its_sum(relapse_fit, steps):
     course, stay = trace(steps), np.eye(3)
     alive, stopped = course[:, :2].sum(1), trace(np.where([[0], [1], [0]], stay, steps))[:, 1]
@@ -43,6 +44,9 @@ def test_each_measure_equals_its_sum(relapse_fit, steps):
     discounted = course * 1.03 ** -(np.arange(LONG + 1)[:, None] / 12) * [10, 50, 0]
     halved = (discounted[:20] + discounted[1:21]).sum(0) / 2
     paying = {"rewards": {"well": 10, "ill": 50}, "discount": 0.03, "discount_cycles": 12}
+    adjusted = {"discount": 0.03, "discount_cycles": 12, "half_cycle": True}
+    worth = 1.03 ** -np.arange(1.0, LONG + 1)
+    discounted_entries = np.einsum("t,ti,tij->j", worth, course[:-1], steps * (1 - stay))
     over = reduce(np.matmul, steps[:9])
     expected = [
         ("occupancy", {"horizon": 20}, course[:21].ravel()),
@@ -54,6 +58,15 @@ def test_each_measure_equals_its_sum(relapse_fit, steps):
         ("life_expectancy", {}, alive.sum()),
         ("absorption", {"horizon": 20}, course[20, 2]),
         ("absorption", {}, 1),
+        ("time_in_state", {"horizon": 20, **adjusted}, halved[:2] / [10, 50]),
+        ("life_expectancy", {"half_cycle": True}, alive.sum() - 0.5),
+        ("life_expectancy", adjusted, (discounted[:, :2] / [10, 50]).sum() - 0.5),
+        ("visits", {"discount": 0.03}, discounted_entries[:2] + np.array([1, 0])),
+        (
+            "occupancy",
+            {"horizon": 20, "given_survival": True},
+            (course[:21] * [1, 1, 0] / alive[:21, None]).ravel(),
+        ),
         ("first_passage", {"target": "ill", "horizon": 20}, np.diff(stopped[:21], prepend=0)),
         ("ever_reaches", {"target": "ill"}, stopped[-1]),
         ("visits", {}, entries[:2] + np.array([1, 0])),

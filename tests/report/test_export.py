@@ -2,10 +2,19 @@ import csv
 from pathlib import Path
 
 import numpy as np
+import openpyxl
+import pandas as pd
 import pytest
 
 from jaxmarkov import InputError
-from jaxmarkov.report.export import check_output, spreadsheet_text, write_matrix
+from jaxmarkov.report.export import (
+    check_output,
+    check_room,
+    frame_rows,
+    spreadsheet_text,
+    write_matrix,
+    write_rows,
+)
 
 
 def test_labels_and_every_digit_survive(tmp_path):
@@ -51,3 +60,33 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="No space"):
         write_matrix(path, [[1.0]], ["a"])
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    ("name", "read"),
+    [
+        ("t.CSV", pd.read_csv),
+        ("t.csv.gz", pd.read_csv),
+        ("t.tsv", pd.read_table),
+        ("t.xlsx", lambda path: pd.read_excel(path, engine="calamine")),
+        ("t.parquet", pd.read_parquet),
+    ],
+)
+def test_a_table_has_the_format_that_its_name_promises(name, read, tmp_path):
+    frame = pd.DataFrame({"state": ["a,b", "décès", "c"], "draw": [1, 2, 3]})
+    frame["upper"] = [1 / 3, np.nan, np.inf]
+    write_rows(tmp_path / name, frame_rows(frame))
+    pd.testing.assert_frame_equal(read(tmp_path / name), frame, rtol=1e-15)
+
+
+def test_labels_are_text_cells_in_a_workbook(tmp_path):
+    write_matrix(tmp_path / "m.xlsx", np.eye(4), ["=1+1", "#N/A", "007", "a\x07"])
+    _, *cells = next(openpyxl.load_workbook(tmp_path / "m.xlsx").active.rows)
+    assert [cell.value for cell in cells] == ["=1+1", "#N/A", "007", "a\\x07"]
+    assert {cell.data_type for cell in cells} == {"s"}
+
+
+def test_a_table_longer_than_a_sheet_is_refused():
+    check_room(Path("draws.csv"), 2**20 + 1)
+    with pytest.raises(InputError, match="a sheet holds"):
+        check_room(Path("draws.xlsx"), 2**20 + 1)

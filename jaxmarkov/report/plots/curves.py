@@ -31,7 +31,7 @@ def occupancy(
     """The probability of each state over time, with bands. ``options`` go to ``fit.occupancy``."""
     ax = prepared(ax, _TIME, "Probability of the state")
     options = {"start": fit._model.earliest} | options
-    frame = fit.occupancy(horizon or default_horizon(fit), **options)
+    frame = fit.occupancy(default_horizon(fit) if horizon is None else horizon, **options)
     for k, (state, own) in enumerate(frame.groupby("state", sort=False)):
         ax.plot(own["time"], own["estimate"], label=literal(state), **colour(k, line=True))
         ax.fill_between(
