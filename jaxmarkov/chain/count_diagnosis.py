@@ -33,14 +33,14 @@ def preferred_root(
     roots, note = stochastic_roots(fitted, shared, structure=objective.structure)
     if roots and np.trace(roots[0]) > np.trace(best) + 1e-4:
         root = objective.finish(objective.structure.shares(roots[0]).ravel())
-        if root.converged and root.value >= peaks[0].value - tie_tolerance(objective.total):
+        if root.converged and root.value >= peaks[0].value - tie_tolerance(objective.weight):
             peaks = [replace(root, hits=0), *peaks]
     return peaks, roots, note
 
 
 def equal_maxima_notices(objective: Objective, peaks: list[Peak], roots: Roots) -> list[str]:
     """Say so if the data cannot tell several matrices apart."""
-    floor = peaks[0].value - tie_tolerance(objective.total)
+    floor = peaks[0].value - tie_tolerance(objective.weight)
     equal = max(sum(peak.value >= floor for peak in peaks), len(roots or ()))
     notice = (
         f"At least {equal} different matrices fit equally well, and the data cannot tell "
@@ -89,7 +89,7 @@ def describe_maxima(
     problem: CountProblem, objective: Objective, peaks: list[Peak], endings: Endings
 ) -> dict[str, Any]:
     """The fields of a ``CountFit``, but for its seed and its steady fit."""
-    tables, tie = problem.tables, tie_tolerance(objective.total)
+    tables, tie = problem.tables, tie_tolerance(objective.weight)
     peaks, roots, roots_note = preferred_root(objective, peaks)
     best = peaks[0]
 
@@ -106,7 +106,7 @@ def describe_maxima(
     modes = tuple(Mode(p.value, whole_cycle(objective.matrix(p.point)), p.hits) for p in peaks)
     notices += equal_maxima_notices(objective, peaks, roots)
     notices += rival_notices(modes) if tables.sized else []
-    model, refits = count_model(problem, objective.arrays.scale)
+    model, refits = count_model(problem, objective)
     order = np.argsort(tables.states)
     return {
         "states": tables.states,

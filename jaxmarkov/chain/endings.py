@@ -7,6 +7,7 @@ import numpy as np
 from jaxmarkov.chain.objective import Objective
 from jaxmarkov.inference.maxima import TOLERANCE, Peak, distinct_maxima
 from jaxmarkov.inference.tally import Tally
+from jaxmarkov.runtime.devices import Progress
 from jaxmarkov.solvers.multistart import EndPoints
 from jaxmarkov.solvers.status import Status
 
@@ -64,7 +65,7 @@ class Endings:
 
 def _cells(objective: Objective, values: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     """Keys by height and then trace, which tells the roots of one fitted matrix apart."""
-    height = np.floor(values * 10 / (TOLERANCE * objective.total))
+    height = np.floor(values * 10 / (TOLERANCE * objective.weight))
     trace = np.einsum("nii->n", matrices) * _TRACE_BINS + 0.37  # round traces fall inside a bin
     return height.astype(np.int64) * _TRACE_CELLS + trace.astype(np.int64)
 
@@ -87,16 +88,18 @@ def summarise(objective: Objective, ends: EndPoints, starts: np.ndarray) -> Endi
     return Endings(maxima, plateau, short, len(values), int((~finite).sum()), int(stopped.sum()))
 
 
-def finish_best(objective: Objective, endings: Endings) -> list[Peak]:
+def finish_best(
+    objective: Objective, endings: Endings, progress: Progress | None = None
+) -> list[Peak]:
     """The distinct maxima. The plateau is one only where nothing is higher."""
-    top = float(endings.maxima.values.max(initial=-np.inf)) - TOLERANCE * objective.total
+    top = float(endings.maxima.values.max(initial=-np.inf)) - TOLERANCE * objective.weight
     candidates, flat, stopped = endings.maxima, endings.flat, endings.stopped
     if (flat.values >= top).any():
         cells = _cells(objective, flat.values, objective.matrix(flat.points))
         candidates = candidates.merge(replace(flat, cells=cells))
     # A start that stopped near the top may be on its way to a higher maximum.
-    for cell in np.flatnonzero(stopped.values >= top - 1e-4 * objective.total)[:_UNFINISHED_KEPT]:
-        peak = objective.finish(stopped.points[cell])
+    for cell in np.flatnonzero(stopped.values >= top - 1e-4 * objective.weight)[:_UNFINISHED_KEPT]:
+        peak = objective.finish(stopped.points[cell], progress)
         value, point = np.array([peak.value]), peak.point[None]
         cells = _cells(objective, value, objective.matrix(point))
         candidates = candidates.merge(Tally.of(cells, value, stopped.starts[[cell]], point))
@@ -104,8 +107,8 @@ def finish_best(objective: Objective, endings: Endings) -> list[Peak]:
     cost = free**3 + 6 * free * objective.products * objective.size**3
     return distinct_maxima(
         candidates,
-        objective.finish,
+        lambda point: objective.finish(point, progress),
         lambda point: float(np.trace(objective.matrix(point))),
-        objective.total,
+        objective.weight,
         max_finishes=int(np.clip(_FINISH_WORK / cost, 3, 150)),
     )

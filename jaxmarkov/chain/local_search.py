@@ -16,7 +16,7 @@ from jaxmarkov.solvers.reading import Read, Reading
 from jaxmarkov.solvers.simplex import slope_in_roots
 
 DEFAULT_SOLVER = "accelerated-em"
-_MAX_ITERATIONS = 600
+MAX_ITERATIONS = 600
 # The other methods take many more steps, and are given them.
 _MAX_EM_ITERATIONS = 10_000
 _MAX_PROJECTED_SEARCHES = 1000
@@ -28,20 +28,23 @@ LocalSearch = Callable[[Likelihood, Arrays, Shares, Array, int], EndPoints]
 """From the first ``count`` flattened shares, in so many lanes, to end points that are shares."""
 
 
-def as_shares(ends: EndPoints, size: int) -> EndPoints:
+def _as_shares(ends: EndPoints, size: int) -> EndPoints:
     """End points in square roots, as shares."""
     squares = ends.point.reshape(-1, size, size) ** 2
     return ends._replace(point=(squares / squares.sum(-1, keepdims=True)).reshape(-1, size * size))
 
 
 def accelerated_em(
-    likelihood: Likelihood, arrays: Arrays, shares: Shares, count: Array, lanes: int
+    likelihood: Likelihood,
+    arrays: Arrays,
+    shares: Shares,
+    count: Array,
+    lanes: int,
+    max_iterations: int | Array = MAX_ITERATIONS,
 ) -> EndPoints:
     """EM with quasi-Newton acceleration, in the square roots of the shares."""
-    solver = AcceleratedEM(
-        lambda roots: arrays.slope(likelihood, roots), TOLERANCE, _MAX_ITERATIONS
-    )
-    return as_shares(run_starts(solver, jnp.sqrt(shares), count, lanes), len(arrays.base))
+    solver = AcceleratedEM(lambda roots: arrays.slope(likelihood, roots), TOLERANCE, max_iterations)
+    return _as_shares(run_starts(solver, jnp.sqrt(shares), count, lanes), len(arrays.base))
 
 
 def _free(arrays: Arrays) -> Array:
@@ -89,8 +92,8 @@ def lbfgs(
         return Reading(slope.value, slope.gradient, slope.residual)
 
     optimiser = optax_lbfgs(loss_of(read, arrays.scale.sum()))
-    solver = InLanes(optimiser, read, TOLERANCE, _MAX_ITERATIONS)
-    return as_shares(run_starts(solver, jnp.sqrt(shares), count, lanes), len(arrays.base))
+    solver = InLanes(optimiser, read, TOLERANCE, MAX_ITERATIONS)
+    return _as_shares(run_starts(solver, jnp.sqrt(shares), count, lanes), len(arrays.base))
 
 
 def projected_gradient(

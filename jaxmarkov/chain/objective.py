@@ -1,11 +1,10 @@
 """A likelihood of one transition matrix, in the forms that the solvers need."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -15,17 +14,32 @@ from jaxmarkov.errors import InputError
 from jaxmarkov.inference.estimate import Estimate
 from jaxmarkov.inference.information import information
 from jaxmarkov.inference.maxima import Peak
-from jaxmarkov.kernels.counts import count_log_likelihood, count_value_and_gradient
+from jaxmarkov.kernels.counts import count_value_and_gradient
+from jaxmarkov.kernels.ladder import (
+    Ladder,
+    ladder_on_host,
+    ladder_rungs,
+    ladder_value_and_gradient,
+    log_shares,
+)
 from jaxmarkov.kernels.lanes import Matrices, keep_apart
 from jaxmarkov.kernels.powers import product_count
-from jaxmarkov.runtime.compilation import tuned_jit
-from jaxmarkov.solvers.newton import Coordinates, Solution, newton
+from jaxmarkov.runtime.devices import Progress, padded_size
+from jaxmarkov.solvers.newton import Coordinates, newton_on_host
 from jaxmarkov.solvers.simplex import Slope, shares_from_roots, slope_in_roots
 from jaxmarkov.solvers.status import Status
 
 MAX_PARAMETERS = 2500
 # Past this many cycles, rounding in the gradient grows in step with them.
 _LONG_GAP = 100
+# Up to this many gaps get a program of their own, which is faster to run and slower to compile.
+_UNROLLED_GAPS = 4
+# The matrix entries that NumPy holds for one block of lanes, which bounds memory and time.
+_HOST_ENTRIES = 2**20
+_CARRIED = 1e-4
+_IMAGINARY_STEP = 1e-40
+_NEWTON_TOLERANCE = 1e-11
+_NEWTON_ITERATIONS = 60
 
 
 class Likelihood(Hashable, Protocol):
@@ -33,9 +47,6 @@ class Likelihood(Hashable, Protocol):
 
     def in_lanes(self, matrices: Matrices, data: Any) -> tuple[Array, Matrices]:
         """The value and the gradient for each lane's matrix."""
-
-    def of_one(self, matrix: Array, data: Any) -> tuple[Array, Array]:
-        """The same for one matrix, with a gradient that forward mode can differentiate."""
 
 
 @dataclass(frozen=True)
@@ -47,8 +58,15 @@ class TableLikelihood:
     def in_lanes(self, matrices: Matrices, data: Array) -> tuple[Array, Matrices]:
         return count_value_and_gradient(matrices, data[..., None], self.steps)
 
-    def of_one(self, matrix: Array, data: Array) -> tuple[Array, Array]:
-        return jax.value_and_grad(count_log_likelihood)(matrix, data, self.steps)
+
+@dataclass(frozen=True)
+class LadderLikelihood:
+    """Tables at many gaps. The data are a ``Ladder`` with this many sizes of rise."""
+
+    rises: int
+
+    def in_lanes(self, matrices: Matrices, data: Ladder) -> tuple[Array, Matrices]:
+        return ladder_value_and_gradient(matrices, data, self.rises)
 
 
 class Arrays(NamedTuple):
@@ -73,29 +91,9 @@ class Arrays(NamedTuple):
         return slope_in_roots(value, roots, gradient, self.scale[:, None, None])
 
 
-@cache
-def _newton_program(likelihood: Likelihood) -> Callable[..., Solution]:
-    def solve(shares: Array, arrays: Arrays, coordinates: Coordinates, limit: Array) -> Solution:
-        def value_and_gradient(point: Array) -> tuple[Array, Array]:
-            matrix = arrays.base + arrays.room * point.reshape(arrays.base.shape)
-            value, gradient = likelihood.of_one(matrix, arrays.data)
-            return value, (gradient * arrays.room).ravel()
-
-        return newton(value_and_gradient, shares, coordinates, max_iterations=limit)
-
-    return tuned_jit(solve)
-
-
-@cache
-def _gradient_program(likelihood: Likelihood) -> Callable[..., Array]:
-    return jax.jit(
-        lambda matrices, data: jax.lax.map(lambda one: likelihood.of_one(one, data)[1], matrices)
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """A likelihood with its data and its structure.
+    """A likelihood with its data and its structure. :func:`table_objective` builds one.
 
     Attributes:
         likelihood: The formula.
@@ -110,7 +108,7 @@ class Objective:
     """
 
     likelihood: Likelihood
-    data: Any
+    data: np.ndarray | Ladder
     structure: Structure
     moves: np.ndarray
     gaps: np.ndarray
@@ -130,10 +128,36 @@ class Objective:
         """The number of states."""
         return len(self.structure.states)
 
+    @property
+    def concave(self) -> bool:
+        """Whether the likelihood is known to have one maximum."""
+        return bool(self.gaps[-1] == 1 or self.structure.n_parameters == 0)
+
+    @property
+    def step_work(self) -> int:
+        """Roughly the multiplications in one EM step from one start."""
+        return (3 * self.products + 8) * self.size**3
+
+    @property
+    def host_lanes(self) -> int:
+        """How many matrices NumPy evaluates at a time."""
+        return max(_HOST_ENTRIES // ((self.products + 2) * self.size**2), 1)
+
     @cached_property
     def total(self) -> float:
         """The total count."""
         return float(self.moves.sum())
+
+    @cached_property
+    def weight(self) -> float:
+        """The count that heights are compared against: the total, unless nearly all is certain."""
+        rare = self.total - self.moves.max(2).sum()
+        return min(self.total, 1e3 * rare) if rare > 0 else self.total
+
+    @cached_property
+    def fineness(self) -> float:
+        """The factor on tolerances where a move's chance in one step is tiny beside its row's."""
+        return self.weight / self.total * min(_LONG_GAP / int(self.gaps[-1]), 1)
 
     @cached_property
     def arrays(self) -> Arrays:
@@ -141,7 +165,8 @@ class Objective:
         structure = self.structure
         scale = np.maximum(self.gaps / _LONG_GAP, 1) @ self.moves.sum(2)
         # A sparse row still carries the paths of the others, whose rounding would swamp it.
-        scale = np.maximum(np.where(scale > 0, scale, scale.mean()), 1e-4 * scale.mean())
+        typical = scale.mean() * self.weight / self.total
+        scale = np.maximum(np.where(scale > 0, scale, typical), 1e-4 * typical)
         return Arrays(self.data, structure.base, structure.room[:, None] * structure.free, scale)
 
     @cached_property
@@ -150,18 +175,71 @@ class Objective:
         index: Any = np.flatnonzero(self.structure.free)
         return Coordinates(index, index // self.size, self.arrays.scale[index // self.size])
 
+    @cached_property
+    def estimated(self) -> np.ndarray:
+        """Which of the free shares are estimated: those of rows with a choice."""
+        free = self.structure.free
+        return np.asarray((free & (free.sum(1, keepdims=True) > 1))[free])
+
+    @cached_property
+    def _on_host(self) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray, np.ndarray | None]:
+        if not isinstance(self.data, Ladder) or self.data.entries is None:
+            return ladder_rungs(self.gaps, None), self.moves[:, None], None
+        rise, visits, entries = map(np.asarray, self.data)
+        reached = np.searchsorted(np.cumsum(2 ** rise.astype(int)), self.gaps)
+        return (rise[: reached[-1] + 1], reached), visits[reached, None], entries[reached, None]
+
     def matrix(self, point: np.ndarray) -> np.ndarray:
         """The transition matrices of flattened shares."""
         return self.structure.matrix(point.reshape(*point.shape[:-1], self.size, self.size))
 
-    def gradients(self, matrices: np.ndarray) -> np.ndarray:
-        """The gradient of the log-likelihood at each of some matrices."""
-        return np.asarray(_gradient_program(self.likelihood)(matrices, self.data))
+    def flattened(self, shares: np.ndarray) -> np.ndarray:
+        """The flattened shares (..., S * S) that hold the free shares (..., free)."""
+        points = np.zeros((*shares.shape[:-1], self.size**2), shares.dtype)
+        points[..., self.coordinates.entries] = shares
+        return points
 
-    def finish(self, point: np.ndarray, max_iterations: int = 60) -> Peak:
+    def evaluate(
+        self, shares: np.ndarray, tables: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The values and gradients at free shares (lanes, free), in NumPy.
+
+        ``tables`` (gaps, lanes, S, S) gives each lane counts in place of the observed visits.
+        """
+        (rungs, visits, entries), (_, base, room, _) = self._on_host, self.arrays
+        matrices = base + room * self.flattened(shares).reshape(-1, *base.shape)
+        with np.errstate(all="ignore"):
+            values, gradients = ladder_on_host(
+                matrices, rungs, visits if tables is None else tables, entries
+            )
+            return values, (gradients * room)[:, self.structure.free]
+
+    def _derivatives(
+        self, shares: np.ndarray, progress: Progress | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The value, the gradient and, from an imaginary step in each share, the Hessian."""
+        stepped, rows = shares + 1j * _IMAGINARY_STEP * np.eye(len(shares)), []
+        for first in range(0, len(shares), self.host_lanes):
+            if progress is not None and len(shares) > self.host_lanes:
+                progress("Measuring the curvature", first, len(shares))
+            rows.append(self.evaluate(stepped[first : first + self.host_lanes])[1].imag)
+        (value,), (gradient,) = self.evaluate(shares[None])
+        return value, gradient, np.vstack(rows) / _IMAGINARY_STEP
+
+    def finish(self, point: np.ndarray, progress: Progress | None = None) -> Peak:
         """Newton's method from flattened shares."""
-        program = _newton_program(self.likelihood)
-        end = jax.device_get(program(point, self.arrays, self.coordinates, max_iterations))
+        entries, simplex, scale = self.coordinates
+        start = point[entries]
+        # A sparse row may carry the paths of a far larger one, and its rounding with them.
+        carried = np.bincount(simplex, start * self.evaluate(start[None])[1][0])[simplex]
+        end = newton_on_host(
+            lambda shares: self._derivatives(shares, progress),
+            lambda shares: self.evaluate(shares[None])[0][0],
+            start,
+            Coordinates(entries, simplex, np.fmax(scale, _CARRIED * carried)),
+            (_NEWTON_TOLERANCE * self.fineness, _NEWTON_ITERATIONS),
+        )
+        end = end._replace(point=self.flattened(end.point))
         return Peak(
             end.point,
             float(end.value),
@@ -172,34 +250,43 @@ class Objective:
         )
 
     def estimate(self, peak: Peak) -> Estimate:
-        """A finished peak in the entries that are estimated: those of rows with a choice."""
-        free = self.structure.free
-        kept = (free & (free.sum(1, keepdims=True) > 1))[free]
+        """A finished peak in the entries that are estimated."""
+        kept = self.estimated
         end: Any = peak.solution
         end = end._replace(gradient=end.gradient[kept], hessian=end.hessian[np.ix_(kept, kept)])
         return Estimate.of(end, Coordinates(*(part[kept] for part in self.coordinates)))
 
-    def compile_finish(self) -> None:
-        """Have ``finish`` compiled."""
-        self.finish(self.structure.shares(self.structure.free).ravel(), 0)
-
 
 def saturated_log_likelihood(counts: np.ndarray) -> float:
     """The log-likelihood of the row proportions themselves."""
-    totals = np.broadcast_to(counts.sum(-1, keepdims=True), counts.shape)
-    seen = counts > 0
-    return float(counts[seen] @ np.log(counts[seen] / totals[seen]))
+    return float((counts * log_shares(counts, counts > 0)).sum())
+
+
+def table_objective(
+    structure: Structure, gaps: np.ndarray, visits: np.ndarray, entries: np.ndarray | None = None
+) -> Objective:
+    """The likelihood of tables (gaps, S, S) of visits and of exact entries, at ascending gaps."""
+    entries = entries if entries is not None and entries.any() else None
+    moves, bound = visits if entries is None else visits + entries, saturated_log_likelihood(visits)
+    if len(gaps) <= _UNROLLED_GAPS and entries is None:
+        steps = tuple(gaps.tolist())
+        likelihood = TableLikelihood(steps)
+        return Objective(likelihood, visits, structure, moves, gaps, product_count(steps), bound)
+    rise, reached = ladder_rungs(gaps, entries)
+    rise = np.pad(rise, (0, padded_size(len(rise)) - len(rise))).astype(np.int32)
+    tables = np.zeros((2, len(rise), *visits.shape[1:]))
+    tables[0, reached], tables[1, reached] = visits, moves - visits
+    ladder = Ladder(rise, tables[0], None if entries is None else tables[1])
+    weights, rises = moves.sum((1, 2)), int(rise.max()) + 1
+    varied = all(
+        np.bincount(gaps % period, weights).max() < 0.9 * weights.sum()
+        for period in range(2, len(structure.states) + 1)
+    )
+    return Objective(
+        LadderLikelihood(rises), ladder, structure, moves, gaps, len(rise) + rises, bound, varied
+    )
 
 
 def count_objective(problem: CountProblem) -> Objective:
     """The likelihood of count tables."""
-    counts, steps = problem.tables.counts, problem.steps
-    return Objective(
-        TableLikelihood(steps),
-        counts,
-        problem.structure,
-        counts,
-        np.array(steps),
-        product_count(steps),
-        saturated_log_likelihood(counts),
-    )
+    return table_objective(problem.structure, np.array(problem.steps), problem.tables.counts)

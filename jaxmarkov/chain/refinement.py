@@ -34,7 +34,7 @@ class Refinement(Record):
 
 def refine(sweep: Sweep, peaks: list[Peak], seed: int) -> tuple[list[Peak], Refinement | None]:
     """Search around the best peak until enough starts return to it, moving to any better one."""
-    objective, tie = sweep.objective, tie_tolerance(sweep.objective.total)
+    objective, tie = sweep.objective, tie_tolerance(sweep.objective.weight)
     if sum(peak.hits for peak in peaks if peak.value >= peaks[0].value - tie) >= _AGREEING:
         return peaks, None
     rng, best, free = np.random.default_rng(seed), peaks[0], objective.structure.free
@@ -53,7 +53,7 @@ def refine(sweep: Sweep, peaks: list[Peak], seed: int) -> tuple[list[Peak], Refi
         ):
             best, hits = replace(found, hits=0), 0
         else:
-            hits = int((np.asarray(ends.value) >= best.value - TOLERANCE * objective.total).sum())
+            hits = int((np.asarray(ends.value) >= best.value - TOLERANCE * objective.weight).sum())
     refinement = Refinement(rounds * len(numbers), hits, best.value - peaks[0].value)
     if best is peaks[0]:
         return peaks, refinement

@@ -5,39 +5,24 @@ stops moving. Varied starts fall back to their parents, so their hits prove litt
 nothing, so it is their agreement that ends the search, and their disagreement that is reported.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxmarkov.chain.endings import Endings, finish_best, summarise
-from jaxmarkov.chain.local_search import as_shares
-from jaxmarkov.chain.objective import Arrays, Likelihood, Objective
+from jaxmarkov.chain.objective import Objective
+from jaxmarkov.chain.rounds import MIN_ROUND, climb_round, host_starts, round_size
 from jaxmarkov.chain.starts import fresh_starts, varied_starts
 from jaxmarkov.errors import InputError
 from jaxmarkov.inference.maxima import TOLERANCE, Peak, tie_tolerance
-from jaxmarkov.runtime.compilation import in_background
-from jaxmarkov.runtime.devices import Progress, collect, deal, is_wide, over_devices, start_lanes
-from jaxmarkov.solvers.accelerated_em import AcceleratedEM
-from jaxmarkov.solvers.multistart import EndPoints, run_starts
-from jaxmarkov.solvers.status import Status
+from jaxmarkov.runtime.devices import Progress
 
-_MAX_ITERATIONS = 600
-# A large problem's starts get this many iterations, and only the best eighth of them go on.
-_SCREENING_ITERATIONS = 120
-_SCREENED_FROM_STATES = 6
 _PARENTS = 24
 _AGREEING_RUNS = 3
 _CONSENSUS = 0.5
-# Multiplications per EM step, summed over the starts of one round.
-_ROUND_WORK = 8e6
-_MAX_ROUND = 256
-_MIN_ROUND = 32
+# Multiplications per EM step, summed over all the starts of a default search: a few minutes.
+_SEARCH_WORK = 1e10
 
 
 class Search(NamedTuple):
@@ -48,69 +33,21 @@ class Search(NamedTuple):
     notices: tuple[str, ...]
 
 
-@cache
-def _program(likelihood: Likelihood, lanes: int) -> Callable[[Any, Any], EndPoints]:
-    def climb_own(own: tuple[Array, Array], shared: tuple[Arrays, Array]) -> EndPoints:
-        (shares, count), (arrays, limit) = own, shared
-        solver = AcceleratedEM(lambda points: arrays.slope(likelihood, points), TOLERANCE, limit)
-        return as_shares(run_starts(solver, jnp.sqrt(shares), count, lanes), len(arrays.base))
-
-    return over_devices(climb_own)
-
-
-def round_size(objective: Objective) -> int:
-    """How many starts make one round: fewer where each costs more."""
-    if objective.varied_gaps:
-        return _MIN_ROUND
-    step = (3 * objective.products + 8) * objective.size**3
-    return int(np.clip(2 ** round(np.log2(_ROUND_WORK / step)), _MIN_ROUND, _MAX_ROUND))
-
-
-def climb(
-    objective: Objective, shares: np.ndarray, max_iterations: int = _MAX_ITERATIONS
-) -> EndPoints:
-    """Accelerated EM from up to a round of starts (n, S, S). The end points are flat shares."""
-    count, size = len(shares), objective.size
-    own = deal(shares.reshape(count, -1), -(-round_size(objective) // jax.local_device_count()))
-    lanes = min(start_lanes(size * size, wide=is_wide()), round_size(objective))
-    program = _program(objective.likelihood, lanes)
-    return collect(program(own, (objective.arrays, max_iterations)), count)
-
-
 def _parents(objective: Objective, endings: Endings) -> np.ndarray:
     """The best end points, one for each height."""
     pooled = endings.maxima.merge(endings.stopped).merge(endings.flat)
-    _, first = np.unique(np.round(-pooled.values * 1e5 / objective.total), return_index=True)
+    _, first = np.unique(np.round(-pooled.values * 1e5 / objective.weight), return_index=True)
     return objective.matrix(pooled.points[first[:_PARENTS]])
-
-
-def _climb_screened(objective: Objective, shares: np.ndarray) -> EndPoints:
-    """Like ``climb``, without the long crawl of the starts that are far behind."""
-    small = objective.size < _SCREENED_FROM_STATES and not objective.varied_gaps
-    if small or len(shares) < _MIN_ROUND:
-        return climb(objective, shares)
-    ends = climb(objective, shares, _SCREENING_ITERATIONS)
-    cut_short = np.flatnonzero(ends.status == Status.ITERATION_LIMIT)
-    leaders = cut_short[np.argsort(-ends.value[cut_short], kind="stable")[: len(shares) // 8]]
-    if not len(leaders):
-        return ends
-    parts = [np.array(part) for part in ends]
-    for part, further in zip(parts, climb(objective, parts[0][leaders]), strict=True):
-        part[leaders] = further
-    return jax.tree.unflatten(jax.tree.structure(ends), parts)
-
-
-def _is_concave(objective: Objective) -> bool:
-    return bool(objective.gaps[-1] == 1 or objective.structure.n_parameters == 0)
 
 
 def _plan(objective: Objective) -> tuple[int, int]:
     """The most starts by default, and how many rounds without a gain end a run."""
-    if _is_concave(objective):
-        return _MIN_ROUND, 1
+    if objective.concave:
+        return MIN_ROUND, 1
     live = int((objective.structure.free.sum(1) > 1).sum())
     rounds, patience = (24, 2) if live > 16 else (min(12 * max(live, 4), 128), (live - 2) // 2)
-    return rounds * round_size(objective), int(np.clip(patience, 1, 4))
+    affordable = max(int(_SEARCH_WORK / objective.step_work) // MIN_ROUND, 1) * MIN_ROUND
+    return min(rounds * round_size(objective), affordable), int(np.clip(patience, 1, 4))
 
 
 @dataclass
@@ -121,23 +58,35 @@ class _Runs:
     rng: np.random.Generator
     patience: int
     stop_at_bound: bool
-    report: Callable[[int], None]
+    budget: int
+    host_starts: float
+    progress: Progress | None
     done: int = 0
+    run_began: int = 0
     tops: list[float] = field(default_factory=list)
 
     @property
     def agreeing(self) -> int:
         """How many runs reached the highest top."""
-        floor = max(self.tops) - TOLERANCE * self.objective.total
+        floor = max(self.tops, default=0) - TOLERANCE * self.objective.weight
         return sum(top >= floor for top in self.tops)
 
     @property
-    def settled(self) -> bool:
-        """Whether the runs agree well enough. Each one that fell short asks for another."""
-        return self.agreeing >= _AGREEING_RUNS + min(len(self.tops) - self.agreeing, 3)
+    def missing(self) -> int:
+        """How many more runs must agree. Each one that fell short asks for another."""
+        return _AGREEING_RUNS + min(len(self.tops) - self.agreeing, 3) - self.agreeing
+
+    def report(self, done: float) -> None:
+        """The total is where the search will end if its remaining runs agree."""
+        rounds = max(self.missing, 1) * (self.patience + 1)
+        size = round_size(self.objective)
+        expected = max(self.run_began + rounds * size, self.done + size)
+        if self.progress is not None:
+            total = min(expected, self.budget) if self.stop_at_bound else self.budget
+            self.progress("Searching", int(done), total)
 
     def at_bound(self, endings: Endings) -> bool:
-        return endings.best_value >= self.objective.bound - tie_tolerance(self.objective.total)
+        return endings.best_value >= self.objective.bound - tie_tolerance(self.objective.weight)
 
     def round(self, earlier: Endings | None, budget: int) -> Endings:
         """One round of starts, most of them varied from the best of ``earlier``."""
@@ -148,7 +97,12 @@ class _Runs:
         if earlier is not None and varied:
             offspring = varied_starts(objective, rng, _parents(objective, earlier), varied)
             shares = np.concatenate([shares, offspring])
-        ends = _climb_screened(objective, shares)
+        ends = climb_round(
+            objective,
+            shares,
+            lambda fraction: self.report(self.done + fraction * count),
+            on_host=self.done < self.host_starts,
+        )
         self.done += count
         self.report(self.done)
         return summarise(objective, ends, np.arange(self.done - count, self.done))
@@ -160,17 +114,18 @@ class _Runs:
             if self.stop_at_bound and self.at_bound(endings):
                 break
             latest = self.round(endings, budget)
-            better = latest.best_value > endings.best_value + TOLERANCE * self.objective.total
+            better = latest.best_value > endings.best_value + TOLERANCE * self.objective.weight
             quiet = 0 if better else quiet + 1
             endings = endings.merge(latest)
         return endings
 
     def add(self, budget: int) -> Endings:
         """A run that owes nothing to the earlier ones."""
+        self.run_began = self.done
         endings = self.round(None, budget)
         if self.stop_at_bound and not self.tops and self.objective.varied_gaps:
             # Fresh starts are independent too. Where they all but agree, that is evidence enough.
-            floor, maxima = endings.best_value - TOLERANCE * self.objective.total, endings.maxima
+            floor, maxima = endings.best_value - TOLERANCE * self.objective.weight, endings.maxima
             agreeing = int(maxima.hits[maxima.values >= floor].sum())
             if agreeing >= _CONSENSUS * endings.starts and (maxima.values >= floor).all():
                 self.tops += [endings.best_value] * _AGREEING_RUNS
@@ -183,9 +138,9 @@ class _Runs:
 def _doubts(runs: _Runs, best: float) -> tuple[str, ...]:
     """A notice, unless the best is proven or several runs, and most of them, reached it."""
     objective, count = runs.objective, len(runs.tops)
-    if _is_concave(objective) or best >= objective.bound - tie_tolerance(objective.total):
+    if objective.concave or best >= objective.bound - tie_tolerance(objective.weight):
         return ()
-    agreeing = sum(top >= best - TOLERANCE * objective.total for top in runs.tops)
+    agreeing = sum(top >= best - TOLERANCE * objective.weight for top in runs.tops)
     if agreeing >= _AGREEING_RUNS and 2 * agreeing > count:
         return ()
     reason = f"{agreeing} of {count} independent runs of the search reached the best maximum"
@@ -199,31 +154,27 @@ def search(
     objective: Objective, starts: int | None, seed: int, progress: Progress | None = None
 ) -> Search:
     """Find the maxima from ``starts`` starts, or by default from as many as the problem needs."""
-    finish_ready = in_background(objective.compile_finish)
     most, patience = _plan(objective)
     budget = starts or most
-
-    def report(done: int) -> None:
-        if progress is not None:
-            progress("Searching", done, budget)
-
-    runs = _Runs(objective, np.random.default_rng(seed), patience, starts is None, report)
+    on_host = host_starts(objective)
+    on_host = on_host if starts is None or starts <= on_host else 0
+    rng = np.random.default_rng(seed)
+    runs = _Runs(objective, rng, patience, starts is None, budget, on_host, progress)
     endings = runs.add(budget)
     # The last rounds are kept for varying the best points of all the runs together.
     kept = min(budget // 8, 2 * patience * round_size(objective))
     while runs.done < budget - kept:
-        if starts is None and (runs.settled or runs.at_bound(endings)):
+        if starts is None and (runs.missing <= 0 or runs.at_bound(endings)):
             break
         endings = endings.merge(runs.add(budget - kept))
     if runs.agreeing < len(runs.tops):
         endings = runs.improve(endings, budget)
     while starts is not None and runs.done < budget:
         endings = runs.improve(endings, budget)
-    finish_ready.result()
     if endings.failed == endings.starts:
         raise InputError(
             "No start gave the data a probability that float64 can hold. The moves seen may need "
             "far more steps than is likely: allow more moves with --allow, or lower --min-stay."
         )
-    peaks = finish_best(objective, endings)
+    peaks = finish_best(objective, endings, progress)
     return Search(peaks, endings, _doubts(runs, peaks[0].value))

@@ -26,7 +26,6 @@ from jaxmarkov.data.count_problem import CountProblem, prepare_counts
 from jaxmarkov.data.structure import Structure
 from jaxmarkov.errors import InputError
 from jaxmarkov.runtime.checkpoint import Checkpoint
-from jaxmarkov.runtime.compilation import in_background
 from jaxmarkov.runtime.devices import LAYOUTS, Progress, is_wide
 from jaxmarkov.runtime.effort import one_of, whole_option
 from jaxmarkov.runtime.processes import from_leader, require_agreement
@@ -106,8 +105,7 @@ def search_grid(
     done = 0 if census is None else census.endings.starts
 
     with jax.enable_x64(True):
-        finish_ready = in_background(objective.compile_finish)
-        plan = _plan(sweep, done, max_hours, finish_ready.result)
+        plan = _plan(sweep, done, max_hours)
         file = None
         if end_points is not None:
             file = stream = EndPointFile(
@@ -159,7 +157,7 @@ def _duration(seconds: float) -> str:
     return f"{max(round(seconds), 2)} seconds"
 
 
-def _plan(sweep: Sweep, done: int, max_hours: float, wait_for_quiet: Callable[[], Any]) -> str:
+def _plan(sweep: Sweep, done: int, max_hours: float) -> str:
     """Say how large the search is, or refuse it."""
     total = sweep.starts.count
     remedy = "Run part of it with --sample 1000000, or lower --resolution"
@@ -168,7 +166,6 @@ def _plan(sweep: Sweep, done: int, max_hours: float, wait_for_quiet: Callable[[]
     if total > _NEVER_FINISHES:
         raise InputError(f"The grid has {big_number(total)} starts and cannot finish. {remedy}.")
     sweep.launch(np.zeros(0, np.int64))()
-    wait_for_quiet()
     seconds = sweep.seconds(total - done)
     if seconds > 3600 * max_hours:
         raise InputError(
@@ -212,7 +209,10 @@ def _sample(objective: Objective, census: Census, best: np.ndarray) -> EndPointS
     order = np.argsort(-census.sample.values, kind="stable")
     points, size = census.sample.points[order], objective.size
     matrices, top, free = objective.matrix(points), objective.matrix(best), objective.structure.free
-    gradients = objective.gradients(matrices)
+    shares, lanes = points[:, objective.coordinates.entries], objective.host_lanes
+    blocks = [objective.evaluate(shares[k : k + lanes])[1] for k in range(0, len(shares), lanes)]
+    room = np.where(objective.structure.room > 0, objective.structure.room, 1)[:, None]
+    gradients = objective.flattened(np.vstack(blocks)).reshape(matrices.shape) / room
     last = size - 1 - free[:, ::-1].argmax(1)
     reduced = (gradients - gradients[:, np.arange(size), last][..., None]) * free
     distances = [

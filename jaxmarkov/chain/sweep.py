@@ -52,8 +52,8 @@ class Sweep:
     @cached_property
     def capacity(self) -> int:
         """How many starts one device takes in a batch."""
-        step = (3 * self.objective.products + 8) * self.objective.size**3
-        return max(min(2 ** round(np.log2(_BATCH_WORK / step)), _MAX_BATCH), 8 * self.lanes)
+        starts = 2 ** round(np.log2(_BATCH_WORK / self.objective.step_work))
+        return max(min(starts, _MAX_BATCH), 8 * self.lanes)
 
     def launch(self, numbers: np.ndarray) -> Callable[[], EndPoints]:
         """Set this process's devices to work. The function returned waits for the end points."""

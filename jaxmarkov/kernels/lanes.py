@@ -8,6 +8,7 @@ import math
 from typing import TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -22,7 +23,8 @@ _MANTISSA_BITS = 52
 
 def keep_apart(values: _Tree) -> _Tree:
     """Have XLA compute these once. It would redo them for every entry of a broadcast use."""
-    return lax.optimization_barrier(values)
+    first = values[0] if isinstance(values, tuple) else values
+    return values if isinstance(first, np.ndarray) else lax.optimization_barrier(values)
 
 
 def transpose(matrices: Matrices) -> Matrices:

@@ -3,16 +3,17 @@
 The first step from a start is an EM step. Later steps bend it by the curvature seen so far
 (the idea of Jamshidian and Jennrich's QN2), and a step that does not raise the likelihood is
 shortened and tried again, so every lane climbs. Lanes never wait for each other's line search.
+The same code runs compiled on JAX's arrays and directly on NumPy's.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmarkov.kernels.lanes import keep_apart
+from jaxmarkov.kernels.links import namespace
 from jaxmarkov.solvers.curvature import Dense, Flags, Limited, Vectors
 from jaxmarkov.solvers.simplex import Slope
 from jaxmarkov.solvers.status import Status
@@ -36,7 +37,7 @@ class State(NamedTuple):
     status: Int[Array, " lanes"]
     gradient: Vectors
     step: Vectors
-    curvature: Any
+    curvature: Dense | Limited
 
 
 @dataclass(frozen=True)
@@ -50,53 +51,56 @@ class AcceleratedEM:
 
     def init(self, points: Vectors) -> State:
         """The state before the starts have been evaluated."""
+        xp = namespace(points)
         kind = Dense if len(points) <= self.max_dense_parameters else Limited
-        zeros, count = jnp.zeros_like(points), jnp.zeros(points.shape[1], jnp.int32)
+        zeros, count = xp.zeros_like(points), xp.zeros(points.shape[1], xp.int32)
         return State(points, zeros[0], zeros[0], count, count, zeros, zeros, kind.empty(points))
 
     def restart(self, state: State, lanes: Flags, points: Vectors) -> State:
         """Put new starts into some lanes. Their first step resets the rest of the state."""
+        xp = namespace(points)
         return state._replace(
-            point=jnp.where(lanes, points, state.point),
-            step=jnp.where(lanes, 0, state.step),
-            iterations=jnp.where(lanes, 0, state.iterations),
-            status=jnp.where(lanes, 0, state.status),
+            point=xp.where(lanes, points, state.point),
+            step=xp.where(lanes, 0, state.step),
+            iterations=xp.where(lanes, 0, state.iterations),
+            status=xp.where(lanes, 0, state.status),
         )
 
     def step(self, state: State) -> State:
         """Try the pending step, keep it if it climbs, and choose the next."""
+        xp = namespace(state.point)
         running = state.status == Status.RUNNING
         first = state.iterations == 0
         trial = keep_apart(state.point + state.step)
         found = keep_apart(self.slope(trial))
-        finite = jnp.isfinite(found.value) & jnp.isfinite(found.residual)
+        finite = xp.isfinite(found.value) & xp.isfinite(found.residual)
 
         promised = (state.step * state.gradient).sum(0)
         rise = found.value - state.value
-        noise = _ROUNDING_ULPS * jnp.finfo(trial.dtype).eps * jnp.abs(state.value)
+        noise = _ROUNDING_ULPS * xp.finfo(trial.dtype).eps * xp.abs(state.value)
         climbed = running & finite & ~first & (rise >= _SUFFICIENT_RISE * promised - noise)
         # After a failed step, aim at the top of the parabola through what is now known.
-        shrink = jnp.where(finite, jnp.clip(promised / (2 * (promised - rise)), 0.1, 0.5), 0.1)
+        shrink = xp.where(finite, xp.clip(promised / (2 * (promised - rise)), 0.1, 0.5), 0.1)
         climbed, first, keep, shrink = keep_apart((climbed, first, climbed | first, shrink))
 
         fall = state.gradient - found.gradient
         curvature = state.curvature.learn(state.step, fall, found, climbed, first)
-        step = keep_apart(jnp.where(keep, curvature.direction, state.step * shrink))
-        length = jnp.abs(step).max(0)
+        step = keep_apart(xp.where(keep, curvature.direction, state.step * shrink))
+        length = xp.abs(step).max(0)
 
-        residual = jnp.where(keep, found.residual, state.residual)
+        residual = xp.where(keep, found.residual, state.residual)
         iterations = state.iterations + running
-        status = jnp.where(iterations >= self.max_iterations, Status.ITERATION_LIMIT, 0)
-        status = jnp.where(length > _MIN_STEP, status, Status.STALLED)
-        status = jnp.where(residual <= self.tolerance, Status.CONVERGED, status)
-        status = jnp.where(first & ~finite, Status.NOT_FINITE, status)
+        status = xp.where(iterations >= self.max_iterations, Status.ITERATION_LIMIT, 0)
+        status = xp.where(length > _MIN_STEP, status, Status.STALLED)
+        status = xp.where(residual <= self.tolerance, Status.CONVERGED, status)
+        status = xp.where(first & ~finite, Status.NOT_FINITE, status)
         return State(
-            point=jnp.where(keep, trial, state.point),
-            value=jnp.where(keep, found.value, state.value),
+            point=xp.where(keep, trial, state.point),
+            value=xp.where(keep, found.value, state.value),
             residual=residual,
             iterations=iterations,
-            status=jnp.where(running, status.astype(jnp.int32), state.status),
-            gradient=jnp.where(keep, found.gradient, state.gradient),
-            step=step * keep_apart(jnp.minimum(1, _MAX_STEP / length)),
+            status=xp.where(running, status.astype(xp.int32), state.status),
+            gradient=xp.where(keep, found.gradient, state.gradient),
+            step=step * keep_apart(xp.minimum(1, _MAX_STEP / length)),
             curvature=curvature,
         )

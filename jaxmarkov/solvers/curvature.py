@@ -5,13 +5,15 @@ a step, the fall in the gradient along it and the slope at its end. In the lanes
 step or restart, it leaves the next quasi-Newton step in ``direction``.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmarkov.kernels.lanes import keep_apart
+from jaxmarkov.kernels.links import namespace
 from jaxmarkov.solvers.simplex import Slope
 
 Vectors = Float[Array, "parameters lanes"]
@@ -22,6 +24,16 @@ Flags = Bool[Array, " lanes"]
 _MAX_GROWTH = 4.0
 _CONVEX_GROWTH = 2.0
 _MEMORY = 8
+
+
+def _scan(body: Callable, vector: Vectors, rows: tuple, *, reverse: bool) -> tuple[Vectors, Array]:
+    """``lax.scan``, or the same loop in Python for NumPy's arrays."""
+    if not isinstance(vector, np.ndarray):
+        return lax.scan(body, vector, rows, reverse=reverse)
+    outputs = [None] * _MEMORY
+    for slot in sorted(range(_MEMORY), reverse=reverse):
+        vector, outputs[slot] = body(vector, tuple(row[slot] for row in rows))
+    return vector, outputs
 
 
 class Dense(NamedTuple):
@@ -37,38 +49,40 @@ class Dense(NamedTuple):
     @classmethod
     def empty(cls, like: Vectors) -> "Dense":
         """A placeholder that the first ``learn`` with ``restart`` overwrites."""
-        inverse = jnp.zeros((len(like), *like.shape), like.dtype)
-        return cls(inverse, jnp.zeros_like(like), jnp.ones(like.shape[1], bool))
+        xp = namespace(like)
+        inverse = xp.zeros((len(like), *like.shape), like.dtype)
+        return cls(inverse, xp.zeros_like(like), xp.ones(like.shape[1], bool))
 
     def learn(
         self, step: Vectors, fall: Vectors, found: Slope, accepted: Flags, restart: Flags
     ) -> "Dense":
         """The self-scaled BFGS update, with one product by the matrix."""
+        xp = namespace(step)
         pushed = keep_apart((self.inverse * found.gradient[:, None]).sum(0))
         image = self.direction - pushed
         bend, predicted = keep_apart(((step * fall).sum(0), (image * fall).sum(0)))
         concave = accepted & (bend > 0) & (predicted > 0)
         ratio = bend / predicted
-        growth = jnp.where(self.unscaled, ratio, jnp.clip(ratio, 1, _MAX_GROWTH))
-        growth = jnp.where(concave, growth, jnp.where(accepted, _CONVEX_GROWTH, 1))
+        growth = xp.where(self.unscaled, ratio, xp.clip(ratio, 1, _MAX_GROWTH))
+        growth = xp.where(concave, growth, xp.where(accepted, _CONVEX_GROWTH, 1))
         concave, growth, along, across = keep_apart(
             (concave, growth, (1 + growth / ratio) / (2 * bend), growth / bend)
         )
-        other = keep_apart(jnp.where(concave, along * step - across * image, 0))
+        other = keep_apart(xp.where(concave, along * step - across * image, 0))
         updated = growth * self.inverse + step[:, None] * other + other[:, None] * step
         if found.metric.ndim == 3:
             opening, first_step = found.metric, (found.metric * found.gradient[:, None]).sum(0)
         else:
-            opening = jnp.eye(len(step), dtype=step.dtype)[:, :, None] * found.metric
+            opening = xp.eye(len(step), dtype=step.dtype)[:, :, None] * found.metric
             first_step = found.metric * found.gradient
         on_step, on_other = keep_apart(
             ((other * found.gradient).sum(0), (step * found.gradient).sum(0))
         )
         direction = growth * pushed + on_step * step + on_other * other
-        direction = jnp.where(accepted, direction, self.direction)
+        direction = xp.where(accepted, direction, self.direction)
         return Dense(
-            jnp.where(restart, opening, updated),
-            jnp.where(restart, first_step, direction),
+            xp.where(restart, opening, updated),
+            xp.where(restart, first_step, direction),
             restart | (self.unscaled & ~concave),
         )
 
@@ -84,22 +98,24 @@ class Limited(NamedTuple):
     @classmethod
     def empty(cls, like: Vectors) -> "Limited":
         """A placeholder that the first ``learn`` with ``restart`` overwrites."""
-        history = jnp.zeros((_MEMORY, *like.shape), like.dtype)
-        return cls(history, history, jnp.ones_like(like[0]), jnp.zeros_like(like))
+        xp = namespace(like)
+        history = xp.zeros((_MEMORY, *like.shape), like.dtype)
+        return cls(history, history, xp.ones_like(like[0]), xp.zeros_like(like))
 
     def learn(
         self, step: Vectors, fall: Vectors, found: Slope, accepted: Flags, restart: Flags
     ) -> "Limited":
         """Remember the step where the likelihood is concave along it; then the two loops."""
+        xp = namespace(step)
         bend, predicted = (step * fall).sum(0), (fall * found.metric * fall).sum(0)
         concave = accepted & (bend > 0) & (predicted > 0)
-        grown = self.scale * jnp.where(accepted, _CONVEX_GROWTH, 1)
-        scale = jnp.where(restart, 1, jnp.where(concave, bend / predicted, grown))
-        concave, scale, unit = keep_apart((concave, scale, lax.rsqrt(bend)))
+        grown = self.scale * xp.where(accepted, _CONVEX_GROWTH, 1)
+        scale = xp.where(restart, 1, xp.where(concave, bend / predicted, grown))
+        concave, scale, unit = keep_apart((concave, scale, 1 / xp.sqrt(bend)))
 
         def push(history: Array, newest: Vectors) -> Array:
-            pushed = jnp.concatenate([(newest * unit)[None], history[:-1]])
-            return keep_apart(jnp.where(restart, 0, jnp.where(concave, pushed, history)))
+            pushed = xp.concatenate([(newest * unit)[None], history[:-1]])
+            return keep_apart(xp.where(restart, 0, xp.where(concave, pushed, history)))
 
         steps, falls = push(self.steps, step), push(self.falls, fall)
 
@@ -110,7 +126,7 @@ class Limited(NamedTuple):
         def restore(vector: Vectors, pair: tuple[Vectors, Vectors, Array]) -> tuple[Vectors, None]:
             return vector + keep_apart(pair[2] - (pair[1] * vector).sum(0)) * pair[0], None
 
-        vector, weights = lax.scan(peel, found.gradient, (steps, falls))
+        vector, weights = _scan(peel, found.gradient, (steps, falls), reverse=False)
         vector = scale * found.metric * vector
-        direction, _ = lax.scan(restore, vector, (steps, falls, weights), reverse=True)
+        direction, _ = _scan(restore, vector, (steps, falls, weights), reverse=True)
         return Limited(steps, falls, scale, direction)

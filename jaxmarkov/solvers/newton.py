@@ -92,7 +92,9 @@ def _move(values: Array, step: Array, where: Coordinates) -> Array:
     bounded, same = where.simplex >= 0, same_simplex(where)
     balancing = bounded & (xp.where(same, values, -1).argmax(1) == xp.arange(len(values)))
     moved = values + step
-    moved = xp.where(bounded & ((moved < _ZERO) | balancing), 0, moved)
+    moved = xp.where(
+        bounded & ((moved < xp.minimum(_ZERO, 1e-6 / where.scale)) | balancing), 0, moved
+    )
     moved = xp.where(balancing, xp.maximum(1 - xp.where(same, moved, 0).sum(1), 0), moved)
     return moved / xp.where(bounded, xp.where(same, moved, 0).sum(1), 1)
 

@@ -1,0 +1,128 @@
+"""One round of the global search: accelerated EM from a block of starts.
+
+A compiled program is five to ten times faster than NumPy on small matrices, but takes seconds to
+compile. So a search that should be short runs in NumPy. So does one on large matrices, where both
+spend their time in the same library, and NumPy can report progress and be interrupted. The choice
+depends on the problem alone, so that a seed always gives the same result.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxmarkov.chain.local_search import MAX_ITERATIONS, accelerated_em
+from jaxmarkov.chain.objective import Arrays, Likelihood, Objective
+from jaxmarkov.chain.roots import explain_root
+from jaxmarkov.inference.maxima import TOLERANCE
+from jaxmarkov.runtime.compilation import cached_program
+from jaxmarkov.runtime.devices import collect, deal, is_wide, over_devices, start_lanes
+from jaxmarkov.solvers.host import climb_on_host
+from jaxmarkov.solvers.multistart import EndPoints
+from jaxmarkov.solvers.status import Status
+
+MIN_ROUND = 32
+_MAX_ROUND = 256
+# Multiplications per EM step, summed over the starts of one round.
+_ROUND_WORK = 8e6
+# With more than this for one start, a compiled round could not be interrupted for seconds.
+_LARGE_STEP = 5e5
+# A large problem's starts get this many iterations, and only the best eighth of them go on.
+_SCREENING_ITERATIONS = 120
+_SCREENED_FROM_STATES = 6
+_SHORT_SEARCH_ROUNDS = 8
+# Below this, the compiled likelihood's rounding hides the differences between starts.
+_FINE = 1e-3
+
+Report = Callable[[float], None]
+"""Called with the fraction of the work that is done."""
+
+
+def round_size(objective: Objective) -> int:
+    """How many starts make one round: fewer where each costs more."""
+    starts = 2 ** round(np.log2(_ROUND_WORK / objective.step_work))
+    return MIN_ROUND if objective.varied_gaps else int(np.clip(starts, MIN_ROUND, _MAX_ROUND))
+
+
+def host_starts(objective: Objective) -> float:
+    """How many starts NumPy takes before a program is compiled for the rest."""
+    structure, (table, *others) = objective.structure, objective.moves
+    if objective.fineness < _FINE or (objective.step_work > _LARGE_STEP and not is_wide()):
+        return np.inf
+    if objective.concave or objective.varied_gaps:
+        return round_size(objective)
+    # A chain that never returns to a state cannot oscillate, so its first runs tend to agree.
+    reach = structure.reachable(objective.size) & ~np.eye(objective.size, dtype=bool)
+    if objective.size < _SCREENED_FROM_STATES and not (reach & reach.T).any():
+        return _SHORT_SEARCH_ROUNDS * round_size(objective)
+    # A valid root of the only table is proven best, which ends the search after one round.
+    with np.errstate(invalid="ignore"):
+        observed = table / table.sum(1, keepdims=True)
+    if others or explain_root(observed, int(objective.gaps[0]), structure.states, structure):
+        return 0
+    return round_size(objective)
+
+
+def _climb(
+    starts: tuple[Array, Array], shared: tuple[Arrays, Array], *, likelihood: Likelihood, lanes: int
+) -> EndPoints:
+    return accelerated_em(likelihood, shared[0], *starts, lanes, shared[1])
+
+
+@cache
+def _shared_program(likelihood: Likelihood, lanes: int) -> Callable[..., EndPoints]:
+    return over_devices(partial(_climb, likelihood=likelihood, lanes=lanes))
+
+
+def _climb_compiled(objective: Objective, shares: np.ndarray, limit: int, _: Report) -> EndPoints:
+    count, capacity, devices = len(shares), round_size(objective), jax.local_device_count()
+    lanes = min(start_lanes(objective.size**2, wide=is_wide()), capacity)
+    shared = objective.arrays, np.int32(limit)
+    if devices > 1 and objective.size >= _SCREENED_FROM_STATES:
+        program = _shared_program(objective.likelihood, lanes)
+        return collect(program(deal(shares, -(-capacity // devices)), shared), count)
+    starts = np.pad(shares, ((0, capacity - count), (0, 0))), np.int32(count)
+    ends = cached_program(_climb)(starts, shared, likelihood=objective.likelihood, lanes=lanes)
+    return EndPoints(*(np.asarray(part)[:count] for part in ends))
+
+
+def _climb_on_host(
+    objective: Objective, shares: np.ndarray, limit: int, report: Report
+) -> EndPoints:
+    free_shares, parts = shares[:, objective.coordinates.entries], []
+    blocks = np.array_split(free_shares, -(-len(shares) // objective.host_lanes))
+    for number, block in enumerate(blocks):
+        ends = climb_on_host(
+            lambda points, _: objective.evaluate(points),
+            block,
+            objective.coordinates,
+            (TOLERANCE * min(objective.fineness / _FINE, 1), limit),
+            report=lambda fraction, done=number: report((done + fraction) / len(blocks)),  # type: ignore[misc]
+        )
+        parts.append(ends._replace(point=objective.flattened(ends.point)))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def climb_round(
+    objective: Objective, starts: np.ndarray, report: Report, *, on_host: bool
+) -> EndPoints:
+    """The end points, as flattened shares, of up to a round of starts (n, S, S).
+
+    A large problem is spared the long crawl of the starts that are far behind.
+    """
+    climb, shares = _climb_on_host if on_host else _climb_compiled, starts.reshape(len(starts), -1)
+    small = objective.size < _SCREENED_FROM_STATES and not objective.varied_gaps
+    if small or len(shares) < MIN_ROUND:
+        return climb(objective, shares, MAX_ITERATIONS, report)
+    ends = climb(objective, shares, _SCREENING_ITERATIONS, lambda part: report(0.7 * part))
+    cut_short = np.flatnonzero(ends.status == Status.ITERATION_LIMIT)
+    leaders = cut_short[np.argsort(-ends.value[cut_short], kind="stable")[: len(shares) // 8]]
+    if len(leaders):
+        ends = jax.tree.map(np.array, ends)
+        points = np.asarray(ends.point)[leaders]
+        further = climb(objective, points, MAX_ITERATIONS, lambda part: report(0.7 + 0.3 * part))
+        for every, part in zip(ends, further, strict=True):
+            every[leaders] = part  # type: ignore[index]
+    return ends
