@@ -1,10 +1,12 @@
 """Joining the other processes of a run over several hosts."""
 
 import os
+import sys
 from dataclasses import dataclass
 
 from cyclopts import Group, Parameter
 
+from jaxmarkov.cli.console import progress_bar
 from jaxmarkov.errors import InputError
 
 
@@ -16,7 +18,8 @@ class ClusterOptions:
     Parameters
     ----------
     coordinator
-        `host:port` of process 0, which listens on that address only.
+        `host:port` of process 0, which listens there. A grid needs no other port. To add up over
+        subjects, each process also listens on a free port of its address in the same network.
     processes
         How many processes take part. Under Slurm, the default is the number of tasks.
     process_index
@@ -31,42 +34,34 @@ class ClusterOptions:
     def is_used(self) -> bool:
         return any(value is not None for value in vars(self).values())
 
-    def join(self) -> bool:
+    def join(self, *, compiled_sums: bool = True) -> bool:
         """Wait for the other processes, if there are any, and say whether this one leads."""
         if not self.is_used:
             return True
         count = _setting(self.processes, "SLURM_NTASKS")
         index = _setting(self.process_index, "SLURM_PROCID")
-        port = (self.coordinator or "").rpartition(":")[2]
-        if not 0 <= index < count or not port.isdigit() or port == self.coordinator:
+        host, _, port = (self.coordinator or "").rpartition(":")
+        if not (0 <= index < count and host and port.isdecimal() and 0 < int(port) < 2**16):
             raise InputError(
                 "Several processes need --coordinator HOST:PORT, --processes N and a "
                 "--process-index from 0 to N - 1."
             )
-        import jax
+        from jaxmarkov.runtime.processes import connect
 
-        jax.distributed.initialize(
-            self.coordinator,
-            count,
-            index,
-            coordinator_bind_address=self.coordinator,
-            cluster_detection_method="deactivate",
-        )
-        _connect_quietly()
+        with progress_bar() as progress:
+            progress("Waiting for the processes", 1, count)
+            connect(f"{host}:{port}", count, index, compiled_sums=compiled_sums)
+            progress("Waiting for the processes", count, count)
+        if compiled_sums:
+            _reserve_standard_output()
         return index == 0
 
 
-def _connect_quietly() -> None:
-    """The first exchange makes the transport greet on standard output, which is for results."""
-    from jaxmarkov.runtime.processes import gather
-
-    results = os.dup(1)
+def _reserve_standard_output() -> None:
+    """The transport for sums greets on file descriptor 1, so results move to a copy of it."""
+    sys.stdout.flush()
+    sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors=sys.stdout.errors)
     os.dup2(2, 1)
-    try:
-        gather(b"")
-    finally:
-        os.dup2(results, 1)
-        os.close(results)
 
 
 def _setting(given: int | None, variable: str) -> int:

@@ -1,5 +1,6 @@
 """``jaxmarkov grid``."""
 
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -9,9 +10,11 @@ from jaxmarkov.cli.cluster import ClusterOptions
 from jaxmarkov.cli.console import progress_bar, tell
 from jaxmarkov.cli.delivery import Delivery
 from jaxmarkov.cli.measures import MeasureOptions
-from jaxmarkov.cli.options import FileOptions, ModelOptions, OutputOptions, UncertaintyOptions
+from jaxmarkov.cli.options import FileOptions, ModelOptions, OutputOptions
 from jaxmarkov.cli.process import configure_jax
 from jaxmarkov.cli.tables import TableOptions, count_problem
+from jaxmarkov.errors import InputError
+from jaxmarkov.runtime.stopping import tidy_stop
 
 
 @Parameter(name="*", group=Group("Grid", sort_key=0))
@@ -69,24 +72,27 @@ def grid(
         As for `jaxmarkov counts`.
     """
     paths, keywords = count_problem(table, tables, model)
-    delivery = Delivery.checked(
-        out,
-        [*paths, *model.files()],
-        MeasureOptions(),
-        UncertaintyOptions(),
-        end_points=search.end_points,
-    )
+    if out.draws_output is not None:
+        raise InputError("A grid makes no draws for --draws-output. Use jaxmarkov counts --draws.")
+    inputs = [*paths, *model.files()]
+    delivery = Delivery.checked(out, inputs, MeasureOptions(), end_points=search.end_points)
     configure_jax()
-    leads = cluster.join()
+    leads = cluster.join(compiled_sums=False)
     from jaxmarkov.chain.search_grid import search_grid
 
-    with progress_bar() as progress:
+    with progress_bar() as progress, ExitStack() as writing:
+
+        def begin(plan: str) -> None:
+            # Files are written from here on. A checkpoint resumes the end points, so they stay.
+            writing.enter_context(tidy_stop(None if search.checkpoint else search.end_points))
+            tell("Grid", plan)
+
         fit = search_grid(
             paths[0] if len(paths) == 1 else paths,
             **keywords,
             **asdict(files),
             **asdict(search),
-            progress=progress if leads else None,
-            announce=(lambda plan: tell("Grid", plan)) if leads else None,
+            progress=progress,
+            announce=begin if leads else None,
         )
     return delivery.send(fit) if leads else 0

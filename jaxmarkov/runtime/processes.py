@@ -1,32 +1,106 @@
-"""Work shared between the processes of a ``jax.distributed`` run. With one, these do nothing."""
+"""Work shared between the processes of a ``jax.distributed`` run. With one, these do nothing.
 
+Messages pass through the coordinator's store. That needs no further port and no compiling, and it
+does not depend on how many devices each process has.
+"""
+
+import atexit
+import itertools
+import socket
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 
 import jax
 import numpy as np
+from jax._src import distributed, xla_bridge
 
 from jaxmarkov.errors import InputError
+
+# The coordinator ends the run if a process is silent for this long, so a message needs no limit.
+_HEARTBEAT_SECONDS = 30
+_FOR_EVER_MILLISECONDS = 2**40
+_PRESENT, _GONE = b"+", b"-"
+_rounds = itertools.count()
+
+
+def connect(coordinator: str, count: int, index: int, *, compiled_sums: bool) -> None:
+    """Join a run, before JAX first computes.
+
+    Args:
+        compiled_sums: Whether compiled programs will add up over the processes. Each process then
+            listens on a further port, at the address from which it reaches the coordinator.
+    """
+    address = _local_address(coordinator, listens=index == 0)
+    # The preemption service would take SIGTERM for itself.
+    jax.config.update("jax_enable_preemption_service", False)
+    jax.config.update("jax_cpu_collectives_implementation", None)
+    jax.distributed.initialize(
+        coordinator,
+        count,
+        index,
+        coordinator_bind_address=coordinator,
+        cluster_detection_method="deactivate",
+        heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
+    )
+    atexit.register(_leave, index)
+    if compiled_sums:
+        from jaxlib._jax import make_gloo_tcp_collectives
+
+        transport = make_gloo_tcp_collectives(distributed.global_state.client, hostname=address)
+        backend = partial(xla_bridge.make_cpu_client, transport)
+        xla_bridge.register_backend_factory("cpu", backend, fail_quietly=False)
+
+
+def _local_address(coordinator: str, *, listens: bool) -> str:
+    """This host's address on the way to the coordinator. JAX crashes on one that it cannot use."""
+    host, _, port = coordinator.rpartition(":")
+    try:
+        family, *_, target = socket.getaddrinfo(host.strip("[]"), port, type=socket.SOCK_STREAM)[0]
+        if listens:
+            socket.create_server(target, family=family).close()
+        # Connecting a datagram socket chooses a route and sends nothing.
+        with socket.socket(family, socket.SOCK_DGRAM) as probe:
+            probe.connect(target)
+            return str(probe.getsockname()[0])
+    except (OSError, UnicodeError) as error:
+        raise InputError(
+            f"--coordinator {coordinator} cannot be used: {error}. Give the host of process 0 and "
+            "a port that is free there."
+        ) from error
+
+
+def _key(turn: int, process: int) -> str:
+    return f"jaxmarkov/{turn}/{process}"
+
+
+def _leave(index: int) -> None:
+    """Tell any process that is waiting for this one's next message that none will come."""
+    with suppress(jax.errors.JaxRuntimeError):
+        distributed.global_state.client.key_value_set_bytes(_key(next(_rounds), index), _GONE)
+
+
+def gather(content: bytes) -> list[bytes]:
+    """Every process's bytes, in the order of the processes."""
+    if jax.process_count() == 1:
+        return [content]
+    store, turn, index = distributed.global_state.client, next(_rounds), jax.process_index()
+    store.key_value_set_bytes(_key(turn, index), _PRESENT + content)
+    messages = []
+    for process in range(jax.process_count()):
+        message = store.blocking_key_value_get_bytes(_key(turn, process), _FOR_EVER_MILLISECONDS)
+        if message == _GONE:
+            raise InputError(f"Process {process} stopped early. Its own output gives the reason.")
+        messages.append(message.removeprefix(_PRESENT))
+    # Every process has begun this turn, so each has read the last.
+    store.key_value_delete(_key(turn - 1, index))
+    return messages
 
 
 def gather_arrays(array: np.ndarray) -> np.ndarray:
     """Every process's array of this shape, stacked in the order of the processes."""
-    if jax.process_count() == 1:
-        return array[None]
-    from jax.experimental import multihost_utils
-
-    with jax.enable_x64(True):
-        return np.asarray(multihost_utils.process_allgather(array))
-
-
-def gather(content: bytes) -> list[bytes]:
-    """Every process's bytes."""
-    if jax.process_count() == 1:
-        return [content]
-    lengths = gather_arrays(np.array(len(content)))
-    # Each size compiles once, so sizes are rounded up to powers of four.
-    size = 4 ** ((max(int(lengths.max()), 1024).bit_length() + 1) // 2)
-    padded = np.frombuffer(content.ljust(size, b"\0"), np.uint8)
-    return [row[:n].tobytes() for row, n in zip(gather_arrays(padded), lengths, strict=True)]
+    parts = [np.frombuffer(part, array.dtype) for part in gather(array.tobytes())]
+    return np.stack(parts).reshape(len(parts), *array.shape)
 
 
 def from_leader(work: Callable[[], bytes]) -> bytes:

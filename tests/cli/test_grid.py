@@ -1,19 +1,20 @@
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
 COMMAND = [sys.executable, "-m", "jaxmarkov", "grid", "--example", "hiv3", "--json"]
-GRID = ["--resolution", "21", "--sample", "50000"]
 
 
-def start(*arguments, devices=1):
+def start(*arguments, devices=1, sample=50000):
     return subprocess.Popen(
-        [*COMMAND, *GRID, *map(str, arguments)],
+        [*COMMAND, "--resolution", "21", "--sample", str(sample), *map(str, arguments)],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
@@ -50,16 +51,63 @@ def test_a_killed_run_resumes_on_more_devices_to_the_same_result(alone, tmp_path
     assert json.loads(out) == alone
 
 
-def test_two_processes_give_the_result_of_one(alone):
+def cluster_flags():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        cluster = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", 2]
-    processes = [start(*cluster, "--process-index", index) for index in range(2)]
+        return ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", 2]
+
+
+def wait_for_plan(process):
+    assert any(line.startswith("Grid:") for line in process.stderr)
+
+
+def listening_ports(process):
+    sockets = {str(link.readlink()) for link in Path(f"/proc/{process.pid}/fd").iterdir()}
+    tables = Path(f"/proc/{process.pid}/net").glob("tcp*")
+    rows = [line.split() for table in tables for line in table.read_text().splitlines()[1:]]
+    return {int(r[1][-4:], 16) for r in rows if r[3] == "0A" and f"socket:[{r[9]}]" in sockets}
+
+
+def test_two_unequal_processes_give_the_result_of_one(alone):
+    cluster = cluster_flags()
+    processes = [start(*cluster, "--process-index", k, devices=k + 1) for k in range(2)]
     try:
         (out, err), (other, _) = map(finish, processes)
     finally:
         for process in processes:
             process.kill()
-    assert "on 2 devices" in err
+    assert "on 3 devices" in err
     assert other == ""
     assert json.loads(out) == alone
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the ports are read from /proc")
+def test_processes_use_one_port_and_sigterm_ends_them_with_a_checkpoint(tmp_path):
+    cluster = [*cluster_flags(), "--checkpoint", tmp_path]
+    processes = [start(*cluster, "--process-index", k, sample=10**7) for k in range(2)]
+    try:
+        wait_for_plan(processes[0])
+        while not (tmp_path / "checkpoint.npz").exists() and processes[0].poll() is None:
+            time.sleep(0.01)
+        ports = [listening_ports(process) for process in processes]
+        for process in reversed(processes):
+            process.terminate()
+        statuses = [process.wait(60) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert ports == [{int(cluster[1].partition(":")[2])}, set()]
+    assert statuses == [128 + signal.SIGTERM, -signal.SIGTERM]
+    assert [path.name for path in tmp_path.iterdir()] == ["checkpoint.npz"]
+
+
+def test_a_stopped_grid_leaves_no_partial_end_points(tmp_path):
+    process = start("--end-points", tmp_path / "ends.npy", sample=10**7)
+    try:
+        wait_for_plan(process)
+        assert (tmp_path / "ends.npy").exists()
+        process.terminate()
+        assert process.wait(60) == 128 + signal.SIGTERM
+    finally:
+        process.kill()
+    assert list(tmp_path.iterdir()) == []
