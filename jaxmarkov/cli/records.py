@@ -23,6 +23,9 @@ class ColumnOptions:
         The column of states. Default: `state`.
     date_order
         `dmy`, `mdy` or `ymd`, where dates leave it in doubt.
+    gaps
+        If the time column holds gaps: since the `previous` row, or until the `next`. `none` if it
+        only looks so.
     wide
         For a row per subject, each wave's column and time: `w0=0,w1=12`.
     events
@@ -34,6 +37,7 @@ class ColumnOptions:
     time: str | None = None
     state: str | None = None
     date_order: str | None = None
+    gaps: str | None = None
     wide: str | None = None
     events: str | None = None
 
@@ -62,6 +66,8 @@ class ObservationOptions:
         In its place, a column of sampling weights. Use it with `--bootstrap`.
     same_cycle
         Of two rows in one cycle, keep the `later` (default), or `refuse` them.
+    keep_events
+        Count a change of state that shares a cycle with another in the next cycle, so none is lost.
     """
 
     cycle: str | None = None
@@ -72,6 +78,7 @@ class ObservationOptions:
     weights: str | None = None
     survey_weights: str | None = None
     same_cycle: str | None = None
+    keep_events: bool = False
 
 
 @Parameter(name="*", group=Group("Covariates", sort_key=2.5))

@@ -1,7 +1,7 @@
 """One square table of numbers as it was found, and the reading of its cells."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from fractions import Fraction
 
 import numpy as np
@@ -12,6 +12,7 @@ from jaxmarkov.data.numbers import choose_decimal, parse_number
 from jaxmarkov.errors import InputError
 
 _DASHES = ("-", "\u2013", "\u2014")
+_BLANKS = ("", "na", "n/a", ".")
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -28,6 +29,8 @@ class Block:
         sizes: (S,) sample sizes, if they stood beside a probability matrix.
         partial: Whether states without counts may be absent, as in the long form.
         notices: What was skipped or assumed.
+        blanks: For each cell that is blank, by its row and column, the error to
+            raise unless the model rules that move out. Its value is 0.
     """
 
     source: str
@@ -38,23 +41,30 @@ class Block:
     sizes: NDArray[np.float64] | None = None
     partial: bool = False
     notices: tuple[str, ...] = ()
+    blanks: Mapping[tuple[int, int], str] = field(default_factory=dict)
 
 
 def read_amounts(
     cells: Cells, entries: Sequence[tuple[int, str, str]], decimal: str | None
-) -> tuple[NDArray[np.float64], tuple[str, ...]]:
-    """Non-negative numbers and notices, from entries of (row number, column name, text)."""
+) -> tuple[NDArray[np.float64], tuple[str, ...], dict[int, str]]:
+    """Non-negative numbers and notices, from entries of (row number, column name, text).
+
+    A blank entry is 0, and its position is returned with the error that it would otherwise be.
+    """
     texts = [text for _, _, text in entries]
     mark, notices = choose_decimal(texts, cells.source, decimal=decimal, delimiter=cells.delimiter)
-    values = np.empty(len(entries))
+    values, blanks = np.zeros(len(entries)), {}
     for k, (row, column, text) in enumerate(entries):
         value = 0.0 if text in _DASHES else _TRUTH.get(text.lower(), parse_number(text, mark))
-        if value is None or value < 0:
-            raise InputError(f"{cells.source} row {row}, column {column}: {_fault(text, value)}")
-        values[k] = value
+        if value is not None and value >= 0:
+            values[k] = value
+            continue
+        blanks[k] = f"{cells.source} row {row}, column {column}: {_fault(text, value)}"
+        if text.lower() not in _BLANKS:
+            raise InputError(blanks[k])
     if any(text in _DASHES for text in texts):
         notices += (f"{cells.source}: cells holding a dash were read as 0.",)
-    return values, notices
+    return values, notices, blanks
 
 
 def _fault(text: str, value: float | None) -> str:

@@ -38,7 +38,9 @@ def ending_at(histories: Histories, terminal: np.ndarray) -> Histories:
     ended = has_ended(histories, terminal)
     if not (ended & ~histories.last).any():
         return histories
-    histories = histories.take(np.lexsort((ended, histories.moment, histories.subject)))
+    # Rows at one time may have been put in successive cycles, which must stay in order.
+    order = np.lexsort((ended, histories.moment, histories.subject))
+    histories = replace(histories.take(order), time=histories.time)
     ended = has_ended(histories, terminal)
     end = np.where(histories.first, -1, np.roll(histories.latest(ended), 1))
     after = end >= 0
@@ -74,9 +76,67 @@ def with_entries_apart(histories: Histories, entries: np.ndarray) -> Histories:
         f"{crowded.sum():,} row(s) enter an absorbing or exact state in the cycle of an earlier "
         "row. Each was counted in the next cycle; a shorter --cycle avoids this."
     )
+    return replace(histories, time=_spread(histories.time, histories.owner, entries))
+
+
+def _spread(time: np.ndarray, subject: np.ndarray, apart: np.ndarray) -> np.ndarray:
+    """The earliest times from these on that never fall, and that rise at each marked row."""
     # Less this offset, the running maximum starts afresh with each subject.
-    offset = np.cumsum(entries) - histories.owner * (np.ptp(histories.time) + len(histories) + 1)
-    return replace(histories, time=np.maximum.accumulate(histories.time - offset) + offset)
+    offset = np.cumsum(apart) - subject * (np.ptp(time) + len(time) + 1)
+    return np.asarray(np.maximum.accumulate(time - offset) + offset)
+
+
+def _events(histories: Histories) -> np.ndarray:
+    """The rows whose known state differs from the subject's last known one."""
+    before, after = histories.known_pairs()
+    events = np.zeros(len(histories), bool)
+    events[after] = histories.state[before] != histories.state[after]
+    return events
+
+
+def _by_kind(histories: Histories, rows: np.ndarray) -> str:
+    counts = np.bincount(histories.state[rows])
+    return ", ".join(f'{counts[k]:,} into "{histories.labels[k]}"' for k in np.flatnonzero(counts))
+
+
+def _postponed(histories: Histories, time: np.ndarray, events: np.ndarray, why: str) -> Histories:
+    time = _spread(time, histories.owner, np.zeros(len(time), bool))
+    if (moved := events & (time > histories.time)).any():
+        histories.notices.append(
+            f"Some events were counted in a later cycle, so that {why}: "
+            f"{_by_kind(histories, moved)}. A shorter --cycle avoids this."
+        )
+    return replace(histories, time=time)
+
+
+def with_events_after_entry(histories: Histories) -> Histories:
+    """Count an event in a subject's first cycle in the second."""
+    events, entry = _events(histories), histories.time[histories.first][histories.owner]
+    time = np.maximum(histories.time, entry + events)
+    return _postponed(histories, time, events, "nobody starts in an event")
+
+
+def with_events_apart(histories: Histories) -> Histories:
+    """Put each change of state at least a cycle after the one before, so that none is lost."""
+    events, time = _events(histories), histories.time.copy()
+    opening = histories.known & (
+        histories.first | (np.roll(histories.latest(histories.known), 1) < 0)
+    )
+    rows = np.flatnonzero(events | opening)
+    if events.any():
+        time[rows] = _spread(time[rows], histories.owner[rows], events[rows])
+    return _postponed(histories, time, events, "each has a cycle of its own")
+
+
+def _note_lost_events(histories: Histories, shared: np.ndarray) -> None:
+    kept = np.flatnonzero(~np.roll(shared, -1))[np.cumsum(~shared) - 1]
+    lost = _events(histories) & (histories.state != histories.state[kept])
+    if lost.any():
+        histories.notices.append(
+            "Some events were lost, as a later state shares their cycle: "
+            f"{_by_kind(histories, lost)}. A shorter --cycle keeps them, and so does "
+            "--keep-events, which counts the later state in the next cycle."
+        )
 
 
 def one_row_a_cycle(histories: Histories, terminal: np.ndarray, *, refuse: bool) -> Histories:
@@ -84,7 +144,8 @@ def one_row_a_cycle(histories: Histories, terminal: np.ndarray, *, refuse: bool)
     shared = _same_as_previous(histories, histories.time)
     if not shared.any():
         return histories
-    for row in np.flatnonzero(shared)[: int(refuse)]:
+    if refuse:
+        row = int(shared.argmax())
         raise InputError(
             f"{histories.place(row)} has two rows in cycle {histories.time[row]}. Give a shorter "
             "--cycle, or --same-cycle later."
@@ -98,6 +159,7 @@ def one_row_a_cycle(histories: Histories, terminal: np.ndarray, *, refuse: bool)
     histories = replace(
         histories, state=np.where(inherits, histories.state[known], histories.state)
     )
+    _note_lost_events(histories, shared)
     reason = "share a cycle with a later row, which was kept (a shorter --cycle keeps both)"
     return histories.without(np.roll(shared, -1), reason)
 

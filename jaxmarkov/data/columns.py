@@ -5,6 +5,7 @@ Text is parsed once for each distinct value, so millions of rows cost little mor
 
 import difflib
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,10 +13,12 @@ from typing import Any
 import numpy as np
 
 from jaxmarkov.data.labels import as_label, quote, spelling_key, tidy
-from jaxmarkov.data.numbers import choose_decimal, parse_number
+from jaxmarkov.data.numbers import choose_decimal, parse_number, split_unit
 from jaxmarkov.errors import InputError
 
 MISSING_MARKS = frozenset({"", "na", "n/a", "nan", "null", ".", "-", "#n/a", "<na>", "nat"})
+# A column with more different amounts than this is a measurement, and not groups such as doses.
+_FEW_AMOUNTS = 8
 _WHOLE = re.compile(r"(\d+)[.,]0+")
 
 
@@ -26,6 +29,8 @@ class Column:
     Attributes:
         ordered: Whether the values come in an order that the user chose.
         categorical: Whether a frame declared them to be categories.
+        labels: The names that a Stata, SAS, SPSS or R file gives to some of the values.
+        unit: What the numbers count, if the source holds them as lengths of time.
     """
 
     name: str
@@ -33,6 +38,8 @@ class Column:
     values: np.ndarray
     ordered: bool = False
     categorical: bool = False
+    labels: Mapping[float | str, str] | None = None
+    unit: str | None = None
 
     @property
     def is_text(self) -> bool:
@@ -41,6 +48,8 @@ class Column:
     def text(self, code: Any) -> str:
         """One distinct value as text; blank if it is missing."""
         value = self.values[code]
+        if self.labels and value in self.labels:
+            return self.labels[value]
         if self.is_text:
             return tidy(value)
         return "" if value != value else as_label(value)
@@ -105,8 +114,11 @@ class RecordTable:
         columns = {name: column.take(rows) for name, column in self.columns.items()}
         return replace(self, columns=columns, numbers=self.numbers[rows])
 
-    def distinct_numbers(self, column: Column) -> np.ndarray:
-        """Each distinct value as a number: NaN if it is missing, infinite if it is no number."""
+    def distinct_numbers(self, column: Column, *, units: bool | None = None) -> np.ndarray:
+        """Each distinct value as a number: NaN if it is missing, infinite if it is no number.
+
+        ``units`` says whether "74.6 kg" is a number. By default it is, among many such values.
+        """
         if not column.is_text:
             is_date = column.values.dtype.kind in "mM"
             return np.full(len(column.values), np.inf) if is_date else column.values.astype(float)
@@ -116,12 +128,34 @@ class RecordTable:
             except ValueError:
                 pass
         texts = [value if type(value) is not str else tidy(value) for value in column.values]
+        if units is not False:
+            texts = self._without_unit(column, texts, 0 if units else _FEW_AMOUNTS)
         mark = self._decimal_mark(column, texts)
         parsed = (
             np.nan if text.casefold() in MISSING_MARKS else parse_number(text, mark)
             for text in texts
         )
         return np.array([np.inf if value is None else value for value in parsed], float)
+
+    def _without_unit(self, column: Column, texts: list[str], few: int) -> list[str]:
+        split = {code: parts for code, text in enumerate(texts) if (parts := split_unit(text))}
+        units = {unit.casefold(): code for code, (_, unit) in reversed(split.items())}
+        amounts = {amount for amount, unit in split.values() if unit}
+        if len(amounts) <= few or len(units) > 4 or 2 * len(split) < len(texts) - 1:
+            return texts
+        if len(units) > 1:
+            usual = Counter(unit.casefold() for _, unit in split.values()).most_common()
+            common, odd = units[usual[0][0]], units[usual[-1][0]]
+            raise InputError(
+                f'{self.place(int((column.codes == odd).argmax()))}: "{texts[odd]}" in column '
+                f'"{column.name}" is not a finite number in the unit of "{texts[common]}". Write '
+                "every value in one unit, or as a number alone."
+            )
+        unit = next(iter(split.values()))[1]
+        notice = f'Column "{column.name}" was read as numbers, without its unit "{unit}".'
+        if notice not in self.notices:
+            self.notices.append(notice)
+        return [split[code][0] if code in split else text for code, text in enumerate(texts)]
 
     def _decimal_mark(self, column: Column, texts: list[str]) -> str:
         where = f'{self.source}, column "{column.name}"'
@@ -139,13 +173,20 @@ class RecordTable:
         self.notices.extend(notice for notice in notices if notice not in self.notices)
         return mark
 
-    def read_numbers(self, column: Column) -> np.ndarray:
+    def read_numbers(self, column: Column, *, units: bool = True) -> np.ndarray:
         """The column as numbers, NaN where it is missing."""
-        values = self.distinct_numbers(column)[column.codes]
-        for row in np.flatnonzero(np.isinf(values))[:1]:
+        values = self.distinct_numbers(column, units=units)[column.codes]
+        if np.isinf(values).any():
+            row = int(np.isinf(values).argmax())
             raise InputError(
                 f'{self.place(row)}: "{column.text(column.codes[row])}" in column '
                 f'"{column.name}" is not a finite number. Correct it, or leave it blank.'
+            )
+        labels = (column.labels or {}).items()
+        if named := [f'{as_label(code)} ("{text}")' for code, text in labels if code in values]:
+            self.notices.append(
+                f'In column "{column.name}", labelled values were used as numbers: '
+                f"{', '.join(named[:6])}. If one is a code for missing, declare it so in the file."
             )
         return values
 
@@ -153,6 +194,8 @@ class RecordTable:
         """A column of 0 and 1, or of yes and no; blank is no."""
         words = dict.fromkeys(("1", "true", "t", "yes", "y"), True)
         words |= dict.fromkeys(("0", "false", "f", "no", "n", *MISSING_MARKS), False)
+        if column.labels and not all(text.casefold() in words for text in column.labels.values()):
+            column = replace(column, labels=None)
         codes, labels = self.read_labels(column)
         flags = [words.get(label.casefold()) for label in labels]
         if None in flags:

@@ -55,6 +55,8 @@ def prepare_counts(
         sample_sizes=sample_sizes,
         sheet=sheet,
         decimal=decimal,
+        allow=allow,
+        absorbing=absorbing,
     )
     structure = build_structure(
         tables.states, allow=allow, absorbing=absorbing, fix=fix, min_stay=min_stay

@@ -2,79 +2,113 @@
 
 import datetime
 import re
+import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from jaxmarkov.data.periods import MONTH_NAME, MONTHS, full_year, parse_period
 from jaxmarkov.errors import InputError
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
-_NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})(?:[ T,]+(.*))?")
+_TIME = r"(?:[ T,:]+(?P<time>.*))?"
+_NUMERIC = re.compile(rf"(\d{{1,4}})([-/.]) ?(\d\d?)\2 ?(\d{{1,4}}){_TIME}", re.ASCII)
+_NAMED = re.compile(
+    rf"(\d{{1,4}})([-/. ]*)({MONTH_NAME})[-/., ]*(\d{{4}}|\d\d?){_TIME}", re.ASCII | re.IGNORECASE
+)
 _SHORT = re.compile(r"\d\d-\d\d-\d\d\b")
-_COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")
+_COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:T?\d{4}|T?\d{6})?")
 _EPOCH = datetime.datetime(1970, 1, 1)
 _DAY = datetime.timedelta(days=1)
 
 
 def are_compact_dates(texts: Sequence[str]) -> bool:
-    """Whether these numbers are all dates written as 20200304."""
+    """Whether these numbers are all dates written as 20200304, perhaps with a time."""
     return bool(texts) and all(map(_COMPACT.fullmatch, texts))
+
+
+def with_slashes(texts: Sequence[str], order: str) -> list[str] | None:
+    """Numbers such as 250304 or 4032020 as dates in this order, if every one is such a date."""
+    width = 6 if max(map(len, texts)) <= 6 else 8
+    first = width - 4 if order == "ymd" else 2
+    dates = []
+    for text in texts:
+        digits = text.zfill(width)
+        dates.append(f"{digits[:first]}/{digits[first : first + 2]}/{digits[first + 2 :]}")
+        if not width - 1 <= len(text) <= width or np.isnan(_days(dates[-1], order)):
+            return None
+    return dates
 
 
 def parse_dates(texts: Sequence[str], order: str | None, place: Callable[[int], str]) -> np.ndarray:
     """Days since 1970. ``place`` gives the row of the text at a position."""
-    import pandas as pd
-
-    if order is not None and order not in DATE_ORDERS:
-        raise InputError(f'--date-order is "{order}". Choose from: {", ".join(DATE_ORDERS)}.')
     if all(map(_ISO.match, texts)):
-        moments = pd.to_datetime(list(texts), format="ISO8601", utc=True, errors="coerce")
-        if not moments.isna().any():
-            return np.asarray((moments.tz_localize(None) - _EPOCH) / _DAY)
-    orders = [order] if order else ["dmy", "mdy", *["ymd"] * all(map(_SHORT.match, texts))]
+        orders = ["ymd"]
+    else:
+        orders = [order] if order else ["dmy", "mdy", *["ymd"] * all(map(_SHORT.match, texts))]
     readings = [np.array([_days(text, choice) for text in texts]) for choice in orders]
+    # 20-Mar-04 has its day first, as spreadsheets write it, unless another date rules that out.
+    if order is None and np.isnan(readings[0]).any() and all(map(_NAMED.fullmatch, texts)):
+        readings.append(np.array([_days(text, "ymd") for text in texts]))
     complete = [days for days in readings if not np.isnan(days).any()]
     if not complete:
         bad = int(np.isnan(min(readings, key=lambda days: np.isnan(days).sum())).argmax())
+        like = f"in --date-order {order}" if order else "like the others"
         raise InputError(
-            f'{place(bad)}: "{texts[bad]}" is neither a number nor a date written like the '
-            "others. Correct it; dates such as 2020-03-04 are always understood."
+            f'{place(bad)}: "{texts[bad]}" is neither a number nor a date written {like}. '
+            "Correct it; dates such as 2020-03-04 are always understood."
         )
-    for doubt in np.flatnonzero(np.ptp(complete, axis=0) > 0)[:1]:
+    if (doubtful := np.ptp(complete, axis=0) > 0).any():
+        first = int(doubtful.argmax())
         raise InputError(
-            f'{place(doubt)}: "{texts[doubt]}" can be read in more than one order, and '
+            f'{place(first)}: "{texts[first]}" can be read in more than one order, and '
             "no date settles it. Give --date-order dmy, mdy or ymd."
         )
     return complete[0]
 
 
 def _days(text: str, order: str) -> float:
+    try:
+        moment = _moment(text, order)
+        offset = moment.utcoffset() or datetime.timedelta()
+        return (moment.replace(tzinfo=None) - _EPOCH - offset) / _DAY
+    except (ValueError, ArithmeticError):
+        return np.nan
+
+
+def _moment(text: str, order: str) -> datetime.datetime:
+    if _COMPACT.fullmatch(text):
+        return datetime.datetime.fromisoformat(f"{text[:8]}T{text[8:].lstrip('T') or '00'}")
+    if match := _NUMERIC.fullmatch(text) or _NAMED.fullmatch(text):
+        first, _, second, third, time = match.groups()
+        if second.isalpha():
+            second = str(MONTHS.index(second[:3].lower()) + 1)
+            order = "ymd" if order == "ymd" and len(third) < 4 else "dmy"
+        parts = dict(zip("ymd" if len(first) == 4 else order, (first, second, third), strict=True))
+        text = f"{full_year(parts['y'])}-{parts['m']:0>2}-{parts['d']:0>2}"
+        day = datetime.datetime.fromisoformat(text)
+        if not time:
+            return day
+        try:
+            return datetime.datetime.fromisoformat(f"{text} {time}")
+        except ValueError:
+            return _spelt_out(f"{text} {time}")
+    if period := parse_period(text):
+        return period[0]
+    if not re.search(MONTH_NAME, text, re.IGNORECASE):
+        raise ValueError(text)
+    return _spelt_out(text)
+
+
+def _spelt_out(text: str) -> datetime.datetime:
     from dateutil import parser
 
-    if match := _NUMERIC.fullmatch(text):
-        order = "ymd" if len(match[1]) == 4 else order
-        parts = dict(zip(order, (match[1], match[3], match[4]), strict=True))
-        year = _full_year(int(parts["y"])) if len(parts["y"]) <= 2 else parts["y"]
-        text = f"{year}-{parts['m']:0>2}-{parts['d']:0>2} {match[5] or ''}"
-        if int(parts["m"]) > 12:
-            return np.nan
-    elif not _COMPACT.fullmatch(text) and not re.search(r"[A-Za-z]{3}|^\d{4}-\d\d$", text):
-        return np.nan
-    try:
-        # Two defaults reveal a year that the text does not give.
+    # Two defaults reveal a year that the text does not give.
+    with warnings.catch_warnings(action="ignore"):
         moment, other = (parser.parse(text, default=_EPOCH.replace(year=y)) for y in (1972, 1976))
-    except (ValueError, OverflowError):
-        return np.nan
     if moment != other:
-        return np.nan
+        raise ValueError(text)
     if str(moment.year) not in text:
-        moment = moment.replace(year=_full_year(moment.year % 100))
-    offset = moment.utcoffset() or datetime.timedelta()
-    return (moment.replace(tzinfo=None) - offset - _EPOCH) / _DAY
-
-
-def _full_year(year: int) -> int:
-    """A two-digit year lies in the hundred years that end ten years from now."""
-    last = datetime.date.today().year + 10
-    return last - (last - year) % 100
+        return moment.replace(year=full_year(str(moment.year % 100)))
+    return moment

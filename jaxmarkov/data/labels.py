@@ -103,3 +103,25 @@ def quote(labels: Sequence[str], limit: int = 12) -> str:
     """Labels for a message, cut short when there are many."""
     shown = ", ".join(f'"{label}"' for label in labels[:limit])
     return shown if len(labels) <= limit else f"{shown} and {len(labels) - limit} more"
+
+
+def choose_part(
+    names: Sequence[str], likely: Sequence[str], chosen: str | int | None, source: str, kind: str
+) -> tuple[str, list[str]]:
+    """The sheet, object or file that --sheet names, or else the first likely one; and notices."""
+    if chosen is None:
+        if not (likely or names):
+            raise InputError(f"{source} is empty. Check that the data were saved.")
+        name = (likely or names)[0]
+        notice = f'{source} has data in {kind}s {quote(likely)}; "{name}" was read. See --sheet.'
+        return name, [notice] if len(likely) > 1 else []
+    text = tidy(str(chosen))
+    for name in names:
+        if text.casefold() in (tidy(name).casefold(), name.rpartition("/")[2].casefold()):
+            return name, []
+    if text.isdecimal() and 1 <= int(text) <= len(names):
+        return names[int(text) - 1], []
+    raise InputError(
+        f'{source} has no {kind} "{chosen}". Give --sheet one of {quote(names)}, '
+        "or a position counted from 1."
+    )

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxmarkov.data.columns import Column, RecordTable
 from jaxmarkov.data.labels import as_label, split_list
-from jaxmarkov.data.numbers import parse_number
+from jaxmarkov.data.numbers import StoredNumber, parse_number
+from jaxmarkov.data.periods import coded_periods
 from jaxmarkov.data.times import Times, read_times
 from jaxmarkov.errors import InputError
 
@@ -26,22 +27,36 @@ def _pairs(value: Any) -> list[tuple[str, Any]]:
 def _stacked_times(table: RecordTable, names: list[str], flag: str, order: str | None) -> Times:
     """Several columns of times, one after the other. They share one order of day and month."""
     columns = [table.column(name, flag) for name in names]
-    if not all(column.is_text for column in columns):
+    if all(column.values.dtype.kind == "M" or column.blank().all() for column in columns):
         parts = [read_times(table, column, order) for column in columns]
         return Times(np.concatenate([p.values for p in parts]), any(p.are_dates for p in parts))
     repeated = replace(table, numbers=np.tile(table.numbers, len(names)))
-    return read_times(repeated, _stack(columns), order)
+    if all(c.values.dtype.kind in "iuf" and c.unit == columns[0].unit for c in columns):
+        values, codes = np.unique([c.values[c.codes] for c in columns], return_inverse=True)
+        numbers = Column(" or ".join(names), codes.ravel(), values, unit=columns[0].unit)
+        return read_times(repeated, numbers, order)
+    return read_times(repeated, _stack([replace(c, labels=None) for c in columns]), order)
 
 
 def _stack(columns: list[Column]) -> Column:
     offsets = np.cumsum([0, *(len(column.values) for column in columns)])
-    texts = [c.values if c.is_text else list(map(c.text, range(len(c.values)))) for c in columns]
+    texts = [_texts(column) for column in columns]
     position: dict[str, int] = {}
     merged = np.array([position.setdefault(text, len(position)) for part in texts for text in part])
     codes = np.concatenate([c.codes + offset for c, offset in zip(columns, offsets, strict=False)])
     return Column(
         " or ".join(c.name for c in columns), merged[codes], np.fromiter(position, object)
     )
+
+
+def _texts(column: Column) -> list[str]:
+    """The distinct values as text that reads back as the same number or length of time."""
+    if column.is_text and not column.labels:
+        return list(column.values)
+    texts = map(column.text, range(len(column.values)))
+    return [
+        f"{text} {column.unit}" if text and column.unit else StoredNumber(text) for text in texts
+    ]
 
 
 @dataclass(frozen=True)
@@ -66,12 +81,16 @@ class Waves:
         given = [self._time(name, time) for name, time in self.waves]
         numbers, size = [parse_number(text) for text in given], len(table.numbers)
         times = Times(np.repeat(np.array(numbers, float), size), are_dates=False)
+        if None not in numbers and coded_periods(np.unique(times.values)):
+            waves = np.repeat(np.arange(len(given)), size)
+            column = Column("--wide", waves, np.array(numbers, float))
+            times = read_times(table, column, date_order)
         if named := [text for text, number in zip(given, numbers, strict=True) if number is None]:
             read = _stacked_times(table, named, "--wide", date_order)
             if read.are_dates and len(named) < len(given):
                 raise InputError("--wide mixes dates with numbers. Give every wave a date column.")
             times.values[np.isnan(times.values)] = read.values
-            times = times._replace(are_dates=read.are_dates)
+            times = read._replace(values=times.values)
         seen = np.flatnonzero(~states.blank())
         return table.take(seen % size), times._replace(values=times.values[seen]), states.take(seen)
 
@@ -124,15 +143,16 @@ class Events:
                 raise InputError(f"--events: with dates, name the start, as in {self.first}=date.")
             times[0] = 0
         entered = ~np.isnan(times)
-        for row in np.flatnonzero(~entered[0])[:1]:
-            raise InputError(f'{table.place(row)}: the start, "{self.entry}", is blank. Give it.')
+        if not entered[0].all():
+            place = table.place(int(entered[0].argmin()))
+            raise InputError(f'{place}: the start, "{self.entry}", is blank. Give it.')
         for k, (state, time, flag) in enumerate(self.events, 1):
             if flag is not None:
                 entered[k] = table.read_flags(table.column(flag, "--events"))
-            for row in np.flatnonzero(entered[k] & ~(times[k] >= times[0]))[:1]:
+            if (faulty := entered[k] & ~(times[k] >= times[0])).any():
                 raise InputError(
-                    f'{table.place(row)}: "{state}" is entered, but "{time}" or the start is '
-                    "blank, or they are out of order. Correct the times."
+                    f'{table.place(int(faulty.argmax()))}: "{state}" is entered, but "{time}" is '
+                    "blank or comes before the start. Correct the times."
                 )
         end, latest = np.fmax.reduce(times), np.where(entered, times, -np.inf)
         last = len(times) - 1 - latest[::-1].argmax(0)

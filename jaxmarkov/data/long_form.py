@@ -31,7 +31,7 @@ def read_long(cells: Cells, decimal: str | None, states: Sequence[str]) -> list[
     start, columns = found
     rows, notices = _data_rows(cells, start, columns)
     entries = [(row.number, '"count"', row.cell(columns["count"])) for row in rows]
-    amounts, more = read_amounts(cells, entries, decimal)
+    amounts, more, blanks = read_amounts(cells, entries, decimal)
     notices += more
     typed = [row.cell(columns[end]) for end in ("from", "to") for row in rows]
     spelling, more = _spellings(typed, states, cells.source)
@@ -47,9 +47,14 @@ def read_long(cells: Cells, decimal: str | None, states: Sequence[str]) -> list[
     order = {span: k for k, span in enumerate(dict.fromkeys(spans))}
     tables = np.zeros((len(order), len(labels), len(labels)))
     np.add.at(tables, ([order[span] for span in spans], *moves), amounts)
+    blank_moves: dict[Fraction | None, dict[tuple[int, int], str]] = {span: {} for span in order}
+    for k, message in blanks.items():
+        blank_moves[spans[k]][moves[0, k], moves[1, k]] = message
     percent = any(text.endswith("%") for _, _, text in entries)
     return [
-        Block(cells.source, tables[k], labels, span, percent, partial=True, notices=notices)
+        Block(
+            cells.source, tables[k], labels, span, percent, None, True, notices, blank_moves[span]
+        )
         for span, k in order.items()
     ]
 

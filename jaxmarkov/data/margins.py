@@ -1,5 +1,6 @@
 """Totals and sample sizes at the edge of a square table."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,11 @@ from jaxmarkov.errors import InputError
 
 _CERTAIN = ("total", "totals", "sum", "totale", "totaal", "gesamt", "summe", "somme", "suma")
 _POSSIBLE = ("all", "n", "overall", "sample size", "size", "\u03c3")
+_NO_VALUE = {"-", "\u2013", "\u2014", "na", "n/a", "nan", ".", "true", "false"}
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[%#n-]|no\.?|counts?|numbers?|per ?cent|units?|states?|patients|subjects|people",
+    re.IGNORECASE,
+)
 
 
 def is_total(label: str, *, certain: bool = False) -> bool:
@@ -116,3 +122,24 @@ def with_labels_first(cells: Cells) -> Cells:
         ((row.number, [row.cell(j) for j in order]) for row in cells.rows), cells.source
     )
     return replace(cells, rows=rows, notices=(*cells.notices, *notices))
+
+
+def without_units(cells: Cells) -> tuple[Cells, bool]:
+    """The cells without a row of units under the heading, and whether those are percentages."""
+    rows = cells.rows
+    # The heading itself may hold numbers, so the units follow either it or the titles.
+    numeric = [k for k, row in enumerate(rows[:50]) if any(map(is_number, row.cells[1:]))]
+    for k in (first - 1 for first in numeric[:3] if first > 1):
+        corner, units = rows[k].cell(0), [cell for cell in rows[k].cells[1:] if cell]
+        is_repeated = len(units) > 1 and len(set(units)) == 1 and not is_number(units[0])
+        if (
+            (is_repeated or all(map(_UNIT.fullmatch, units)))
+            and not {unit.lower() for unit in units} <= _NO_VALUE
+            and rows[k - 1].filled >= max(2, len(units))
+            and not (corner and corner in rows[k - 1].cells[1:])
+            and {row.cell(0) for row in rows[k + 1 :]}.isdisjoint(units)
+        ):
+            notice = f"{cells.source}: row {rows[k].number} holds units, and was skipped."
+            kept = replace(cells, rows=rows[:k] + rows[k + 1 :], notices=(*cells.notices, notice))
+            return kept, all(unit.strip("()[] ").lower() in ("%", "percent") for unit in units)
+    return cells, False

@@ -13,6 +13,11 @@ from jaxmarkov.data.numbers import parse_number
 from jaxmarkov.data.sources import is_frame, read_blocks
 from jaxmarkov.errors import InputError
 
+_FILE_ENDINGS = (
+    ".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".gz", ".bz2", ".xz", ".zip", ".parquet",
+    ".dta", ".sav", ".sas7bdat", ".xpt", ".rds", ".rda", ".rdata",
+)  # fmt: skip
+
 
 def move_rule(moves: Any) -> str | None:
     """Which of "all", "forward" and "adjacent" this is, if any."""
@@ -148,7 +153,7 @@ def _is_table(moves: Any, size: int) -> bool:
 
 def _names_file(text: str) -> bool:
     try:
-        return text.lower().endswith((".csv", ".tsv", ".txt", ".xlsx")) or Path(text).is_file()
+        return text.lower().endswith(_FILE_ENDINGS) or Path(text).is_file()
     except OSError:  # A long list of moves is too long to be a file name.
         return False
 
@@ -156,6 +161,8 @@ def _names_file(text: str) -> bool:
 def _read_mask(source: Any, states: Sequence[str], flag: str) -> NDArray[np.bool_]:
     block, *others = read_blocks(source, name=flag)
     size = len(states)
+    if block.blanks:
+        raise InputError(f"{block.source}: a table of moves has blank cells. Write 0 or 1 in each.")
     if others or not np.isin(block.values, (0, 1)).all():
         raise InputError(f"{block.source}: a table of moves may hold only 0 and 1, in one block.")
     if len(block.values) != size and not block.partial:

@@ -20,6 +20,11 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_WITH_UNIT = re.compile(
+    r"(?P<currency>[A-Z]{0,2}[$\xa3\xa5\u20ac\u20b9]|USD|EUR|GBP|CHF)? ?"
+    r"(?P<number>[-+\u2212]?[.,]?\d(?:[\d.,' ]*\d)?(?:[eE][-+]?\d+)?)"
+    r" ?(?P<unit>(?:[^\W\d]|[/\xb0$\xa3\xa5\u20ac])[\w/\xb0^.*% ]{0,15})?"
+)
 _MARKS = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
 
 
@@ -37,6 +42,15 @@ def parse_number(text: str, decimal: str = ".") -> float | None:
 def is_number(text: str) -> bool:
     """Whether text is a number under either decimal mark."""
     return parse_number(text, ".") is not None or parse_number(text, ",") is not None
+
+
+def split_unit(text: str) -> tuple[str, str] | None:
+    """The number and unit of "74.6 kg" or "$1,200". A plain number has a blank unit."""
+    match = _WITH_UNIT.fullmatch(text)
+    if match is None or not is_number(match["number"]):
+        return None
+    unit = (match["currency"] or "") + (match["unit"] or "")
+    return match["number"] if unit else text, unit.rstrip(".")
 
 
 def choose_decimal(

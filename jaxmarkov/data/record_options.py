@@ -18,6 +18,8 @@ class RecordOptions(TypedDict, total=False):
         group: A column of groups for the checks of fit.
         cycle: A cycle's length: ``1/12`` in the time column's unit, or ``"30d"``.
         date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``, where dates leave it in doubt.
+        gaps: ``"previous"`` if the time column holds the gap since the row before, ``"next"`` if
+            it holds the gap until the row after, or ``"none"`` if it only looks so.
         missing: Labels that mean the state is unknown, besides a blank.
         state_set: Labels that stand for several states: ``{"alive": ["well", "ill"]}``.
         wide: For a row per subject, the columns of the waves: ``"w0=0,w1=12"``.
@@ -25,8 +27,9 @@ class RecordOptions(TypedDict, total=False):
         observed: ``"visits"`` if rows are snapshots, ``"changes"`` if every change is a row.
         exact: States whose cycle of entry is known, such as death.
         same_cycle: Of two rows in one cycle, keep the ``"later"``, or ``"refuse"`` them.
+        keep_events: Count a change of state that shares a cycle with another in the next cycle.
         drop_incomplete: Leave out subjects who lack a covariate, in place of an error.
-        sheet: The sheet of a workbook.
+        sheet: The sheet of a workbook, the file in a zip archive, or the object in an R file.
         decimal: The decimal mark, where a file leaves it in doubt.
         states: The order of the states.
         allow: The one-cycle moves besides staying: ``"a:b,b:c"``, ``"forward"``, ``"adjacent"``.
@@ -48,6 +51,7 @@ class RecordOptions(TypedDict, total=False):
     group: str | None
     cycle: Any
     date_order: str | None
+    gaps: str | None
     missing: Any
     state_set: Any
     wide: Any
@@ -55,6 +59,7 @@ class RecordOptions(TypedDict, total=False):
     observed: str | None
     exact: Any
     same_cycle: str | None
+    keep_events: bool
     drop_incomplete: bool
     sheet: str | int | None
     decimal: str | None

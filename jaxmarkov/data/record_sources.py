@@ -1,7 +1,7 @@
-"""CSV, Excel, Parquet, pandas and polars, as one table of columns."""
+"""Any file or frame of records, as one table of columns."""
 
-import io
 import os
+import re
 from array import array
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,73 +12,121 @@ from typing import Any
 
 import numpy as np
 
-from jaxmarkov.data.cells import WORKBOOK_MARKS, read_workbook, refuse_sheet
+from jaxmarkov.data.cells import cell_text
 from jaxmarkov.data.columns import Column, RecordTable, fold
-from jaxmarkov.data.labels import as_label, tidy
-from jaxmarkov.data.numbers import StoredNumber
+from jaxmarkov.data.files import Text, open_file
+from jaxmarkov.data.frames import as_pandas, from_frame
+from jaxmarkov.data.labels import tidy
 from jaxmarkov.data.sources import is_frame
-from jaxmarkov.data.text import decode, read_bytes, sniff_delimiter, split_rows
+from jaxmarkov.data.text import sniff_delimiter, split_rows
+from jaxmarkov.data.workbooks import NOT_CALCULATED, Sheet, cell_name
 from jaxmarkov.errors import InputError
+
+__all__ = ["MAX_ROWS", "as_pandas", "read_table"]
 
 MAX_BYTES = 1_000_000_000
 MAX_ROWS = 50_000_000
 _SEARCHED_FOR_HEADING = 50
 # Rows at a time. Many more would outlive a round of the garbage collector, which triples the time.
 _CHUNK = 128
+_ERROR = re.compile(r"#(?:[^\W\d][\w/\-]+[!?]|N/A|NV|GETTING_DATA|##+)|Err:5\d\d")
 
 Rows = Iterator[tuple[int, Sequence[str]]]
 
 
 def read_table(
-    source: Any, wanted: Sequence[str], *, sheet: str | int | None, decimal: str | None
+    source: Any,
+    wanted: Sequence[str],
+    *,
+    sheet: str | int | None,
+    decimal: str | None,
+    missing: Sequence[str] = (),
 ) -> RecordTable:
-    """Read the columns named in ``wanted``, as far as the source has them."""
+    """Read the columns named in ``wanted``, as far as the source has them.
+
+    A spreadsheet's error, such as #REF!, is refused in those columns unless it is in ``missing``.
+    """
     names = {fold(name) for name in wanted}
+
+    def is_wanted(name: str) -> bool:
+        return fold(name) in names
+
+    found: Text | Sheet | RecordTable
     if isinstance(source, str | os.PathLike):
-        table = _from_file(os.fspath(source), names, sheet)
+        found = open_file(source, MAX_BYTES, sheet, is_wanted)
     elif is_frame(source) or isinstance(source, Mapping):
-        table = _from_frame(source, "the frame", names, own_order=not hasattr(source, "to_pandas"))
+        keep_order = not hasattr(source, "to_pandas")
+        found = from_frame(source, "the frame", is_wanted, keep_order=keep_order)
     else:
         raise InputError(
             f"The records are a {type(source).__name__}. Give a path, a pandas or polars frame, "
             "or a mapping from names to columns."
         )
+    if isinstance(found, RecordTable):
+        table = found
+    else:
+        table = _from_text(found, names) if isinstance(found, Text) else _from_sheet(found, names)
+        table.notices.extend(found.notices)
+    _check_size(len(table.numbers), table.source)
     if not len(table.numbers):
         raise InputError(f"{table.source} has a heading but no rows. Check that they were saved.")
-    return replace(table, decimal=decimal)
+    columns = {
+        name: _without_errors(table, column, missing, in_sheet=isinstance(found, Sheet))
+        for name, column in table.columns.items()
+    }
+    return replace(table, columns=columns, decimal=decimal)
 
 
-def _from_file(source: str, names: set[str], sheet: str | int | None) -> RecordTable:
-    content = read_bytes(source, MAX_BYTES)
-    if content.startswith(WORKBOOK_MARKS):
-        cells = read_workbook(content, source, sheet)
-        table = _from_rows(((row.number, row.cells) for row in cells.rows), cells.source, names)
-        table.notices.extend(cells.notices)
-        return table
-    refuse_sheet(sheet, source)
-    if content.startswith(b"PAR1"):
-        return _from_frame(_read_parquet(content, source), source, names, own_order=False)
-    text, notices = decode(content, source)
-    del content
-    sample = text[:65_536]
+def _without_errors(
+    table: RecordTable, column: Column, missing: Sequence[str], *, in_sheet: bool
+) -> Column:
+    if not column.is_text or not re.search("#|Err:", "".join(column.values)):
+        return column
+    texts = np.array([text.strip() for text in column.values], object)
+    is_error = np.array([bool(_ERROR.fullmatch(text)) for text in texts])
+    # In text, #N/A is one of the usual ways to write a missing value.
+    excused = np.isin(texts, np.array([*missing, *["#N/A"] * (not in_sheet)], object))
+    if (faulty := (is_error & ~excused)[column.codes]).any():
+        row = int(faulty.argmax())
+        text = texts[column.codes[row]]
+        cell = cell_name(table.numbers[row], table.heading.index(column.name))
+        place = f'{table.place(row)}, column "{column.name}"' + f" (cell {cell})" * in_sheet
+        fault = (
+            "a formula that was never calculated. Open the workbook in a spreadsheet and save it"
+            if text == NOT_CALCULATED
+            else f"the spreadsheet error {text}. Correct it, or give --missing '{text}' to read it "
+            "as blank"
+        )
+        raise InputError(f"{place} holds {fault}. The column has {faulty.sum():,} such cell(s).")
+    return replace(column, values=np.where(is_error & np.isin(texts, missing), "", column.values))
+
+
+def _from_sheet(sheet: Sheet, names: set[str]) -> RecordTable:
+    rows = [list(map(cell_text, row)) for row in sheet.rows]
+    # A subject or a state that is merged down several rows belongs to each of them.
+    for (top, column), (bottom, _) in sheet.merged:
+        for row in rows[top + 1 : bottom + 1]:
+            if column < min(len(row), len(rows[top])) and fold(rows[top][column]) not in names:
+                row[column] = rows[top][column]
+    table = _from_rows(enumerate(rows, 1), sheet.source, names)
+    if not sheet.shows_errors and any(column.blank().any() for column in table.columns.values()):
+        table.notices.append(
+            f"{sheet.source} has blank cells, and in this format an error such as #REF! is read "
+            "as blank too. Save it as .xlsx to have errors found."
+        )
+    return table
+
+
+def _from_text(file: Text, names: set[str]) -> RecordTable:
+    sample = file.text[:65_536]
 
     def named(delimiter: str) -> int:
-        rows = islice(split_rows(sample, delimiter, source), _SEARCHED_FOR_HEADING)
+        rows = islice(split_rows(sample, delimiter, file.source), _SEARCHED_FOR_HEADING)
         return max((_named(cells, names) for _, cells in rows), default=0)
 
     delimiter = max(sniff_delimiter(sample) + ",;\t|", key=named)
-    table = _from_rows(split_rows(text, delimiter, source), source, names)
-    table.notices.extend(notices)
+    table = _from_rows(split_rows(file.text, delimiter, file.source), file.source, names)
     return replace(table, delimiter=delimiter)
-
-
-def _read_parquet(content: bytes, source: str) -> Any:
-    import pandas as pd
-
-    try:
-        return pd.read_parquet(io.BytesIO(content))
-    except (OSError, ValueError):
-        raise InputError(f"{source} is a damaged Parquet file. Save it again.") from None
 
 
 def _named(cells: Sequence[str], names: set[str]) -> int:
@@ -113,11 +161,11 @@ def _from_rows(rows: Rows, source: str, names: set[str]) -> RecordTable:
         lines, cells = _rectangular(chunk, len(heading), source)
         numbers.extend(lines)
         _check_size(len(numbers), source)
-        for j, coder, own in zip(used, coders, codes, strict=True):
-            own.extend(map(coder.__getitem__, map(itemgetter(j), cells)))
+        for j, coder, coded in zip(used, coders, codes, strict=True):
+            coded.extend(map(coder.__getitem__, map(itemgetter(j), cells)))
     columns = {
-        heading[j]: Column(heading[j], np.array(own), np.fromiter(coder, object))
-        for j, coder, own in zip(used, coders, codes, strict=True)
+        heading[j]: Column(heading[j], np.array(coded), np.fromiter(coder, object))
+        for j, coder, coded in zip(used, coders, codes, strict=True)
     }
     return RecordTable(source, tuple(heading), columns, np.array(numbers), notices=notices)
 
@@ -138,65 +186,3 @@ def _rectangular(
         lines.append(line)
         rows.append(cells if len(cells) >= width else [*cells, *[""] * (width - len(cells))])
     return lines, rows
-
-
-def as_pandas(frame: Any) -> Any:
-    """A pandas or polars frame, or a mapping of columns, as a frame with no named index."""
-    import pandas as pd
-
-    if isinstance(frame, Mapping):
-        try:
-            frame = pd.DataFrame(dict(frame))
-        except ValueError as error:
-            raise InputError(f"The columns do not form a table ({error}).") from None
-    elif not isinstance(frame, pd.DataFrame):
-        frame = frame.to_pandas()
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    return frame
-
-
-def _from_frame(frame: Any, source: str, names: set[str], *, own_order: bool) -> RecordTable:
-    """Only in pandas is the order of unordered categories the user's own, and not chance."""
-    frame = as_pandas(frame)
-    _check_size(len(frame), source)
-    heading = tuple(map(as_label, frame.columns))
-    columns = {
-        name: _series_column(name, frame.iloc[:, j], own_order)
-        for j, name in enumerate(heading)
-        if fold(name) in names
-    }
-    return RecordTable(source, heading, columns, np.arange(1, len(frame) + 1))
-
-
-def _series_column(name: str, series: Any, own_order: bool) -> Column:
-    import pandas as pd
-
-    ordered = False
-    if categorical := isinstance(series.dtype, pd.CategoricalDtype):
-        series = series.cat.remove_unused_categories()
-        codes, distinct = series.cat.codes.to_numpy().astype(np.int64), series.cat.categories
-        # Categories that are merely sorted were not put in order by anyone.
-        ordered = series.cat.ordered or (own_order and not distinct.is_monotonic_increasing)
-    else:
-        codes, distinct = pd.factorize(series)
-    if isinstance(distinct, pd.DatetimeIndex):
-        distinct = distinct.tz_localize(None)
-    values, missing = np.asarray(distinct), codes < 0
-    if values.dtype.kind == "b":
-        values = values.astype(int)
-    if values.dtype.kind == "m":
-        values = values / np.timedelta64(1, "D")
-    blank: Any = np.datetime64("NaT", "s") if values.dtype.kind == "M" else np.nan
-    # A float cannot hold every digit of a long identifier.
-    if values.dtype.kind not in "iufM" or (values.dtype.kind in "iu" and missing.any()):
-        values, blank = np.fromiter(map(_as_text, values), object), ""
-    if missing.any():
-        values, codes = np.append(values, blank), np.where(missing, len(values), codes)
-    return Column(name, codes, values, bool(ordered), categorical)
-
-
-def _as_text(value: Any) -> str:
-    if isinstance(value, str):
-        return str(value)
-    return StoredNumber(int(value) if isinstance(value, bool) else as_label(value))

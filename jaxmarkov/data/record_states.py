@@ -1,5 +1,7 @@
 """The state column: its labels in order, unknown states, and labels that stand for sets."""
 
+import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ from jaxmarkov.data.labels import (
 )
 from jaxmarkov.data.numbers import is_number
 from jaxmarkov.data.record_options import RecordOptions, assignments
-from jaxmarkov.errors import InputError
+from jaxmarkov.errors import InputError, NoticeWarning
 
 _OFTEN_MISSING = frozenset({"na", "n/a", "nan", "null", ".", "?", "#n/a"})
 _FRACTIONAL_STATES = 12
@@ -39,8 +41,11 @@ def read_states(
     _refuse_measurements(table, column)
     named = assignments(options.get("state_set"), "--state-set", "alive=well,ill")
     groups = {as_label(name): members for name, members in named}
-    codes, seen = table.read_labels(column, (*declared, *groups))
     missing = {"", *(as_label(label) for label in split_list(options.get("missing") or ()))}
+    if column.labels and declared and set(declared).isdisjoint(column.labels.values()):
+        column = replace(column, labels=None)
+    missing |= {text for code, text in (column.labels or {}).items() if as_label(code) in missing}
+    codes, seen = table.read_labels(column, (*declared, *groups))
     missing |= _taken_as_missing(table, [s for s in seen if s not in missing], declared, groups)
     plain = [label for label in seen if label not in missing and label not in groups]
     labels = declared or (tuple(plain) if column.ordered else natural_order(plain))
@@ -102,7 +107,12 @@ def _taken_as_missing(
             f"{quote(doubtful)} was read as an unknown state. If it is a state, put it in --states."
         )
         return set(doubtful)
-    table.notices.append(
-        f"{quote(doubtful)} was read as a state. If it means unknown, give --missing {doubtful[0]}."
+    notice = (
+        f"{quote(doubtful)} was read as a state, but it looks like a missing value, as R and other "
+        f"programs write them. If it means unknown, give --missing {doubtful[0]}; if it is a "
+        "state, list it in --states."
     )
+    table.notices.append(notice)
+    # The warning is seen before the fit starts, and the notice stays with the result.
+    warnings.warn(notice, NoticeWarning, stacklevel=2)
     return set()

@@ -5,11 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxmarkov.data.cleaning import with_events_after_entry, with_events_apart
 from jaxmarkov.data.columns import Column, RecordTable, fold
+from jaxmarkov.data.gaps import check_not_gaps, from_gaps
 from jaxmarkov.data.histories import Histories
-from jaxmarkov.data.labels import tidy
+from jaxmarkov.data.labels import as_label, split_list, tidy
 from jaxmarkov.data.layouts import Events, Waves
 from jaxmarkov.data.numbers import parse_number
+from jaxmarkov.data.periods import DAYS_IN
 from jaxmarkov.data.record_options import RecordOptions
 from jaxmarkov.data.record_sources import read_table
 from jaxmarkov.data.record_states import read_states
@@ -37,7 +40,9 @@ def read_histories(
     if (weights := options.get("weights") or survey) != (survey or weights):
         raise InputError("--weights and --survey-weights are alternatives. Give one of them.")
     wanted = [subject, *(layout.columns if layout else (time, state)), *columns, weights or subject]
-    table = read_table(source, wanted, sheet=options.get("sheet"), decimal=options.get("decimal"))
+    missing = [as_label(label) for label in split_list(options.get("missing") or ())]
+    sheet, decimal = options.get("sheet"), options.get("decimal")
+    table = read_table(source, wanted, sheet=sheet, decimal=decimal, missing=missing)
     if layout is not None and not options.get("subject") and not table.has(subject):
         numbered = Column(subject, np.arange(len(table.numbers)), table.numbers)
         heading = (*table.heading, subject)
@@ -63,8 +68,12 @@ def read_histories(
         weight=table.read_numbers(table.column(weights, "--weights")) if weights else np.ones(size),
         left_out=left_out,
         **coded._asdict(),
-    ).without(np.isnan(times.values), "have no time")
-    histories = _in_cycles(_sorted(histories), times, options)
+    )
+    histories = _timed(histories, times, None if layout else time, options)
+    if options.get("keep_events"):
+        histories = with_events_apart(histories)
+    elif isinstance(layout, Events) and options.get("same_cycle") != "refuse":
+        histories = with_events_after_entry(histories)
     histories = _with_subject_weights(histories, bool(survey)) if weights else histories
     return histories if histories.ordered else _in_order_of_passage(histories)
 
@@ -126,6 +135,26 @@ def _refuse_repeated_subjects(table: RecordTable, ids: Column) -> None:
         )
 
 
+def _timed(
+    histories: Histories, times: Times, column: str | None, options: RecordOptions
+) -> Histories:
+    """Sort the rows and count their cycles. A row for each subject has no time ``column``."""
+    gaps = options.get("gaps")
+    if gaps not in (None, "previous", "next", "none"):
+        raise InputError(f'--gaps is "{gaps}". Choose from: previous, next, none.')
+    if gaps in ("previous", "next"):
+        if times.are_dates:
+            raise InputError(f"--gaps {gaps} needs lengths of time, and these are dates. Drop it.")
+        histories = from_gaps(histories, gaps)
+    if not len(histories):
+        raise InputError(f"{histories.table.source}: every column named in --wide is blank.")
+    histories = _sorted(histories.without(np.isnan(histories.moment), "have no time"))
+    histories = _in_cycles(histories, times, options)
+    if gaps is None and column and not times.are_dates:
+        check_not_gaps(histories, column)
+    return histories
+
+
 def _sorted(histories: Histories) -> Histories:
     rise, later = np.diff(histories.subject), np.diff(histories.moment) >= 0
     if ((rise > 0) | ((rise == 0) & later)).all():
@@ -138,10 +167,19 @@ def _in_cycles(histories: Histories, times: Times, options: RecordOptions) -> Hi
     moment = histories.moment
     if times.are_dates:
         moment = moment - moment[histories.first][histories.owner]
+        if times.unit and not has_unit and length < 0.9 * DAYS_IN[times.unit]:
+            cycle = "1w" if times.unit == "weeks" else f"{DAYS_IN[times.unit] / 30.4375:.0f}m"
+            raise InputError(
+                f"{histories.table.source}: the times look like calendar {times.unit}. Give "
+                f"--cycle {cycle}, or another length with its unit. If they are plain numbers, "
+                "subtract the smallest from all."
+            )
         if not has_unit:
             histories.notices.append(
                 f"Times are dates, and a cycle is {length:g} day(s). --cycle 1m makes it a month."
             )
+    elif has_unit and times.unit:
+        length /= DAYS_IN[times.unit]
     elif has_unit:
         histories.notices.append("--cycle has a unit, so the time column was taken to count days.")
     time = whole_cycles(moment, length, histories.table)

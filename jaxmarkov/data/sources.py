@@ -12,7 +12,7 @@ from jaxmarkov.data.cells import Cells, make_rows, read_cells
 from jaxmarkov.data.cycles import parse_cycles
 from jaxmarkov.data.labels import check_state_count
 from jaxmarkov.data.long_form import read_long
-from jaxmarkov.data.margins import has_both_margins, with_labels_first
+from jaxmarkov.data.margins import has_both_margins, with_labels_first, without_units
 from jaxmarkov.data.numbers import is_number
 from jaxmarkov.data.square_form import read_square
 from jaxmarkov.errors import InputError
@@ -58,7 +58,9 @@ def read_blocks(
         if not any(isinstance(value, str) for row in rows for value in row):
             return [_array_block(rows, name)]
         cells = Cells(name, make_rows(enumerate(rows, 1), name))
-    return read_long(cells, decimal, states) or [read_square(with_labels_first(cells), decimal)]
+    cells, percent = without_units(cells)
+    blocks = read_long(cells, decimal, states) or [read_square(with_labels_first(cells), decimal)]
+    return [replace(block, percent=block.percent or percent) for block in blocks]
 
 
 def _is_table(item: Any) -> bool:

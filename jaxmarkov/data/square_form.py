@@ -15,7 +15,7 @@ from jaxmarkov.data.labels import (
     parse_states,
     quote,
 )
-from jaxmarkov.data.margins import is_total, strip_margins
+from jaxmarkov.data.margins import is_total, row_totals_match, strip_margins
 from jaxmarkov.data.numbers import is_number
 from jaxmarkov.errors import InputError
 
@@ -28,15 +28,35 @@ def read_square(cells: Cells, decimal: str | None) -> Block:
     heading, body, notices = _locate(cells)
     rows, columns, body = _split_labels(heading, body, source)
     width = len(columns) if columns else max(len(row.cells) for row in body)
-    if abs(len(body) - width) > 1 or width > MAX_STATES + 1:
+    absent = _states_without_rows(rows, columns)
+    if abs(len(body) + len(absent) - width) > 1 or width > MAX_STATES + 1:
         _check_square(len(body), width, source)
     entries = [
         (row.number, f'"{columns[j]}"' if columns else str(j + 1 + bool(rows)), row.cell(j))
         for row in body
         for j in range(width)
     ]
-    amounts, read = read_amounts(cells, entries, decimal)
-    values, sizes, margins = strip_margins(amounts.reshape(-1, width), rows, columns, source)
+    amounts, read, blank_entries = read_amounts(cells, entries, decimal)
+    values = amounts.reshape(-1, width)
+    blanks = {divmod(k, width): message for k, message in blank_entries.items()}
+    # A last column that adds up the others holds totals, whatever it is called.
+    if (
+        rows
+        and columns
+        and absent
+        and not (absent == columns[-1:] and row_totals_match(values).all())
+    ):
+        end = len(rows) - is_total(rows[-1])
+        rows = [*rows[:end], *absent, *rows[end:]]
+        values = np.insert(values, [end] * len(absent), 0, axis=0)
+        for i, state in enumerate(absent, end):
+            message = (
+                f'{source}: the table is not square, as "{state}" has a column but no row. Name '
+                "it in --absorbing if it is never left; otherwise add its row."
+            )
+            blanks |= {(i, j): message for j in range(width)}
+    is_padded = len(values) > len(body)
+    values, sizes, margins = strip_margins(values, rows, columns, source)
     _check_square(len(values), values.shape[1], source)
     size = len(values)
     labels, order = _match(rows and rows[:size], columns and columns[:size], source)
@@ -49,8 +69,44 @@ def read_square(cells: Cells, decimal: str | None) -> Block:
             "If they are labels, leave the top left cell blank."
         )
         notices += (notice,)
-    values = values[:, order] if order else values
-    return Block(source, values, labels, percent=percent, sizes=sizes, notices=notices)
+    order = order or list(range(size))
+    # Where rows were added, only the heading gives the order of all the states.
+    row_order = list(np.argsort(order)) if is_padded else list(range(size))
+    column_order = [order[i] for i in row_order]
+    return Block(
+        source,
+        values[np.ix_(row_order, column_order)],
+        labels and tuple(labels[i] for i in row_order),
+        percent=percent,
+        sizes=None if sizes is None else sizes[row_order],
+        notices=notices + _corner_notices(heading, source),
+        blanks={
+            (row_order.index(i), column_order.index(j)): message
+            for (i, j), message in blanks.items()
+            if i < size and j < size
+        },
+    )
+
+
+def _states_without_rows(rows: list[str] | None, columns: list[str] | None) -> list[str]:
+    """The other columns' labels, if every row has a column. Publishers omit absorbing rows."""
+    if not rows or not columns or len(columns) > MAX_STATES + 1:
+        return []
+    found = [_find_column(row, columns) for row in rows[: len(rows) - is_total(rows[-1])]]
+    states = columns[: len(columns) - is_total(columns[-1])]
+    if None in found or len(set(found)) < len(found):
+        return []
+    return [label for j, label in enumerate(states) if j not in found]
+
+
+def _corner_notices(heading: Row | None, source: str) -> tuple[str, ...]:
+    if heading is None or not re.fullmatch(r"to\W+from", heading.cell(0).lower()):
+        return ()
+    notice = (
+        f'{source}: the corner says "{heading.cell(0)}", but each row was read as a starting '
+        "state. If the columns are the starting states, transpose the table."
+    )
+    return (notice,)
 
 
 def _check_square(height: int, width: int, source: str) -> None:

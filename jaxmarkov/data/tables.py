@@ -21,6 +21,7 @@ from jaxmarkov.data.labels import (
 from jaxmarkov.data.margins import sums_to
 from jaxmarkov.data.numbers import parse_number
 from jaxmarkov.data.sources import read_blocks
+from jaxmarkov.data.structure import Structure, build_structure
 from jaxmarkov.errors import InputError
 
 MAX_COUNT = 1e15
@@ -56,6 +57,8 @@ def read_tables(
     sample_sizes: Any = None,
     sheet: str | int | None = None,
     decimal: str | None = None,
+    allow: Any = None,
+    absorbing: Any = None,
 ) -> CountTables:
     """Read count tables or probability matrices. Tables with equal cycles are added.
 
@@ -68,6 +71,8 @@ def read_tables(
             for each state, a mapping from state to number, or a list of those for each table.
         sheet: A workbook's sheet, by name or counted from 1.
         decimal: "." or ",", where the numbers leave it in doubt.
+        allow: The model's moves. A cell may be blank if its move is not among them.
+        absorbing: States whose rows may be blank or absent.
     """
     given = () if states is None else parse_states(states)
     blocks = read_blocks(source, sheet=sheet, decimal=decimal, states=given)
@@ -79,8 +84,12 @@ def read_tables(
     notices, sized = [], set()
     for found, span, sizes in zip(blocks, spans, _per_table(sample_sizes, blocks), strict=True):
         block = _align(found, labels)
+        if block.blanks:
+            notices.append(
+                _excuse_blanks(block, build_structure(labels, allow=allow, absorbing=absorbing))
+            )
         if sizes is not None:
-            block = replace(block, sizes=_parse_sizes(sizes, labels))
+            block = replace(block, sizes=_parse_sizes(sizes, labels, block.values.sum(axis=1) > 0))
         values, has_sizes, said = _as_counts(block, labels, probabilities)
         counts[distinct.index(span)] += values
         notices += [*block.notices, *said]
@@ -91,6 +100,17 @@ def read_tables(
             "Turn the probabilities into counts, or give them a last column headed n."
         )
     return CountTables(labels, counts, distinct, sized.pop(), name, tuple(dict.fromkeys(notices)))
+
+
+def _excuse_blanks(block: Block, structure: Structure) -> str:
+    """A notice if the model rules out the move of every blank cell, and otherwise an error."""
+    for (i, j), message in block.blanks.items():
+        if structure.allowed[i, j] and not structure.absorbing[i]:
+            raise InputError(message)
+    return (
+        f"{block.source}: blank or absent cells were read as 0, as they are in absorbing rows or "
+        "are moves that the model does not allow."
+    )
 
 
 def _assign_cycles(blocks: list[Block], cycles: Any, name: str) -> list[Fraction]:
@@ -142,7 +162,8 @@ def _align(block: Block, states: tuple[str, ...]) -> Block:
     values = np.zeros((size, size))
     values[np.ix_(order, order)] = block.values
     sizes = None if block.sizes is None else block.sizes[np.argsort(order)]
-    return replace(block, values=values, sizes=sizes)
+    blanks = {(order[i], order[j]): message for (i, j), message in block.blanks.items()}
+    return replace(block, values=values, sizes=sizes, blanks=blanks)
 
 
 def _per_table(sample_sizes: Any, blocks: list[Block]) -> list[Any]:
@@ -156,13 +177,18 @@ def _per_table(sample_sizes: Any, blocks: list[Block]) -> list[Any]:
     return items
 
 
-def _parse_sizes(sizes: Any, states: tuple[str, ...]) -> NDArray[np.float64]:
+def _parse_sizes(
+    sizes: Any, states: tuple[str, ...], filled: NDArray[np.bool_]
+) -> NDArray[np.float64]:
     flag = "--sample-sizes"
     if hasattr(sizes, "items"):
         named = {state_index(label, states, flag): size for label, size in sizes.items()}
         items = [named.get(i, 0) for i in range(len(states))]
     else:
         items = split_list(sizes)
+        if len(items) == filled.sum():
+            given = iter(items)
+            items = [next(given) if has_numbers else 0 for has_numbers in filled]
     values = [parse_number(str(item)) for item in items]
     if len(values) not in (1, len(states)) or any(v is None or v < 0 for v in values):
         raise InputError(
@@ -184,7 +210,14 @@ def _as_counts(
     if probabilities or block.percent or block.sizes is not None or sums_to(values, 1).all():
         return _from_probabilities(block, states)
     notices = []
-    if sums_to(values, 100).all():
+    if (values % 1).any():
+        _refuse_by_column(values, 100, source)
+    if sums_to(values.T, 100).all() and not sums_to(values, 100).all():
+        notices.append(
+            f"{source}: every column adds up to about 100, and was read as counts. If these are "
+            "percentages by column, transpose the table and give --probabilities."
+        )
+    elif sums_to(values, 100).all():
         notices.append(
             f"{source}: every row adds up to about 100, and was read as counts. "
             "Give --probabilities if these are percentages."
@@ -207,6 +240,7 @@ def _from_probabilities(
     totals = values.sum(axis=1)
     whole = 100 if np.median(totals[totals > 0]) > 10 else 1
     _check_row_sums(values, whole, states, source)
+    _refuse_by_column(values, whole, source)
     notices = [f"{source} was read as {'percentages' if whole == 100 else 'probabilities'}."]
     worst = max(totals[totals > 0], key=lambda total: abs(total - whole))
     if abs(worst / whole - 1) > 1e-12:
@@ -229,6 +263,19 @@ def _from_probabilities(
     if not (block.sizes * totals).any():
         raise InputError(f"{source}: every sample size is 0. Give the number behind each row.")
     return rows * block.sizes[:, None], True, notices
+
+
+def _refuse_by_column(values: NDArray[np.float64], whole: int, source: str) -> None:
+    """Where few subjects move, the rows of a transposed matrix are nearly right too."""
+    by_column, by_row = (
+        abs(totals[totals > 0] / whole - 1).max() for totals in (values.sum(0), values.sum(1))
+    )
+    if by_row > 1e-6 and by_column < min(by_row / 3, 0.02):
+        raise InputError(
+            f"{source}: the columns add up to {whole}, while a row is off by {by_row * whole:.3g}, "
+            "so each column seems to be a starting state: transpose the table. If the rows are "
+            f"the starting states after all, correct them to add up to {whole}."
+        )
 
 
 def _check_row_sums(

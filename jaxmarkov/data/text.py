@@ -21,7 +21,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
+_HARMFUL_CONTROL = re.compile(rf"\d{_CONTROL.pattern}+\d|{_CONTROL.pattern}{{5}}")
 _DECLARED = re.compile(r'"?sep=([^\r\n])"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)
 _SAMPLE = 65_536
 
@@ -48,10 +49,10 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
     return content
 
 
-def decode(content: bytes, source: str) -> tuple[str, tuple[str, ...]]:
-    """The text of a file, with a notice if its encoding had to be guessed."""
+def decode(content: bytes, source: str) -> tuple[str, list[str]]:
+    """The text of a file, with notices if its encoding was guessed or stray characters removed."""
     encoding = _unicode_encoding(content)
-    notices: tuple[str, ...] = ()
+    notices = []
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError:
@@ -64,10 +65,29 @@ def decode(content: bytes, source: str) -> tuple[str, tuple[str, ...]]:
             f"{source} is not UTF-8 and was read as Western European (Windows-1252). "
             "If labels look wrong, save it as UTF-8."
         )
-        notices = (notice,)
-    if _CONTROL.search(text, 0, _SAMPLE):
-        raise InputError(f"{source} is neither text nor a workbook. Save it as CSV or Excel.")
-    return text.rstrip("\x1a"), notices
+        notices.append(notice)
+    text = text.rstrip("\x1a\0")
+    if len(_CONTROL.findall(text, 0, _SAMPLE)) > max(4, min(len(text), _SAMPLE) // 50):
+        raise InputError(
+            f"{source} is neither text, a workbook, nor a Stata, SAS, SPSS, R or Parquet file. "
+            "Save it as CSV or Excel."
+        )
+    if first := _CONTROL.search(text):
+        if harmful := _HARMFUL_CONTROL.search(text, max(first.start() - 1, 0)):
+            raise InputError(
+                f"{source} row {_line_at(text, harmful.start())} has control characters inside a "
+                "number or in a run, so the file may be damaged. Type the cell again."
+            )
+        notices.append(
+            f"{source}: invisible control characters were removed, the first from row "
+            f"{_line_at(text, first.start())}."
+        )
+        text = _CONTROL.sub("", text)
+    return text, notices
+
+
+def _line_at(text: str, position: int) -> int:
+    return max(text.count(mark, 0, position) for mark in "\r\n") + 1
 
 
 def _unicode_encoding(content: bytes) -> str:

@@ -5,8 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from jaxmarkov import InputError
-from jaxmarkov.cohort.preparation import prepare_cohort
+from jaxmarkov import InputError, NoticeWarning
 from jaxmarkov.cohort.problems import resampled
 from jaxmarkov.data.cleaning import entries_of, with_entries_apart
 from jaxmarkov.data.records import read_histories
@@ -25,17 +24,6 @@ ROWS = [
     ("007", 3, "ill"),
     ("007", 5, "dead"),
 ]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def run(source, encoding="utf-8", **options):
-        if isinstance(source, str):
-            (path := tmp_path / "visits.csv").write_bytes(source.encode(encoding))
-            source = path
-        return prepare_cohort(source, options, "visits")
-
-    return run
 
 
 def rows(cohort):
@@ -117,7 +105,8 @@ def test_a_doubtful_order_of_day_and_month_is_never_guessed(read):
 
 def test_labels_stay_as_typed_and_numbers_order_as_numbers(read):
     assert read(long("1,0,10", "1,1,2", "1,2,1")).structure.states == ("1", "2", "10")
-    cohort = read(long("1,0,None", "1,1,NA", "1,2,x"))
+    with pytest.warns(NoticeWarning):
+        cohort = read(long("1,0,None", "1,1,NA", "1,2,x"))
     assert cohort.structure.states == ("None", "NA", "x")
     assert "--missing NA" in cohort.notices[0]
     assert [row[2] for row in rows(read(long("1,0,1.0", "1,1,NA", "1,2,2.0")))] == ["1", "?", "2"]

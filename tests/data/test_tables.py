@@ -47,6 +47,10 @@ SAVED = {
     "total row": CLEAN + "Total,1204,80,18\n",
     "totals": TOTALS + "Total,1204,80,18,1302\n",
     "other totals": (TOTALS + "Total,1204,80,18,1302\n").replace("Total", "Razem"),
+    "units": CLEAN.replace("\n", "\n,n,n,n\n", 1),
+    "other units": "Visits\n" + CLEAN.replace("\n", "\nunit,persons,persons,persons\n", 1),
+    "long units": "from,to,count\n,,(patients)\n" + LONG,
+    "control": CLEAN.replace("ill,4", "ill\x02,4"),
     "long": "from,to,count\n" + LONG,
     "long titled": "Moves\nFrom;To;N\n" + LONG.replace(",", ";") + "Total;;1302\n",
     "long bare": LONG,
@@ -75,7 +79,9 @@ def test_saved_forms_give_the_clean_table(read, form):
     assert_clean(read(SAVED[form]))
 
 
-@pytest.mark.parametrize("form", ["titles", "dashes", "totals", "total row", "long repeats"])
+@pytest.mark.parametrize(
+    "form", ["titles", "dashes", "totals", "total row", "long repeats", "units"]
+)
 def test_what_is_skipped_or_changed_is_said(read, form):
     assert read(SAVED[form]).notices
     assert not read(CLEAN).notices
@@ -92,6 +98,7 @@ def test_encodings(read, encoding):
         BARE,
         BARE.replace(",", " "),
         "1,2,3\n" + BARE,
+        ",1,2,3\n,(n),(n),(n)\n1,1200,30,5\n2,4,50,6\n3,0,0,7\n",
         "V1,V2,V3\n" + BARE,
         "from,1,2,3\n1,1200,30,5\n2,4,50,6\n3,0,0,7\n",
         "Title\n,3,2,1\n1,5,30,1200\n2,6,50,4\n3,7,0,0\n",
@@ -290,3 +297,48 @@ def test_labels_may_come_last_and_remarks_are_left_out():
     )
     assert (tables.states, tables.counts.tolist()) == (("a", "b"), [[[8, 2], [1, 9]]])
     assert 'column "note" holds text' in tables.notices[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("0.95,0.03,0.03\n0.04,0.9,0.05\n0.01,0.07,0.92", {}),
+        ("95,3,3\n4,90,5\n1,7,92", {"probabilities": True}),
+        ("80.5,30\n19.5,70", {}),
+    ],
+)
+def test_a_matrix_by_column_is_not_rescaled(read, text, options):
+    with pytest.raises(InputError, match="transpose"):
+        read(text, **options)
+
+
+def test_counts_that_may_be_by_column_get_a_notice(read):
+    assert "transpose" in read("80,30\n20,70").notices[0]
+    assert "transpose" in read("to\\from" + CLEAN).notices[0]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",a,dead,b,lost\na,70,10,15,5\nb,0,20,80,0\n",
+        ",a,dead,b,lost\na,70,10,15,5\nb,,20,80,\n",
+        ",a,dead,b,lost\na,70,10,15,5\ndead,,,,\nb,NA,20,80\nlost\n",
+        ",a,dead,b,lost,Total\na,70,10,15,5,100\nb,,20,80,,100\nTotal,70,30,95,5,200\n",
+        "from,to,n\na,a,70\ndead,a,\nb,a,\nlost,a,\na,dead,10\na,b,15\na,lost,5\nb,b,80\nb,dead,20",
+    ],
+)
+def test_absorbing_rows_and_forbidden_cells_may_be_left_out(read, text):
+    model = {"absorbing": "dead,lost", "allow": "a:b,a:dead,a:lost,b:dead"}
+    tables = read(text, **model)
+    assert tables.states == ("a", "dead", "b", "lost")
+    assert_array_equal(tables.counts[0], [[70, 10, 15, 5], [0] * 4, [0, 20, 80, 0], [0] * 4])
+    assert any("read as 0" in notice for notice in tables.notices)
+    assert_allclose(read(text, sample_sizes="200,50", **model).counts[0].sum(1), [200, 0, 50, 0])
+    with pytest.raises(InputError, match=r"--absorbing|missing"):
+        read(text)
+    with pytest.raises(InputError, match=r"missing|its total"):
+        read(text.replace(",15", ","), **model)
+
+
+def test_a_row_of_percent_signs_makes_percentages(read):
+    assert_allclose(read(",a,b\n,%,%\na,90,10\nb,25,75").counts[0], [[0.9, 0.1], [0.25, 0.75]])

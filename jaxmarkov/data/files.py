@@ -1,0 +1,105 @@
+"""Opening a data file of any kind. Kinds are told apart by content, and not by name."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import zipfile
+import zlib
+from collections.abc import Callable
+from typing import IO, Any, NamedTuple
+
+from jaxmarkov.data.columns import RecordTable
+from jaxmarkov.data.frames import ARROW_MARKS, read_arrow
+from jaxmarkov.data.labels import choose_part
+from jaxmarkov.data.r_files import R_MARKS, read_r
+from jaxmarkov.data.statistical_files import program_of, read_statistical
+from jaxmarkov.data.text import decode, read_bytes
+from jaxmarkov.data.workbooks import Sheet, is_workbook, read_workbook
+from jaxmarkov.errors import InputError
+
+_COMPRESSED: dict[tuple[bytes, ...], Callable[[IO[bytes]], Any]] = {
+    (b"\x1f\x8b",): gzip.open,
+    tuple(b"BZh%d1AY&SY" % level for level in range(1, 10)): bz2.open,
+    (b"\xfd7zXZ\x00",): lzma.open,
+}
+_DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError)
+
+
+class Text(NamedTuple):
+    """The content of a text file."""
+
+    source: str
+    text: str
+    notices: list[str]
+
+
+def open_file(
+    path: str | os.PathLike[str],
+    limit: int,
+    sheet: str | int | None,
+    wanted: Callable[[str], bool] = lambda name: True,
+) -> Text | Sheet | RecordTable:
+    """Read at most ``limit`` bytes, once unpacked. Columns not ``wanted`` may be skipped."""
+    source, content = os.fspath(path), read_bytes(path, limit)
+    notices: list[str] = []
+    found: Text | Sheet | RecordTable
+    try:
+        if content.startswith(b"PK\x03\x04") and not is_workbook(content):
+            content, source, notices, sheet = _from_zip(content, source, sheet, limit)
+        for marks, opener in _COMPRESSED.items():
+            if content.startswith(marks):
+                content = _unpacked(opener(io.BytesIO(content)), source, limit)
+        has_sheets = is_workbook(content)
+    except InputError:
+        raise
+    except (*_DAMAGE, zipfile.BadZipFile):
+        raise InputError(
+            f"{source} cannot be unpacked: it may be cut short, damaged or protected by a "
+            "password. Save it again."
+        ) from None
+    if has_sheets:
+        found = read_workbook(content, source, sheet)
+    elif content.startswith(R_MARKS):
+        found = read_r(content, source, sheet, wanted)
+    elif sheet is not None:
+        raise InputError(f"{source} is not a workbook, so it has no sheets. Drop --sheet.")
+    elif program := program_of(content):
+        found = read_statistical(content, source, program, wanted)
+    elif content.startswith(ARROW_MARKS):
+        found = read_arrow(content, source, wanted)
+    else:
+        found = Text(source, *decode(content, source))
+    found.notices.extend(notices)
+    return found
+
+
+def _unpacked(packed: IO[bytes], source: str, limit: int) -> bytes:
+    parts, size = [], 0
+    with packed:
+        while part := packed.read(2**20):
+            parts.append(part)
+            if (size := size + len(part)) > limit:
+                raise InputError(
+                    f"{source} unpacks to over the limit of {limit // 10**6} MB. Is it the right "
+                    "file?"
+                )
+    return b"".join(parts)
+
+
+def _from_zip(
+    content: bytes, source: str, sheet: str | int | None, limit: int
+) -> tuple[bytes, str, list[str], str | int | None]:
+    """One file of an archive. ``sheet`` chooses among several, and is otherwise handed back."""
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    names = [
+        name
+        for name in archive.namelist()
+        if not name.endswith("/") and not name.rpartition("/")[2].startswith(".")
+    ]
+    if len(names) == 1 and sheet != names[0]:
+        return _unpacked(archive.open(names[0]), source, limit), source, [], sheet
+    data = [name for name in names if "readme" not in name.lower()]
+    name, notices = choose_part(names, data, sheet, source, "file")
+    return _unpacked(archive.open(name), source, limit), f'{source} file "{name}"', notices, None
