@@ -176,8 +176,9 @@ class RecordTable:
     def read_numbers(self, column: Column, *, units: bool = True) -> np.ndarray:
         """The column as numbers, NaN where it is missing."""
         values = self.distinct_numbers(column, units=units)[column.codes]
-        if np.isinf(values).any():
-            row = int(np.isinf(values).argmax())
+        # Squares of larger numbers overflow. Some programs write a missing value as 9e307.
+        if (is_infinite := abs(values) > 1e100).any():
+            row = int(is_infinite.argmax())
             raise InputError(
                 f'{self.place(row)}: "{column.text(column.codes[row])}" in column '
                 f'"{column.name}" is not a finite number. Correct it, or leave it blank.'
