@@ -60,7 +60,7 @@ def open_file(
             "password. Save it again."
         ) from None
     if has_sheets:
-        found = read_workbook(content, source, sheet)
+        found = read_workbook(content, source, sheet, wanted)
     elif content.startswith(R_MARKS):
         found = read_r(content, source, sheet, wanted)
     elif sheet is not None:

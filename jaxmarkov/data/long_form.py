@@ -9,7 +9,7 @@ import numpy as np
 from jaxmarkov.data.block import Block, read_amounts
 from jaxmarkov.data.cells import Cells, Row
 from jaxmarkov.data.cycles import parse_cycles
-from jaxmarkov.data.labels import check_state_count, natural_order, quote
+from jaxmarkov.data.labels import check_state_count, natural_order, quote, spelling_key
 from jaxmarkov.data.margins import is_total
 from jaxmarkov.data.numbers import is_number
 from jaxmarkov.errors import InputError
@@ -130,11 +130,11 @@ def _data_rows(
 def _spellings(
     typed: list[str], states: Sequence[str], source: str
 ) -> tuple[dict[str, str], tuple[str, ...]]:
-    """Each label's usual spelling, apart from case; those listed in `states` stay distinct."""
+    """Each label's usual spelling; those listed in `states` stay distinct."""
     first: dict[str, str] = {}
     for text in (*states, *(text for text, _ in Counter(typed).most_common())):
-        first.setdefault(text.casefold(), text)
-    spelling = {t: t if t in states else first[t.casefold()] for t in dict.fromkeys(typed)}
+        first.setdefault(spelling_key(text), text)
+    spelling = {t: t if t in states else first[spelling_key(t)] for t in dict.fromkeys(typed)}
     notices = tuple(
         f'{source}: "{text}" was read as "{label}". List both in --states if they differ.'
         for text, label in spelling.items()

@@ -134,7 +134,7 @@ def without_units(cells: Cells) -> tuple[Cells, bool]:
         is_repeated = len(units) > 1 and len(set(units)) == 1 and not is_number(units[0])
         if (
             (is_repeated or all(map(_UNIT.fullmatch, units)))
-            and not {unit.lower() for unit in units} <= _NO_VALUE
+            and (not corner or not {unit.lower() for unit in units} <= _NO_VALUE)
             and rows[k - 1].filled >= max(2, len(units))
             and not (corner and corner in rows[k - 1].cells[1:])
             and {row.cell(0) for row in rows[k + 1 :]}.isdisjoint(units)

@@ -25,13 +25,16 @@ _WITH_UNIT = re.compile(
     r"(?P<number>[-+\u2212]?[.,]?\d(?:[\d.,' ]*\d)?(?:[eE][-+]?\d+)?)"
     r" ?(?P<unit>(?:[^\W\d]|[/\xb0$\xa3\xa5\u20ac])[\w/\xb0^.*% ]{0,15})?"
 )
+# The minus sign, and the full-width characters of East Asian keyboards.
+_ASCII_FORMS = {0x2212: "-", **{code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}}
 _MARKS = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
 
 
 def parse_number(text: str, decimal: str = ".") -> float | None:
     """The finite value of tidied text under a decimal mark, or None. "5%" is 0.05."""
     mark = "." if isinstance(text, StoredNumber) else decimal
-    match = _PATTERNS[mark].fullmatch(text.replace("\u2212", "-").replace("\xb7", mark))
+    plain = text if text.isascii() else text.translate(_ASCII_FORMS).replace("\xb7", mark)
+    match = _PATTERNS[mark].fullmatch(plain)
     if match is None:
         return None
     digits = match["number"].replace(match["gap"], "") if match["gap"] else match["number"]

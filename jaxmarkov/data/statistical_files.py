@@ -50,6 +50,11 @@ def read_statistical(
     import pyreadstat
 
     read, program = getattr(pyreadstat, f"read_{kind}"), _PROGRAMS[kind]
+    # pyreadstat would return what is left of these two formats, without a word.
+    if (kind == "xport" and len(content) % 80) or (
+        content.startswith(b"<stata_dta>") and b"</stata_dta>" not in content[-1024:]
+    ):
+        raise InputError(f"{source} is cut short. Copy it again, or save it again from {program}.")
     notices: list[str] = []
     options: dict[str, Any] = {"disable_datetime_conversion": True, "output_format": "dict"}
     if kind in ("dta", "sas7bdat", "sav"):

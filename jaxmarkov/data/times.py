@@ -25,6 +25,8 @@ _LENGTH = re.compile(r"([\d./]*(?:e-?\d+)?)\s*([a-z]*)")
 _MONTH_DOT_YEAR = re.compile(r"\d\d\.(?:19|20)\d\d")
 # With fewer distinct numbers than this, all might spell dates by chance.
 _ENOUGH_DATES = 12
+# A spreadsheet's numbers for the first days of 1990 and 2040.
+_SERIAL_DATES = (32874, 51136)
 
 
 class Times(NamedTuple):
@@ -106,6 +108,13 @@ def _dates_in_numbers(
     if dates := dates or coded_periods(numbers):
         _notice(
             table, f'Column "{column.name}" was read as dates, such as {column.text(codes[0])}.'
+        )
+    elif _SERIAL_DATES[0] <= numbers.min() and numbers.max() < _SERIAL_DATES[1]:
+        _notice(
+            table,
+            f'Column "{column.name}" looks like dates from 1990 to 2039 as a spreadsheet stores '
+            "them, but was read as plain numbers, so times do not count from each subject's first "
+            "row. If they are dates, format the cells as dates.",
         )
     elif order:
         _notice(table, f'Column "{column.name}" holds numbers, so --date-order was not used.')

@@ -4,7 +4,7 @@ import io
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
@@ -64,8 +64,10 @@ def _column_number(letters: bytes) -> int:
     return sum((letter - 64) * 26**place for place, letter in enumerate(letters[::-1])) - 1
 
 
-def read_workbook(content: bytes, source: str, sheet: str | int | None) -> Sheet:
-    """Read one sheet: by default the first that is visible and has data."""
+def read_workbook(
+    content: bytes, source: str, sheet: str | int | None, wanted: Callable[[str], bool]
+) -> Sheet:
+    """Read one sheet: by default the first visible one with a ``wanted`` column, or with data."""
     from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     try:
@@ -83,6 +85,12 @@ def read_workbook(content: bytes, source: str, sheet: str | int | None) -> Sheet
                 else book.get_sheet_by_name(name).start
             )
         ]
+        for name in filled if len(filled) > 1 else ():
+            _check_extent(_markup(content, parts, name), f'{source} sheet "{name}"')
+            top = book.get_sheet_by_name(name).to_python(nrows=50)
+            if any(wanted(str(cell)) for row in top for cell in row):
+                filled.insert(0, filled.pop(filled.index(name)))
+                break
         name, notices = choose_part(names, filled or visible[:1], sheet, source, "sheet")
         if hidden and sheet is None:
             notices.append(f"{source}: the hidden sheet(s) {quote(hidden)} were not read.")

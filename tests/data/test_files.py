@@ -102,10 +102,12 @@ def test_an_r_file_may_hold_a_mask_several_tables_or_none(read, made):
         read(made / "call.rds")
 
 
-@pytest.mark.parametrize("name", ["new.dta", "a.sav", "a.sas7bdat", "plain.rds", "factors.rds"])
+@pytest.mark.parametrize(
+    "name", ["new.dta", "a.sav", "a.xpt", "a.sas7bdat", "plain.rds", "factors.rds"]
+)
 def test_a_file_that_is_cut_short_is_refused(read, made, tmp_path, name):
     content = (made / name).read_bytes()
-    (tmp_path / name).write_bytes(content[: len(content) // 2])
+    (tmp_path / name).write_bytes(content[: len(content) // 2 if "sas7" in name else -50])
     with pytest.raises(InputError, match="cut short"):
         read(tmp_path / name)
 
@@ -224,6 +226,11 @@ def test_hidden_sheets_are_passed_over_and_hidden_rows_announced(read, book, tmp
     assert "1 hidden or filtered row(s), from row 3" in cohort.notices[1]
     with pytest.raises(InputError, match="no rows"):
         read(tmp_path / "a.xlsx", sheet="Old")
+
+
+def test_records_are_found_behind_a_cover_sheet(read, book, tmp_path):
+    book.create_sheet("Read me", 0).append(["Exported on Monday"])
+    assert '"Sheet" was read' in read(saved(book, tmp_path)).notices[0]
 
 
 def test_merged_cells_belong_to_each_row(read, book, tmp_path):

@@ -98,6 +98,10 @@ def test_lengths_of_time_keep_their_unit(read, times, cycle, expected):
     assert read(history(times), cycle=cycle).histories.time.tolist() == expected
 
 
+def test_the_numbers_behind_a_spreadsheets_dates_get_a_notice(read):
+    assert "format the cells as dates" in read(history([43534, 43644])).notices[0]
+
+
 def test_durations_in_a_workbook(read, tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["subject", "time", "state"])
