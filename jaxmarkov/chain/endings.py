@@ -1,6 +1,7 @@
 """What became of a set of starts, in a summary that merges in any order."""
 
 from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 
@@ -18,6 +19,9 @@ _TRACE_CELLS = 4096
 _UNFINISHED_KEPT = 3
 # Multiplications, summed over all maxima, to spend on one Newton step for each.
 _FINISH_WORK = 4e8
+# What calling a product costs, and the cost of a step beyond which one maximum is finished.
+_PRODUCT_OVERHEAD = 3e5
+_ONLY_THE_BEST = 2e10
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,21 +98,31 @@ def finish_best(
     """The distinct maxima. The plateau is one only where nothing is higher."""
     top = float(endings.maxima.values.max(initial=-np.inf)) - TOLERANCE * objective.weight
     candidates, flat, stopped = endings.maxima, endings.flat, endings.stopped
+    free = len(objective.coordinates.entries)
+    cost = free**3 + objective.products * (6 * free * objective.size**3 + _PRODUCT_OVERHEAD)
+    most = int(np.clip(_FINISH_WORK / cost, 3 if cost < _ONLY_THE_BEST else 1, 150))
+    finished = count(1)
+
+    def finish(point: np.ndarray) -> Peak:
+        peak, done = objective.finish(point, progress), next(finished)
+        if progress is not None:
+            progress("Finishing the maxima", done, max(done, min(most, len(candidates.cells))))
+        return peak
+
     if (flat.values >= top).any():
         cells = _cells(objective, flat.values, objective.matrix(flat.points))
         candidates = candidates.merge(replace(flat, cells=cells))
     # A start that stopped near the top may be on its way to a higher maximum.
-    for cell in np.flatnonzero(stopped.values >= top - 1e-4 * objective.weight)[:_UNFINISHED_KEPT]:
-        peak = objective.finish(stopped.points[cell], progress)
+    near_top = np.flatnonzero(stopped.values >= top - 1e-4 * objective.weight)
+    for cell in near_top[: min(_UNFINISHED_KEPT, most)]:
+        peak = finish(stopped.points[cell])
         value, point = np.array([peak.value]), peak.point[None]
         cells = _cells(objective, value, objective.matrix(point))
         candidates = candidates.merge(Tally.of(cells, value, stopped.starts[[cell]], point))
-    free = len(objective.coordinates.entries)
-    cost = free**3 + 6 * free * objective.products * objective.size**3
     return distinct_maxima(
         candidates,
-        lambda point: objective.finish(point, progress),
+        finish,
         lambda point: float(np.trace(objective.matrix(point))),
         objective.weight,
-        max_finishes=int(np.clip(_FINISH_WORK / cost, 3, 150)),
+        max_finishes=most,
     )

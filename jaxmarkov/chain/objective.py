@@ -25,6 +25,8 @@ from jaxmarkov.kernels.ladder import (
 from jaxmarkov.kernels.lanes import Matrices, keep_apart
 from jaxmarkov.kernels.powers import product_count
 from jaxmarkov.runtime.devices import Progress, padded_size
+from jaxmarkov.solvers.host import Report, climb_on_host
+from jaxmarkov.solvers.multistart import EndPoints
 from jaxmarkov.solvers.newton import Coordinates, newton_on_host
 from jaxmarkov.solvers.simplex import Slope, shares_from_roots, slope_in_roots
 from jaxmarkov.solvers.status import Status
@@ -36,7 +38,11 @@ _LONG_GAP = 100
 _UNROLLED_GAPS = 4
 # The matrix entries that NumPy holds for one block of lanes, which bounds memory and time.
 _HOST_ENTRIES = 2**20
-_CARRIED = 1e-4
+# No row's gradient is measured against less than this fraction of the counts that pass through it.
+_SPARSE_ROW = 1e-4
+# The multiplications in about half a second, and a move too small to change a Hessian.
+_COSTLY_HESSIAN = 2e9
+_SAME_CURVATURE = 1e-9
 _IMAGINARY_STEP = 1e-40
 _NEWTON_TOLERANCE = 1e-11
 _NEWTON_ITERATIONS = 60
@@ -166,7 +172,7 @@ class Objective:
         scale = np.maximum(self.gaps / _LONG_GAP, 1) @ self.moves.sum(2)
         # A sparse row still carries the paths of the others, whose rounding would swamp it.
         typical = scale.mean() * self.weight / self.total
-        scale = np.maximum(np.where(scale > 0, scale, typical), 1e-4 * typical)
+        scale = np.maximum(np.where(scale > 0, scale, typical), _SPARSE_ROW * typical)
         return Arrays(self.data, structure.base, structure.room[:, None] * structure.free, scale)
 
     @cached_property
@@ -214,30 +220,49 @@ class Objective:
             )
             return values, (gradients * room)[:, self.structure.free]
 
-    def _derivatives(
-        self, shares: np.ndarray, progress: Progress | None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The value, the gradient and, from an imaginary step in each share, the Hessian."""
+    def climb(
+        self, shares: np.ndarray, limits: tuple[float, int], report: Report | None
+    ) -> EndPoints:
+        """Accelerated EM in NumPy from free shares, to a tolerance and for so many iterations."""
+        return climb_on_host(
+            lambda points, _: self.evaluate(points), shares, self.coordinates, limits, report=report
+        )
+
+    def _hessian(self, shares: np.ndarray, progress: Progress | None) -> np.ndarray:
+        """The change in the gradient along an imaginary step in each share, which is exact."""
         stepped, rows = shares + 1j * _IMAGINARY_STEP * np.eye(len(shares)), []
         for first in range(0, len(shares), self.host_lanes):
-            if progress is not None and len(shares) > self.host_lanes:
-                progress("Measuring the curvature", first, len(shares))
             rows.append(self.evaluate(stepped[first : first + self.host_lanes])[1].imag)
-        (value,), (gradient,) = self.evaluate(shares[None])
-        return value, gradient, np.vstack(rows) / _IMAGINARY_STEP
+            if progress is not None:
+                progress("Measuring the curvature", first + len(rows[-1]), len(shares))
+        return np.vstack(rows) / _IMAGINARY_STEP
 
     def finish(self, point: np.ndarray, progress: Progress | None = None) -> Peak:
         """Newton's method from flattened shares."""
         entries, simplex, scale = self.coordinates
-        start = point[entries]
+        start, tolerance = point[entries], _NEWTON_TOLERANCE * self.fineness
+        costly = len(start) * self.step_work > _COSTLY_HESSIAN
+        if costly:
+            # Many steps of EM cost less than one of Newton's, and leave it only zeros to set.
+            report = progress and (lambda part: progress("Finishing", int(100 * part), 100))
+            start = np.asarray(self.climb(start[None], (tolerance, 300), report).point)[0]
+        measured_at, hessian = np.full(len(start), np.inf), np.zeros(0)
+
+        def derivatives(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            nonlocal measured_at, hessian
+            if not costly or np.abs(shares - measured_at).max() > _SAME_CURVATURE * self.fineness:
+                measured_at, hessian = shares, self._hessian(shares, progress if costly else None)
+            (value,), (gradient,) = self.evaluate(shares[None])
+            return value, gradient, hessian
+
         # A sparse row may carry the paths of a far larger one, and its rounding with them.
         carried = np.bincount(simplex, start * self.evaluate(start[None])[1][0])[simplex]
         end = newton_on_host(
-            lambda shares: self._derivatives(shares, progress),
+            derivatives,
             lambda shares: self.evaluate(shares[None])[0][0],
             start,
-            Coordinates(entries, simplex, np.fmax(scale, _CARRIED * carried)),
-            (_NEWTON_TOLERANCE * self.fineness, _NEWTON_ITERATIONS),
+            Coordinates(entries, simplex, np.fmax(scale, _SPARSE_ROW * carried)),
+            (tolerance, _NEWTON_ITERATIONS),
         )
         end = end._replace(point=self.flattened(end.point))
         return Peak(

@@ -19,7 +19,7 @@ from jaxmarkov.chain.roots import explain_root
 from jaxmarkov.inference.maxima import TOLERANCE
 from jaxmarkov.runtime.compilation import cached_program
 from jaxmarkov.runtime.devices import collect, deal, is_wide, over_devices, start_lanes
-from jaxmarkov.solvers.host import climb_on_host
+from jaxmarkov.solvers.host import Report
 from jaxmarkov.solvers.multistart import EndPoints
 from jaxmarkov.solvers.status import Status
 
@@ -35,9 +35,6 @@ _SCREENED_FROM_STATES = 6
 _SHORT_SEARCH_ROUNDS = 8
 # Below this, the compiled likelihood's rounding hides the differences between starts.
 _FINE = 1e-3
-
-Report = Callable[[float], None]
-"""Called with the fraction of the work that is done."""
 
 
 def round_size(objective: Objective) -> int:
@@ -91,15 +88,13 @@ def _climb_compiled(objective: Objective, shares: np.ndarray, limit: int, _: Rep
 def _climb_on_host(
     objective: Objective, shares: np.ndarray, limit: int, report: Report
 ) -> EndPoints:
-    free_shares, parts = shares[:, objective.coordinates.entries], []
+    free_shares = shares[:, objective.coordinates.entries]
+    parts: list[EndPoints] = []
     blocks = np.array_split(free_shares, -(-len(shares) // objective.host_lanes))
-    for number, block in enumerate(blocks):
-        ends = climb_on_host(
-            lambda points, _: objective.evaluate(points),
-            block,
-            objective.coordinates,
-            (TOLERANCE * min(objective.fineness / _FINE, 1), limit),
-            report=lambda fraction, done=number: report((done + fraction) / len(blocks)),  # type: ignore[misc]
+    for block in blocks:
+        limits = TOLERANCE * objective.fineness, limit
+        ends = objective.climb(
+            block, limits, lambda part: report((len(parts) + part) / len(blocks))
         )
         parts.append(ends._replace(point=objective.flattened(ends.point)))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
@@ -114,7 +109,7 @@ def climb_round(
     """
     climb, shares = _climb_on_host if on_host else _climb_compiled, starts.reshape(len(starts), -1)
     small = objective.size < _SCREENED_FROM_STATES and not objective.varied_gaps
-    if small or len(shares) < MIN_ROUND:
+    if (small and objective.fineness >= _FINE) or len(shares) < MIN_ROUND:
         return climb(objective, shares, MAX_ITERATIONS, report)
     ends = climb(objective, shares, _SCREENING_ITERATIONS, lambda part: report(0.7 * part))
     cut_short = np.flatnonzero(ends.status == Status.ITERATION_LIMIT)

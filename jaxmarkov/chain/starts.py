@@ -11,7 +11,9 @@ from numpy.random import Generator
 from jaxmarkov.chain.objective import Objective
 from jaxmarkov.chain.roots import root_starts
 
+# The most roots to start from, and the most entries in all of them.
 _ROOTS = 16
+_ROOT_ENTRIES = 100_000
 
 
 def _typical_gap(objective: Objective) -> float:
@@ -63,7 +65,9 @@ def _from_data(objective: Objective, rng: Generator) -> np.ndarray:
     fullest = int(moves.sum((1, 2)).argmax())
     totals = moves[fullest].sum(1, keepdims=True)
     observed = moves[fullest] / np.where(totals > 0, totals, np.nan)
-    roots = root_starts(observed, int(objective.gaps[fullest]), _ROOTS)
+    roots = root_starts(
+        observed, int(objective.gaps[fullest]), min(_ROOTS, _ROOT_ENTRIES // stay.size)
+    )
     return _blur(objective, rng, np.concatenate([spread[None], roots]), 1e-3, 2e-3)
 
 

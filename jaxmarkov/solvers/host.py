@@ -13,6 +13,8 @@ from jaxmarkov.solvers.status import Status
 
 Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From points (lanes, entries) and the numbers of their starts to values and gradients."""
+Report = Callable[[float], None]
+"""Called with the fraction of the work that is done."""
 
 
 @np.errstate(all="ignore")
@@ -23,14 +25,14 @@ def climb_on_host(
     limits: tuple[float, int],
     *,
     inverse: np.ndarray | None = None,
-    report: Callable[[float], None] | None = None,
+    report: Report | None = None,
 ) -> EndPoints:
     """Climb from each start (n, entries), in which each simplex is a run of adjacent entries.
 
     Args:
         limits: The tolerance of the optimality residual, and the most iterations.
         inverse: The inverse curvature in roots to begin with. By default the first step is EM's.
-        report: Called after every step with the fraction of the work that is done.
+        report: Called after every step.
     """
     _, opening, simplex = np.unique(coordinates.simplex, return_index=True, return_inverse=True)
     scale, active = np.asarray(coordinates.scale), np.arange(len(starts))
