@@ -79,6 +79,9 @@ class CountFit(Fit):
             columns=pd.Index(self.states, name="to"),
         )
 
+    def _typical_gap(self) -> float:
+        return float(sorted(self.cycles)[len(self.cycles) // 2] * self._model.substeps)
+
     def _title(self) -> str:
         *others, last = map(str, self.cycles)
         gaps = f"{', '.join(others)} and {last}" if others else last

@@ -35,7 +35,7 @@ def fit_counts(
     bootstrap: int | None = None,
     draws: int | None = None,
     draws_from: str = "posterior",
-    prior: float = 1.0,
+    prior: float | None = None,
     progress: Progress | None = None,
 ) -> CountFit:
     """Find the matrix ``P`` that maximises ``sum n[i, j] log (P^T)[i, j]``, by a global search.

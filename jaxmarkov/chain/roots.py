@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxmarkov.chain.spectrum import Spectrum, decompose, scalar_roots, wedge_excess
 from jaxmarkov.data.structure import Structure
+from jaxmarkov.inference.maxima import swinging
 
 TOLERANCE = 1e-9
-OSCILLATION = 0.3
 MAX_ROUNDING = 1e-7
 MAX_STEPS = 20_000
 MAX_CLASSES = 6
@@ -19,16 +19,8 @@ TOO_MANY = "there are too many candidates"
 
 
 def oscillation(matrix: np.ndarray) -> complex | None:
-    """Return the largest eigenvalue that makes the chain swing between states, if there is one.
-
-    It must have modulus above 0.3 and lie outside the disc ``|z - 1/2| <= 1/2``. By Gershgorin's
-    theorem that disc holds all eigenvalues of a matrix whose diagonal is at least 1/2, so slow
-    circulation does not count and a fit with ``min_stay=0.5`` never oscillates.
-    """
-    values = np.linalg.eigvals(matrix).astype(complex)
-    outside = np.abs(values - 0.5) > 0.5 + 1e-6
-    swinging = values[outside & (np.abs(values) > OSCILLATION) & (values.imag >= 0)]
-    return complex(swinging[np.abs(swinging).argmax()]) if swinging.size else None
+    """The largest eigenvalue that makes the chain swing between states, if there is one."""
+    return complex(max(swinging(matrix), key=abs)) or None
 
 
 def explain_root(

@@ -114,7 +114,8 @@ class UncertaintyOptions:
     draws_from
         `posterior` (default) or `bootstrap`.
     prior
-        The concentration of the posterior's Dirichlet priors. Default: 1.
+        The concentration of the posterior's Dirichlet priors on one-cycle rows; 1 is uniform.
+        Default: a prior worth about one observation in each row.
     """
 
     bootstrap: int | None = None

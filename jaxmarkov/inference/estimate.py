@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmarkov.errors import InputError
 from jaxmarkov.inference.information import information
-from jaxmarkov.solvers.newton import Coordinates, Solution
+from jaxmarkov.solvers.newton import Coordinates, Solution, same_simplex
 
 _STEP = 1e-4
 # Two probabilities closer than this are one, for the purpose of an interval.
@@ -65,8 +65,13 @@ class Estimate:
         return np.where(self.simplex >= 0, self.point == 0, runaway)
 
     @property
+    def certain(self) -> np.ndarray:
+        """The shares at one."""
+        return np.asarray((self.simplex >= 0) & (self.point == 1))
+
+    @property
     def same_simplex(self) -> np.ndarray:
-        return (self.simplex[:, None] == self.simplex) & (self.simplex >= 0)
+        return same_simplex(Coordinates(np.arange(len(self.point)), self.simplex, self.point))
 
     @property
     def excess(self) -> np.ndarray:
@@ -92,8 +97,8 @@ class Limits:
 
     def of(self, chosen: np.ndarray) -> "Limits":
         """Those of the entries in a mask."""
-        own = chosen[self.entries]
-        return Limits(self.level, self.entries[own], self.points[own], self.unbounded[own])
+        kept = chosen[self.entries]
+        return Limits(self.level, self.entries[kept], self.points[kept], self.unbounded[kept])
 
 
 class Spread(NamedTuple):
@@ -133,7 +138,9 @@ def spread(
     """The delta method, widened by the profile ``limits`` of the entries near a boundary.
 
     An entry at zero has no standard error, so how far its profile limit moves the value is added
-    in quadrature. Every limit lies in the confidence region, so the interval covers them all.
+    in quadrature. The likelihood falls linearly in such entries, so they share one allowance and
+    only the one that moves the value furthest counts. Every limit lies in the confidence region,
+    so the interval covers them all.
     """
     point, ridges = estimate.point, estimate.ridges.shape[1]
     directions = np.hstack([estimate.ridges, estimate.factor]).T
@@ -160,9 +167,7 @@ def spread(
         if limits is not None and len(edges):
             off = np.nan_to_num(at_edges - value, nan=0, posinf=np.inf, neginf=-np.inf)
             silent = np.repeat(estimate.silent[limits.entries], 2)
-            below, above = (
-                np.sqrt((part(off[silent], 0) ** 2).sum(0)) for part in (np.minimum, np.maximum)
-            )
+            below, above = off[silent].min(0, initial=0), off[silent].max(0, initial=0)
             lower = np.minimum(value - np.hypot(value - lower, below), value + off.min(0))
             upper = np.maximum(value + np.hypot(upper - value, above), value + off.max(0))
     low, high = {"real": (-np.inf, np.inf), "positive": (0, np.inf), "probability": (0, 1)}[bounds]

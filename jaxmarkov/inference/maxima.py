@@ -18,6 +18,7 @@ _SAME_POINT = 2e-3
 _RARE_HITS = 3
 # A maximum less than this far below the best lies inside a 95% interval.
 _RIVAL = 1.92
+_OSCILLATION = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,18 @@ class Peak:
 def tie_tolerance(total: float) -> float:
     """Log-likelihoods this close are equal, for data of this total weight."""
     return max(min(1e-9 * total, 1e-5), 1e-12 * total)
+
+
+def swinging(matrices: np.ndarray) -> np.ndarray:
+    """Each matrix's eigenvalues that make the chain swing between states, and 0 for the others.
+
+    They have modulus above 0.3 and lie outside the disc ``|z - 1/2| <= 1/2``. By Gershgorin's
+    theorem that disc holds all eigenvalues of a matrix whose diagonal is at least 1/2, so slow
+    circulation does not count and a fit with ``min_stay=0.5`` never oscillates.
+    """
+    values = np.linalg.eigvals(matrices).astype(complex)
+    outside = np.abs(values - 0.5) > 0.5 + 1e-6
+    return np.where(outside & (np.abs(values) > _OSCILLATION) & (values.imag >= 0), values, 0)
 
 
 def _find(peaks: list[Peak], point: np.ndarray, value: float, within: float) -> int | None:

@@ -10,20 +10,25 @@ from jaxmarkov.inference.problem import Problem, Pull
 from jaxmarkov.inference.refit import inverse_in_roots, off_the_boundary
 from jaxmarkov.runtime.devices import Progress
 
-# An entry within this many standard errors of zero rests on fewer than about nine events.
+# An entry within this many standard errors of 0 or 1 rests on fewer than about nine events.
 _NEAR = 3.0
 # The longest move of a standardised logarithm between two refits.
 _STRIDE = 1.5
+# The fraction of the way to 0 or 1 that a share is followed.
+_REACH = 0.999
+# A standardised logarithm that has moved this far has taken its probability to 0 or 1.
+_FAR = 40.0
 _MAX_TRIALS = 30
-_CLOSE_ENOUGH = 2e-3
+_CLOSE_ENOUGH = 1e-3
 
 
 def near_boundary(estimate: Estimate) -> np.ndarray:
     """The entries that need a profile."""
     share, error, flat = estimate.simplex >= 0, estimate.errors, estimate.flat
-    largest = estimate.point >= (estimate.same_simplex * estimate.point).max(1, initial=0)
-    small = (estimate.point <= _NEAR * error) & ~flat & ~largest
-    return np.flatnonzero(np.where(share, small, (error > 1 / _NEAR) | flat))
+    near = np.minimum(estimate.point, 1 - estimate.point) <= _NEAR * error
+    # Over several cycles, the likelihood of a row with one outcome is flat beside its maximum at 1.
+    near = np.where(flat, estimate.same_simplex @ (flat & (estimate.point > 0.5)), near)
+    return np.flatnonzero(np.where(share, near, (error > 1 / _NEAR) | flat))
 
 
 def _allowed_fall(level: float, errors_from_zero: float) -> float:
@@ -70,12 +75,11 @@ class _Path:
     def limit(self, target: float, guess: float, reach: float) -> tuple[np.ndarray, bool]:
         """The point where the fall is ``target``, and whether there is none within ``reach``."""
         origin, share = self.estimate.point[self.entry], self.estimate.simplex[self.entry] >= 0
+        room = origin if self.side < 0 else 1 - origin
         inside, outside, distance = 0.0, math.inf, min(guess, reach)
         for _ in range(_MAX_TRIALS):
-            width = min(distance, origin - distance) if share and self.side < 0 else distance
-            point, reached, fall, slope = self.fall_at(
-                distance, width if share else min(width, 1.0)
-            )
+            width = min(distance, room - distance if share else 1.0)
+            point, reached, fall, slope = self.fall_at(distance, width)
             if abs(fall - target) < _CLOSE_ENOUGH:
                 return point, False
             if fall < target:
@@ -95,43 +99,70 @@ class _Path:
         return point, math.isinf(outside) and (fall < target / 2 or distance >= reach)
 
 
+def _alone(problem: Problem, start: np.ndarray, floor: float, entry: int, side: int) -> np.ndarray:
+    """Where the likelihood falls to ``floor`` as one entry moves alone, or else the start."""
+    step = side * (np.arange(len(start)) == entry)
+    inside, outside = 0.0, 2 * float(np.abs(start).max()) + _FAR
+    if problem.values((start + outside * step)[None])[0] >= floor:
+        return start
+    while outside - inside > _CLOSE_ENOUGH:
+        middle = (inside + outside) / 2
+        likely = problem.values((start + middle * step)[None])[0] >= floor
+        inside, outside = (middle, outside) if likely else (inside, middle)
+    return np.asarray(start + inside * step)
+
+
+def _plan(
+    estimate: Estimate, start: np.ndarray, entry: int, side: int, level: float
+) -> tuple[float, float, float] | None:
+    """For one side of an entry: the fall to find, a first distance, and the greatest distance.
+
+    None means that the estimate is already at the end of its range.
+    """
+    value, error, quantile = estimate.point[entry], estimate.errors[entry], normal_quantile(level)
+    usual = quantile**2 / 2
+    if estimate.simplex[entry] >= 0:
+        ahead, behind = (1 - value, value) if side > 0 else (value, 1 - value)
+        if ahead <= (1 - _REACH) * estimate.flat[entry]:
+            return None
+        if estimate.flat[entry]:
+            return _allowed_fall(level, 0), ahead / 4, _REACH * ahead
+        if behind == 0:
+            return _allowed_fall(level, 0), min(30 * abs(start[entry] - value), 0.5), _REACH
+        target = _allowed_fall(level, behind / error) if behind <= _NEAR * error else usual
+        return target, min(quantile * error, 0.8 * ahead), _REACH * ahead
+    if estimate.silent[entry]:
+        return None if side * value > 0 else (_allowed_fall(level, 0), _STRIDE, math.inf)
+    target = _allowed_fall(level, 1 / error) if side * value < 0 and error > 1 else usual
+    return target, min(quantile * error, _STRIDE) or _STRIDE, math.inf
+
+
 def profile_limits(
     problem: Problem, estimate: Estimate, level: float, progress: Progress | None = None
 ) -> Limits:
     """Both ends of the profile interval of every entry near a boundary."""
-    entries, quantile = near_boundary(estimate), normal_quantile(level)
+    normal_quantile(level)
+    entries = near_boundary(estimate)
     points = np.tile(estimate.point, (len(entries), 2, 1))
     unbounded = np.zeros((len(entries), 2), bool)
     if not len(entries):
         return Limits(level, entries, points, unbounded)
     top = float(problem.values(estimate.point[None])[0])
     start = off_the_boundary(estimate, np.asarray(problem.coordinates.scale))
-    for k, entry in enumerate(entries):
-        value, error = estimate.point[entry], estimate.errors[entry]
+    for number, entry in enumerate(entries.tolist()):
         for end, side in enumerate((-1, 1)):
-            target, guess, reach = (
-                quantile**2 / 2,
-                min(quantile * error, _STRIDE) or _STRIDE,
-                math.inf,
-            )
-            if estimate.simplex[entry] >= 0:
-                if side < 0 and value == 0:
-                    continue
-                reach = 1 - value if side > 0 else 0.99 * value
-                guess = quantile * error if side > 0 else min(quantile * error, 0.8 * value)
-                if value == 0:
-                    guess = 30 * start[entry]
-                if side > 0:
-                    target = _allowed_fall(level, value / error if value else 0)
-            elif estimate.silent[entry]:
-                if side * value > 0:
-                    unbounded[k, end] = True
-                    continue
-                target, guess = _allowed_fall(level, 0), _STRIDE
-            elif side * value < 0 and error > 1:
-                target = _allowed_fall(level, 1 / error)
-            path = _Path(problem, estimate, top, int(entry), side, start)
-            points[k, end], unbounded[k, end] = path.limit(target, guess, reach)
+            if (plan := _plan(estimate, start, entry, side, level)) is None:
+                unbounded[number, end] = True
+            else:
+                path = _Path(problem, estimate, top, entry, side, start)
+                points[number, end], unbounded[number, end] = path.limit(*plan)
         if progress is not None:
-            progress("Profiling", k + 1, len(entries))
-    return Limits(level, entries, points, unbounded)
+            progress("Profiling", number + 1, len(entries))
+    # Log odds that run off together have no limits, but the probabilities that they give do.
+    loose = np.flatnonzero(unbounded.any(1) & (estimate.silent & (estimate.simplex < 0))[entries])
+    extra, floor = points[loose], top - _allowed_fall(level, 0)
+    for number, end in np.argwhere(unbounded[loose]):
+        entry = entries[loose[number]]
+        extra[number, end] = _alone(problem, estimate.point, floor, entry, 2 * end - 1)
+    rows = np.r_[: len(entries), loose]
+    return Limits(level, entries[rows], np.concatenate([points, extra]), unbounded[rows])

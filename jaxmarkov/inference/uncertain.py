@@ -14,7 +14,6 @@ from jaxmarkov.inference import draws as resampling
 from jaxmarkov.inference.draws import Draws
 from jaxmarkov.inference.estimate import Estimate, Limits, Spread, percentiles, spread
 from jaxmarkov.inference.model import Model
-from jaxmarkov.inference.posterior import posterior
 from jaxmarkov.inference.problem import Problem
 from jaxmarkov.inference.profile import near_boundary, profile_limits
 from jaxmarkov.inference.record import Record
@@ -29,6 +28,7 @@ METHODS = ("likelihood", "bootstrap", "posterior")
 MAX_DRAWS = 1_000_000
 _LABELS = ("parameter", "interval", "class", "from", "to", "term")
 _DRAWS_AT_ONCE = 250
+_NOTABLY_DROPPED = 0.02
 
 Quantity = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From points (n, entries) and their cuts (n, cuts) to values (n, ...)."""
@@ -91,7 +91,7 @@ class Uncertain(Record):
         bootstrap: int | None = None,
         draws: int | None = None,
         draws_from: str = "posterior",
-        prior: float = 1.0,
+        prior: float | None = None,
         seed: int | None = None,
         progress: Progress | None = None,
     ) -> Self:
@@ -101,7 +101,8 @@ class Uncertain(Record):
             bootstrap: How many times to resample the subjects, or a table's rows, and refit.
             draws: How many parameter sets to draw.
             draws_from: ``"posterior"`` or ``"bootstrap"``.
-            prior: The concentration of the Dirichlet prior on each free probability.
+            prior: The concentration of the Dirichlet prior on each free one-cycle probability.
+                By default, each row's prior is worth about one observation.
             seed: By default, the fit's.
         """
         check_resampling(bootstrap, draws, draws_from, prior)
@@ -109,16 +110,22 @@ class Uncertain(Record):
             return self
         seed = self.seed if seed is None else whole_option("--seed", seed, 0)
         known, made = (self._live_problem(), self._model, self._estimate), {}
+        dropped = 0.0
         with jax.enable_x64(True):
             if bootstrap is not None:
                 made["bootstrap"] = resampling.bootstrap(*known, bootstrap, seed, progress)
             if draws is not None and draws_from == "posterior":
-                made["draws"] = posterior(*known, draws, seed, prior, progress)
+                from jaxmarkov.inference.posterior import posterior
+
+                gap = self._typical_gap()
+                made["draws"], dropped = posterior(*known, draws, seed, prior, gap, progress)
             elif draws is not None and draws == bootstrap:
                 made["draws"] = made["bootstrap"]
             elif draws is not None:
                 made["draws"] = resampling.bootstrap(*known, draws, seed, progress)
         doubts = [text for drawn in made.values() for text in _doubts(drawn, self._estimate)]
+        if dropped > _NOTABLY_DROPPED:
+            doubts.append(_STRAYED.format(dropped))
         return replace(self, notices=tuple(dict.fromkeys((*self.notices, *doubts))), **made)  # type: ignore[arg-type]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -126,6 +133,12 @@ class Uncertain(Record):
         if self._problem is not None:
             self._profile_limits(0.95)
         return vars(self) | {"_problem": None}
+
+    def _typical_gap(self) -> float:
+        """The steps of the chain between two observations. Only visits leave some unseen."""
+        if getattr(self, "observed", None) == "visits":
+            return max(float(self.data.gaps[1]), 1)  # type: ignore[attr-defined]
+        return 1.0
 
     def _live_problem(self) -> Problem:
         if not self._sized:
@@ -158,11 +171,14 @@ class Uncertain(Record):
         for entry, points, unbounded in zip(
             limits.entries, limits.points, limits.unbounded, strict=True
         ):
-            own = block.entries == entry
-            ends = self._block_values(number)(points, points)[:, own]
-            found.lower[own], found.upper[own] = np.where(unbounded, bounds, ends.T).T
-            how[own] = "profile"
-            found.standard_error[own & self._estimate.silent[entry]] = np.nan
+            # A share on a ridge has an interval only if the data bound it on one side alone.
+            on_ridge = self._estimate.flat[entry] and self._estimate.simplex[entry] >= 0
+            chosen = (block.entries == entry) & (not on_ridge or unbounded.sum() == 1)
+            ends = self._block_values(number)(points, points)[:, chosen]
+            found.lower[chosen], found.upper[chosen] = np.where(unbounded, bounds, ends.T).T
+            how[chosen] = "profile"
+            if self._estimate.silent[entry] or self._estimate.certain[entry]:
+                found.standard_error[chosen] = np.nan
 
     def _chosen_draws(self, method: str) -> Draws:
         for drawn in (self.bootstrap, self.draws):
@@ -214,13 +230,19 @@ class Uncertain(Record):
         return [Section("Resampling", [Facts(facts)])] if facts else []
 
 
+_STRAYED = (
+    "{:.0%} of the sampler's steps reached matrices that oscillate, unlike the estimate, and were "
+    "left out. The data alone do not rule them out."
+)
 _BOUNDARY = (
     "Some estimates are on the boundary, where bootstrap replicates vary too little. Intervals use "
     "the profile likelihood there; for sensitivity analysis, prefer the posterior's draws."
 )
 
 
-def check_resampling(bootstrap: Any, draws: Any, draws_from: Any, prior: Any) -> None:
+def check_resampling(
+    bootstrap: int | None, draws: int | None, draws_from: str, prior: float | None
+) -> None:
     """Refuse options that cannot be used, before any long work."""
     for flag, count in (("--bootstrap", bootstrap), ("--draws", draws)):
         if count is not None and whole_option(flag, count, 1) > MAX_DRAWS:
@@ -228,7 +250,7 @@ def check_resampling(bootstrap: Any, draws: Any, draws_from: Any, prior: Any) ->
                 f"{flag} is {count:,}, over the limit of {MAX_DRAWS:,}. Ask for fewer."
             )
     one_of("--draws-from", draws_from, METHODS[1:])
-    if not 0 < prior < np.inf:
+    if prior is not None and not 0 < prior < np.inf:
         raise InputError(f"--prior is {prior}. Give a positive number; 1 is uniform.")
 
 

@@ -5,6 +5,7 @@ from fractions import Fraction
 import jax
 import numpy as np
 import pytest
+from scipy import linalg, optimize
 
 from jaxmarkov import fit_counts
 from jaxmarkov.errors import InputError
@@ -59,12 +60,62 @@ def test_tables_with_different_gaps_add():
     assert fit.n_observations == pytest.approx(6000)
 
 
-def test_a_gap_of_ten_thousand_cycles():
-    truth = np.array([[1 - 5e-5, 5e-5], [2e-5, 1 - 2e-5]])
-    fit = fit_counts(1000 * power(truth, 10_000), 10_000)
+@pytest.mark.parametrize("cycles", [10_000, 1_000_000])
+def test_a_very_long_gap(cycles):
+    truth = np.eye(2) + np.array([[-0.5, 0.5], [0.2, -0.2]]) / cycles
+    fit = fit_counts(1000 * power(truth, cycles), cycles)
     np.testing.assert_allclose(fit.transition_matrix, truth, rtol=1e-6)
     assert (fit.converged, fit.proven_global, fit.flat_moves) == (True, True, ())
     assert np.isfinite(fit.standard_errors).all()
+
+
+@pytest.mark.parametrize("cycles", [1_000_000, "2001/1000"])
+def test_tiny_steps_reach_the_maximum_of_continuous_time(cycles):
+    counts = np.array([[70, 30, 0], [0, 60, 40], [0, 0, 0]])
+
+    def loss(logs):
+        first, second = np.exp(logs)
+        rates = np.array([[-first, first, 0], [0, -second, second], [0, 0, 0]])
+        return -counts[counts > 0] @ np.log(linalg.expm(rates)[counts > 0])
+
+    fit = fit_counts(counts, cycles, allow="forward", starts=32)
+    assert fit.converged
+    best = optimize.minimize(loss, [-1, -0.5]).fun
+    assert fit.log_likelihood == pytest.approx(-best, abs=0.01 if cycles == "2001/1000" else 1e-4)
+
+
+@pytest.mark.parametrize("cycles", [1, 6])
+def test_a_huge_count_leaves_the_small_ones_exact(cycles):
+    counts = np.array([[1e15, 15, 5], [0, 70, 30], [0, 0, 0]])
+    fit = fit_counts(counts, cycles, allow="forward")
+    assert (fit.converged, fit.proven_global) == (True, True)
+    shares = counts[:2] / counts[:2].sum(1, keepdims=True)
+    np.testing.assert_allclose(fit.fitted_matrices[0, :2], shares, rtol=1e-9)
+    rare = counts[:2][counts[:2] > 0][1:] @ np.log(shares[shares > 0][1:])
+    assert fit.log_likelihood == pytest.approx(rare - 20, abs=1e-6)
+
+
+def test_tables_at_many_gaps_add():
+    gaps = [*range(1, 40), 45, 64, 100]
+    fit = fit_counts({gap: 1000 * power(TRUTH, gap) for gap in gaps}, bootstrap=300)
+    np.testing.assert_allclose(fit.transition_matrix, TRUTH, atol=1e-8)
+    errors = expected_errors(TRUTH, 1000, gaps)
+    np.testing.assert_allclose(fit.standard_errors, errors, rtol=1e-5)
+    spread = fit.intervals(method="bootstrap").standard_error
+    np.testing.assert_allclose(spread, errors.ravel(), rtol=0.15)
+
+
+def test_a_large_table_reports_every_stage_of_its_work():
+    truth = 0.05 * np.eye(80, k=1) + 0.03 * np.eye(80, k=-1)
+    truth += np.diag(1 - truth.sum(1))
+    calls = []
+    fit = fit_counts(
+        1000 * power(truth, 4), 4, allow="adjacent", starts=2, progress=lambda *c: calls.append(c)
+    )
+    np.testing.assert_allclose(fit.transition_matrix, truth, atol=1e-8)
+    assert all(0 <= done <= total for _, done, total in calls)
+    for stage in ("Searching", "Measuring the curvature"):
+        assert sum(label == stage for label, _, _ in calls) > 5
 
 
 def test_the_boundary_is_reached_exactly_and_is_not_called_flat():

@@ -95,7 +95,7 @@ def test_the_starts_asked_for_are_run_and_too_few_are_doubted(starts):
     calls = []
     fit = fit_counts(SWAPPING, 6, starts=starts, progress=lambda *call: calls.append(call))
     assert fit.starts == starts
-    assert calls[-1][1:] == (starts, starts)
+    assert [call for call in calls if call[0] == "Searching"][-1][1:] == (starts, starts)
     assert fit.converged
     assert bool(doubts(fit)) == (starts < 2500)
 

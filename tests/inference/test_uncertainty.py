@@ -5,13 +5,14 @@ import pytest
 from scipy import optimize, stats
 
 import jaxmarkov as jm
+from jaxmarkov.inference.maxima import swinging
 
 COUNTS = np.array([[160, 40, 0], [1, 70, 29], [0, 0, 0]])
 
 
 @pytest.fixture(scope="module")
 def fit():
-    return jm.fit_counts(COUNTS, 1, states="a,b,c", bootstrap=2000, draws=4000)
+    return jm.fit_counts(COUNTS, 1, states="a,b,c", bootstrap=2000)
 
 
 def by_move(frame):
@@ -49,14 +50,60 @@ def test_the_bootstrap_is_multinomial_and_repeatable(fit):
     assert not again.equals(other)
 
 
-def test_the_posterior_is_the_dirichlet(fit):
+@pytest.mark.parametrize(("prior", "concentration"), [(None, 1 / 3), (2.0, 2.0)])
+def test_the_posterior_is_the_dirichlet(fit, prior, concentration):
+    fit = fit.resample(draws=4000, prior=prior)
     assert fit.draws.r_hat < 1.01
     assert fit.draws.effective_sample_size > 1000
     draws = fit.draw_matrices().probability.to_numpy().reshape(-1, 3, 3)
     np.testing.assert_allclose(draws.sum(2), 1, atol=1e-12)
     for i, j in np.ndindex(2, 3):
-        marginal = stats.beta(COUNTS[i, j] + 1, COUNTS[i].sum() - COUNTS[i, j] + 2)
+        seen, others = COUNTS[i, j], COUNTS[i].sum() - COUNTS[i, j]
+        marginal = stats.beta(seen + concentration, others + 2 * concentration)
         assert stats.kstest(draws[:, i, j], marginal.cdf).statistic < 0.05
+
+
+def test_the_default_prior_is_weak_over_a_gap_and_no_draw_oscillates():
+    counts = np.array([[20, 5, 1], [0, 9, 3], [0, 0, 0]])
+    fit, means = jm.fit_counts(counts, 12, starts=32), {}
+    for prior in (None, 1.0):
+        draws = fit.resample(draws=1000, prior=prior).draw_matrices().probability.to_numpy()
+        assert not swinging(draws.reshape(-1, 3, 3)).any()
+        means[prior] = np.linalg.matrix_power(draws.reshape(-1, 3, 3), 12).mean(0)
+    # Nobody of 12 went back. Jeffreys's prior on the observed row would give 0.5 / 13.5.
+    assert means[None][1, 0] < 0.5 / 13.5 < means[1.0][1, 0]
+    np.testing.assert_allclose(means[None], fit.fitted_matrices[0], atol=0.04)
+
+
+def test_a_row_with_one_outcome_has_the_exact_limit():
+    fit = jm.fit_counts(
+        [[30, 5, 2, 1], [0, 0, 0, 7], [1, 0, 6, 0], [0, 0, 0, 0]], 1, states="a,b,c,d"
+    )
+    exact, table = 0.025 ** (1 / 7), by_move(fit.intervals())
+    assert (table.lower["bd"], table.upper["bd"]) == (pytest.approx(exact, rel=1e-3), 1)
+    assert np.isnan(table.standard_error["bd"])
+    assert by_move(fit.probabilities(1)).lower["bd"] == pytest.approx(exact, rel=1e-3)
+    assert table.lower["cc"] == pytest.approx(stats.beta.ppf(0.025, 6, 2), rel=0.03)
+
+
+def test_one_outcome_over_several_cycles_has_the_exact_limit():
+    fit, exact = jm.fit_counts([[0, 7], [0, 0]], 3, states="a,b"), 0.025 ** (1 / 7)
+    assert by_move(fit.intervals()).lower["ab"] == pytest.approx(1 - np.cbrt(1 - exact), rel=1e-3)
+    assert by_move(fit.probabilities(3)).lower["ab"] == pytest.approx(exact, rel=1e-3)
+
+
+def test_one_outcome_under_a_link_leaves_room_for_every_other():
+    moves = ["aa"] * 20 + ["ab"] * 8 + ["ac"] * 8 + ["bc"] * 8
+    records = {
+        "subject": np.arange(len(moves)).repeat(2),
+        "time": [0, 1] * len(moves),
+        "state": list("".join(moves)),
+        "treated": np.arange(len(moves)).repeat(2) % 2,
+    }
+    table = jm.fit_panel(records, absorbing="c", covariates="treated").intervals()
+    table, exact = by_move(table[table.parameter == "transition"]), 0.025 ** (1 / 4)
+    assert table.lower["bc"] == pytest.approx(exact, rel=0.01)
+    assert table.upper[["ba", "bb"]].tolist() == pytest.approx([1 - exact] * 2, rel=0.01)
 
 
 def test_probabilities_alone_get_no_invented_interval():
