@@ -138,9 +138,9 @@ def spread(
     """The delta method, widened by the profile ``limits`` of the entries near a boundary.
 
     An entry at zero has no standard error, so how far its profile limit moves the value is added
-    in quadrature. The likelihood falls linearly in such entries, so they share one allowance and
-    only the one that moves the value furthest counts. Every limit lies in the confidence region,
-    so the interval covers them all.
+    in quadrature. The zeros of one row compete for the same unseen events, so only the one that
+    moves the value furthest counts; likewise for logarithms that have run off. Every limit lies in
+    the confidence region, so the interval covers them all.
     """
     point, ridges = estimate.point, estimate.ridges.shape[1]
     directions = np.hstack([estimate.ridges, estimate.factor]).T
@@ -167,7 +167,10 @@ def spread(
         if limits is not None and len(edges):
             off = np.nan_to_num(at_edges - value, nan=0, posinf=np.inf, neginf=-np.inf)
             silent = np.repeat(estimate.silent[limits.entries], 2)
-            below, above = off[silent].min(0, initial=0), off[silent].max(0, initial=0)
+            rows, below, above = np.repeat(estimate.simplex[limits.entries], 2), 0.0, 0.0
+            for row in np.unique(rows[silent]):
+                below = np.hypot(below, off[silent & (rows == row)].min(0, initial=0))
+                above = np.hypot(above, off[silent & (rows == row)].max(0, initial=0))
             lower = np.minimum(value - np.hypot(value - lower, below), value + off.min(0))
             upper = np.maximum(value + np.hypot(upper - value, above), value + off.max(0))
     low, high = {"real": (-np.inf, np.inf), "positive": (0, np.inf), "probability": (0, 1)}[bounds]
