@@ -30,6 +30,14 @@ def can_be_checked(fit: Any) -> bool:
     return getattr(fit, "_cohort", None) is not None
 
 
+def require_check_options(replicates: int, phases: int, *, hidden: bool) -> None:
+    """Refuse what no records could support. This needs no fit, so it can come before one."""
+    if whole_option("--check-replicates", replicates, 0) and hidden:
+        raise InputError("A hidden model has no simulated checks. Drop --check-replicates.")
+    if whole_option("--phases", phases, 0) > _MOST_PHASES:
+        raise InputError(f"--phases is {phases}, over the limit of {_MOST_PHASES}. Give fewer.")
+
+
 def _refitted(fit: Any, cohort: Cohort) -> Fitted:
     """The same model and cuts, climbed from the estimate."""
     model, estimate, real = fit._model, fit._estimate, fit._live_problem()
@@ -65,12 +73,9 @@ def check_fit(
     cohort, model, column = fit._cohort, fit._model, group or fit.settings.get("group")
     fitted, rows = Fitted.of(cohort, model, fit._estimate.point), cohort.histories
     seen, mortal = fitted.openings is None, bool(lifetimes(fitted)[2].any())
-    if whole_option("--check-replicates", replicates, 0) and not seen:
-        raise InputError("A hidden model has no simulated checks. Drop --check-replicates.")
-    if whole_option("--phases", phases, 0) > _MOST_PHASES * mortal:
-        raise InputError(
-            f"--phases needs subjects who are absorbed, and is at most {_MOST_PHASES}. Give fewer."
-        )
+    require_check_options(replicates, phases, hidden=not seen)
+    if phases and not mortal:
+        raise InputError("--phases needs subjects who are absorbed, and there are none. Drop it.")
     names: tuple[str, ...] = ("all",)
     member, seed = np.zeros(len(rows.subject_weights), int), fit.seed if seed is None else seed
     if column is not None:

@@ -50,6 +50,8 @@ def connect(coordinator: str, count: int, index: int, *, compiled_sums: bool) ->
         transport = make_gloo_tcp_collectives(distributed.global_state.client, hostname=address)
         backend = partial(xla_bridge.make_cpu_client, transport)
         xla_bridge.register_backend_factory("cpu", backend, fail_quietly=False)
+    # The processes list their devices now, so that none waits later for one that met bad input.
+    jax.devices()
 
 
 def _local_address(coordinator: str, *, listens: bool) -> str:

@@ -81,6 +81,18 @@ def test_two_unequal_processes_give_the_result_of_one(alone):
     assert json.loads(out) == alone
 
 
+def test_bad_input_in_one_process_ends_the_other():
+    cluster = [*cluster_flags(), "--process-index"]
+    processes = [start(*cluster, 0), start(*cluster, 1, "--min-stay", 7)]
+    try:
+        messages = [process.communicate(timeout=100)[1] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [2, 2]
+    assert "Process 1 stopped early" in messages[0]
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="the ports are read from /proc")
 def test_processes_use_one_port_and_sigterm_ends_them_with_a_checkpoint(tmp_path):
     cluster = [*cluster_flags(), "--checkpoint", tmp_path]

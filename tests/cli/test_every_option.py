@@ -1,0 +1,457 @@
+"""Every option of every command changes the result, gives a notice or is refused.
+
+The flags come from the commands' definitions, so a new flag fails here until it has a row. A row
+holds for each command that has its flag, unless ``on`` names some.
+"""
+
+import json
+import os
+import shlex
+from contextlib import chdir, redirect_stderr, redirect_stdout
+from dataclasses import dataclass
+from functools import partial
+from io import StringIO
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxmarkov as jm
+from jaxmarkov.cli.main import COMMANDS, application, main
+from tests import oracle
+
+# The command lines that the rows add to. A row's own file or flags replace those given here.
+BASE = {
+    "counts": "table.csv --cycles 2 --starts 8 --json",
+    "grid": "table.csv --cycles 2 --resolution 4 --json",
+    "panel": "visits.csv --starts 2 --json",
+    "piecewise": "visits.csv --at 2 --json",
+    "hmm": "visits.csv --starts 1 --misclassify well:ill --json",
+    "show": "cuts.fit --json",
+    "compare": "cuts.fit plain.fit --json",
+    "predict": "cuts.fit --measure life-expectancy --json",
+    "simulate": "cuts.fit --visits 0,3,6 --subjects 30",
+}
+CLASSES = "--classes 2"
+SAVED_FITS = {
+    "plain.fit": ("piecewise", ""),
+    "cuts.fit": ("piecewise", "--covariates treated"),
+    "classes.fit": ("hmm", CLASSES),
+    "draws.fit": ("counts", "--bootstrap 8"),
+}
+TABLES, RECORDS, SAVED = "counts grid", "panel piecewise hmm", "show predict"
+FITS = f"counts {RECORDS}"
+TIME, CURVE, TREATED = (
+    "--measure time-in-state",
+    "--measure survival --horizon 4",
+    "--covariates treated",
+)
+DRAWS = "--draws 3 --draws-from bootstrap"
+
+
+@dataclass(frozen=True)
+class Row:
+    """``option`` is tried beside ``context``."""
+
+    outcome: str
+    option: str
+    context: str = ""
+    on: str = ""
+    words: str = ""
+
+    @property
+    def flag(self):
+        return self.option.split()[0]
+
+
+changes = partial(Row, "changes")
+# Where an option can have no effect, a notice or a refusal names it.
+idle = partial(Row, "idle")
+# The refusal comes before the fit, and has ``words`` or else the flag.
+refused = partial(Row, "refused")
+
+ROWS = [
+    # The model.
+    changes("--states dead,ill,well"),
+    changes("--allow well:ill,ill:well,ill:dead", on=TABLES),
+    changes("--allow well:ill,well:dead,ill:dead", on="hmm"),
+    refused("--allow well:ill,well:dead,ill:dead", on="panel piecewise"),
+    refused("--absorbing ill", on=f"{TABLES} panel piecewise", words="ill"),
+    changes("--absorbing ill", on="hmm"),
+    changes("--fix well:dead=0.2"),
+    changes("--min-stay 0.8"),
+    # Files and tables.
+    changes("--sheet second", "tables.xlsx", on=TABLES),
+    changes("--sheet second", "visits.xlsx", on=RECORDS),
+    changes("--sheet second", "cuts.fit visits.xlsx --measure=", on="predict"),
+    idle("--sheet second"),
+    changes("--decimal ,", "commas.csv", on=TABLES),
+    changes("--decimal ,", "visit_commas.csv", on=RECORDS),
+    idle("--decimal ,", on="predict"),
+    changes("--cycles 3"),
+    changes("--example hiv3", "nothing"),
+    changes("--probabilities", "percentages.csv"),
+    changes("--sample-sizes 50,40,30", "shares.csv"),
+    idle("--sample-sizes 50,40,30"),
+    # Grids. The layout and the processes change only the speed: see the tests of the grid.
+    changes("--resolution 5"),
+    changes("--sample 5"),
+    changes("--solver em", on="grid"),
+    changes("--checkpoint state"),
+    changes("--end-points ends.npy"),
+    refused("--end-points ends.csv"),
+    refused("--max-hours 1e-12"),
+    refused("--layout tall"),
+    refused("--coordinator 127.0.0.1:1"),
+    refused("--processes 2"),
+    refused("--process-index 1"),
+    # Records.
+    *(changes(f"--{name} other_{name}", on=RECORDS) for name in ("subject", "time", "state")),
+    *(
+        changes(f"--{name} other_{name}", "cuts.fit visits.csv --measure=", on="predict")
+        for name in ("subject", "time", "state")
+    ),
+    idle("--subject other_subject", on="predict"),
+    changes("--date-order dmy", "--time date --cycle 1d", on=RECORDS),
+    idle("--date-order dmy"),
+    changes("--wide w0=0,w1=1,w2=2,w3=3,w4=4", "wide.csv", on=RECORDS),
+    changes("--events well,dead=end:died", "wide.csv --misclassify=", on=RECORDS),
+    idle("--wide w0=0,w1=1", on="predict"),
+    idle("--events well,dead=end:died", on="predict"),
+    changes("--gaps previous", "--time gap", on=RECORDS),
+    idle("--gaps previous", on="predict"),
+    changes("--keep-events", "--cycle 2 --observed changes", on="panel piecewise"),
+    idle("--keep-events"),
+    changes("--cycle 1/2"),
+    changes("--observed changes", "--cycle 1/2", on="panel hmm"),
+    changes("--observed visits", "--cycle 1/2", on="piecewise"),
+    changes("--observed visits", on="simulate"),
+    changes("--exact dead", "--cycle 1/2 --observed visits", on=RECORDS),
+    changes("--exact dead", "--observed visits", on="simulate"),
+    changes("--missing lost", "--state lost_state --observed visits"),
+    changes("--state-set lost=well,ill", "--state lost_state --observed visits"),
+    idle("--exact dead", "--observed changes", on="panel piecewise"),
+    idle("--missing lost"),
+    idle("--state-set lost=well,ill"),
+    changes("--weights weight"),
+    changes("--survey-weights weight"),
+    refused("--same-cycle refuse", "--cycle 2", words="cycle"),
+    # Covariates.
+    changes(TREATED),
+    changes("--link scaled", TREATED),
+    idle("--link scaled"),
+    changes("--move-covariates well:ill=treated"),
+    changes("--drop-term treated@well:dead", TREATED),
+    idle("--drop-term treated@well:dead"),
+    changes("--share treated@well:dead,ill:dead", TREATED),
+    idle("--share treated@well:dead,ill:dead"),
+    changes("--drop-incomplete", "--covariates partial"),
+    idle("--drop-incomplete"),
+    # Cuts.
+    changes("--at 3"),
+    changes("--cuts 1", "--at="),
+    refused("--min-length 4", "--at= --cuts 1"),
+    idle("--min-length 2", "--at= --cuts 0"),
+    changes("--criterion aic", "--at= --cuts 0-1 --state drifting_state", on="piecewise"),
+    idle("--criterion aic"),
+    changes("--share-intervals all", TREATED),
+    idle("--share-intervals all"),
+    changes("--reference treated=1", TREATED),
+    idle("--reference treated=1"),
+    changes("--test-cut 2", "--at= --cuts 0"),
+    # Hidden states.
+    changes("--misclassify ill:well"),
+    changes("--emission poisson", "marker.csv --value count --misclassify= --n-states 2"),
+    changes("--value count", "marker.csv --emission poisson --misclassify= --n-states 2"),
+    changes("--n-states 2", "marker.csv --emission poisson --value count --misclassify="),
+    changes("--initial well=0.5,ill=0.5"),
+    changes("--known treated"),
+    changes("--true-state truth"),
+    changes(CLASSES),
+    changes("--class-covariates treated", CLASSES),
+    changes("--initial-covariates treated"),
+    changes("--emission-covariates treated"),
+    changes("--by treated"),
+    changes("--window 2"),
+    changes("--solver optax", on="hmm"),
+    changes("--decode states.csv"),
+    refused("--decode states.sav"),
+    changes("--forecast 2", "--decode states.csv", on="hmm"),
+    changes("--forecast 2", "cuts.fit visits.csv --measure=", on="predict"),
+    refused("--forecast soon", "--decode states.csv", on="hmm"),
+    # The search and resampling.
+    changes("--starts 5", on="counts panel hmm"),
+    idle("--starts 5", on="piecewise"),
+    changes("--seed 1", "--bootstrap 8", on=FITS),
+    changes("--seed 1", "--sample 5", on="grid"),
+    changes("--seed 1", on="simulate"),
+    changes("--bootstrap 8"),
+    refused("--bootstrap 8", "shares.csv", on="counts", words="--sample-sizes"),
+    changes("--draws 3", "--draws-from bootstrap"),
+    changes("--draws-from bootstrap", "--draws 3", on="counts"),
+    idle("--draws-from bootstrap"),
+    changes("--prior 30", "--draws 3 --draws-output draws.csv", on="counts"),
+    idle("--prior 30"),
+    idle("--prior 30", DRAWS),
+    # Measures.
+    changes(TIME),
+    changes("--horizon 3", TIME),
+    idle("--horizon 3", on=f"{FITS} show"),
+    idle("--horizon 3", "cuts.fit visits.csv --measure=", on="predict"),
+    changes("--horizon 3", "--plot plot.png", on="show"),
+    refused("--horizon 100001", TIME),
+    changes("--profile treated=1", f"{TIME} {TREATED}", on=RECORDS),
+    changes("--profile treated=1", "--output out.csv", on=f"{SAVED} simulate"),
+    idle("--profile treated=1", on="show"),
+    refused("--profile treated=1,treated=0"),
+    refused("--profile age=60", TIME, on=FITS),
+    changes("--path 2:treated=1", f"{TIME} {TREATED}", on=RECORDS),
+    changes("--path 3:treated=1", CURVE, on=SAVED),
+    idle("--path 4:treated=1", CURVE, on=SAVED),
+    refused("--path soon:treated=1", TIME),
+    refused("--path 2:treated=1 --path 2:treated=0", TIME),
+    refused("--path 2:age=60", TIME, on=FITS),
+    changes("--start 3", CURVE),
+    idle("--start 3", TIME, on="counts panel hmm"),
+    refused("--start -1", TIME),
+    changes("--from-state ill", TIME, on=f"{FITS} {SAVED}"),
+    idle("--from-state ill", "--measure probabilities", on=f"{FITS} {SAVED}"),
+    changes("--from-state ill", on="simulate"),
+    refused("--from-state well=0.5,ill=0.5,well=0.5", TIME, on=f"{FITS} {SAVED}"),
+    refused("--from-state sick", TIME, on=FITS),
+    changes("--latent-class 2", f"{CURVE} {CLASSES}", on="hmm"),
+    changes("--latent-class 2", f"classes.fit {CURVE}", on=SAVED),
+    idle("--latent-class 1", TIME),
+    refused("--latent-class 2", TIME, on=FITS),
+    changes("--target ill", "--measure ever-reaches --target dead"),
+    idle("--target ill", TIME),
+    refused("--target sick", "--measure ever-reaches", on=FITS),
+    changes("--given-survival", "--measure occupancy --horizon 2"),
+    idle("--given-survival", TIME),
+    changes("--rewards well=1,ill=3"),
+    refused("--rewards well=1,well=3"),
+    refused("--rewards sick=3", on=FITS),
+    changes("--discount 0.03", TIME),
+    idle("--discount 0.03", CURVE),
+    idle("--discount 0.03", "--measure time-in-state,mean-stay"),
+    refused("--discount 3.5", TIME),
+    changes("--discount-cycles 12", f"{TIME} --discount 0.03"),
+    idle("--discount-cycles 12", TIME),
+    changes("--half-cycle", TIME),
+    idle("--half-cycle", CURVE),
+    changes("--rescale 12"),
+    refused("--rescale 12,6"),
+    changes("--intervals"),
+    changes("--level 0.5", "--bootstrap 8 --method bootstrap", on=FITS),
+    changes("--level 0.5", "draws.fit", on=SAVED),
+    idle("--level 0.5", on=f"{FITS} show"),
+    refused("--level 95", TIME),
+    changes("--method likelihood", "--bootstrap 8", on=FITS),
+    changes("--method likelihood", "draws.fit", on=SAVED),
+    refused("--method bootstrap", TIME, words="--bootstrap"),
+    refused("--method posterior", f"{TIME} {DRAWS}", on=FITS),
+    # Checks.
+    changes("--checks"),
+    changes("--group treated", "--checks"),
+    changes("--check-replicates 2", "--checks", on="panel piecewise"),
+    refused("--check-replicates 2", on="hmm"),
+    changes("--phases 1", "--checks"),
+    refused("--phases 7"),
+    # Simulation and output.
+    changes("--visits 0,2"),
+    changes("--subjects 5"),
+    refused("--subjects 0"),
+    changes("--json"),
+    changes("--output out.xlsx"),
+    refused("--output out.rds"),
+    changes("--draws-output draws.csv", "--bootstrap 8", on=FITS),
+    changes("--draws-output draws.csv", "draws.fit", on="show"),
+    refused("--draws-output draws.csv"),
+    refused("--draws-output draws.xlsx", "--draws 200000", on=FITS, words="a sheet holds"),
+    changes("--report fit.html"),
+    refused("--report fit.pdf"),
+    changes("--save out.fit"),
+    refused("--save out.json"),
+    changes("--plot plot.png"),
+    refused("--plot plot.gif"),
+    refused("--debug", "absent.csv absent.fit", on="compare counts grid", words="Traceback"),
+    refused("--debug", "absent.csv", on=f"{RECORDS} {SAVED} simulate", words="Traceback"),
+]
+
+# The commands in which a row fails today, by its outcome and its option.
+KNOWN_FAULTS = {
+    "idle --keep-events": RECORDS,
+    "idle --exact dead": "panel piecewise",
+    "idle --missing lost": RECORDS,
+    "idle --state-set lost=well,ill": RECORDS,
+    "idle --link scaled": RECORDS,
+    "idle --drop-incomplete": RECORDS,
+    "idle --criterion aic": "piecewise hmm",
+    "idle --min-length 2": "piecewise",
+    "idle --share-intervals all": "piecewise",
+    "idle --starts 5": "piecewise",
+    "refused --forecast soon": "hmm",
+    "refused --check-replicates 2": "hmm",
+    "refused --phases 7": RECORDS,
+    "refused --profile age=60": RECORDS,
+    "refused --path 2:age=60": RECORDS,
+    "refused --from-state sick": RECORDS,
+    "refused --latent-class 2": RECORDS,
+    "refused --target sick": RECORDS,
+    "refused --rewards sick=3": RECORDS,
+    "refused --draws-output draws.xlsx": RECORDS,
+}
+
+FLAGS = {
+    command: {
+        argument.name for argument in application([command])[command].assemble_argument_collection()
+    }
+    for command in COMMANDS
+}
+CASES = [
+    pytest.param(
+        command,
+        row,
+        id=f"{command} {row.outcome} {row.option} {row.context}".strip(),
+        marks=pytest.mark.xfail(
+            command in KNOWN_FAULTS.get(f"{row.outcome} {row.option}", "").split(),
+            reason="the option is ignored, or is refused only after the fit",
+            strict=True,
+        ),
+    )
+    for command in COMMANDS
+    for row in ROWS
+    if command in row.on.split() or (not row.on and row.flag in FLAGS[command])
+]
+
+
+def write_inputs():
+    """A small simulated cohort and its table of moves, in each layout that a flag is for."""
+    rng = np.random.default_rng(0)
+    matrix = np.array([[0.7, 0.2, 0.1], [0.3, 0.5, 0.2], [0, 0, 1]])
+    visits = jm.simulate(
+        matrix, range(6), subjects=120, states=oracle.STATES, from_state="well=0.6,ill=0.4"
+    )
+    subject, time, state = visits.subject, visits.time, visits.state
+    visits = visits.assign(
+        treated=(subject % 3 == 0) * 1,
+        partial=(subject % 2).where(subject > 1),
+        weight=1 + subject % 2,
+        count=rng.poisson(np.where(state == "well", 1, 6)),
+        truth=state.where(subject % 4 == 0),
+        date=(time + 1).map("{:02}/01/2020".format),
+        other_subject=subject + 1000 * (time > 3) * (subject % 2) * (state != "dead"),
+        gap=(time > 0) * 1,
+        other_time=time * 2,
+        other_state=state.mask((time == 0) & (subject < 9), "well"),
+        drifting_state=state.mask((time == 5) & (state == "well") & (subject % 3 == 0), "ill"),
+        lost_state=state.mask((time == 1) & (state != "dead") & (subject < 9), "lost"),
+    )
+    visits.to_csv("visits.csv", index=False)
+    visits.drop(columns="state").to_csv("marker.csv", index=False)
+    last = visits.groupby("subject").last()
+    wide = visits.pivot(index="subject", columns="time", values="state").add_prefix("w")
+    wide.assign(end=last.time, died=(last.state == "dead") * 1).to_csv("wide.csv")
+    table = pd.DataFrame(1000 * matrix @ matrix, oracle.STATES, oracle.STATES).round()
+    table.to_csv("table.csv")
+    (table / 1000).to_csv("shares.csv")
+    (table / 10).to_csv("percentages.csv")
+    (table + 1).clip(upper=999).to_csv("commas.csv", sep="\t", decimal=",", float_format="%.3f")
+    visits.assign(time=time + 1.0).to_csv("visit_commas.csv", decimal=",", float_format="%.3f")
+    for name, first, second in [("tables", table, table**0.5), ("visits", visits, visits[:-20])]:
+        with pd.ExcelWriter(f"{name}.xlsx") as book:
+            first.to_excel(book, sheet_name="first")
+            second.to_excel(book, sheet_name="second")
+
+
+def command_line(command, context, option="", without=""):
+    """The base with its parts replaced. ``--flag=`` drops a flag, and ``nothing`` the files."""
+    files, flags = [], {}
+    for text in (BASE[command], context):
+        names, *parts = f" {text}".split(" --")
+        files = names.split() or files
+        flags |= {f"--{part.split()[0].rstrip('=')}": f"--{part}" for part in parts}
+    if option or without in BASE[command].split():
+        flags.pop(without or option.split()[0], None)
+    kept = [text for text in flags.values() if not text.endswith("=")]
+    return " ".join([command, *(name for name in files if name != "nothing"), *kept, option])
+
+
+def without_echoes(shown):
+    """A result, less the keys that repeat options or comment on them."""
+    if not isinstance(shown, dict):
+        return shown
+    echoes = ("settings", "seed", "notices", "solver", "link", "window", "observed", "exact")
+    return {key: without_echoes(value) for key, value in shown.items() if key not in echoes}
+
+
+def too_late(*_):
+    raise RuntimeError("The fit began before the option was refused.")
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    """Run a command in this process, fitting each model only once, and return all that it gave."""
+    inputs, fits, runs = tmp_path_factory.mktemp("inputs"), {}, {}
+    may_fit = True
+
+    def remembered(fit_function, *arguments, **keywords):
+        if not may_fit:
+            fit_function(*arguments, **keywords | {"progress": too_late})
+            too_late()
+        options = {key: value for key, value in keywords.items() if not callable(value)}
+        key = repr((fit_function, arguments, options))
+        if key not in fits:
+            fits[key] = fit_function(*arguments, **keywords)
+        return fits[key]
+
+    def command(line, *, is_refused=False):
+        nonlocal may_fit
+        may_fit = not is_refused
+        if line not in runs:
+            folder, out, err = tmp_path_factory.mktemp("run"), StringIO(), StringIO()
+            for path in inputs.iterdir():
+                os.link(path, folder / path.name)
+            with chdir(folder), redirect_stdout(out), redirect_stderr(err):
+                status = main(shlex.split(line))
+            written = (path for path in folder.rglob("*.*") if not (inputs / path.name).exists())
+            shown = out.getvalue()
+            shown = without_echoes(json.loads(shown)) if shown.startswith("{") else shown
+            result = shown, {path.name: path.read_bytes() for path in written}
+            runs[line] = status, result, err.getvalue()
+        return runs[line]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAX_NUM_CPU_DEVICES", "1")
+        for function in (jm.fit_counts, jm.fit_panel, jm.fit_piecewise, jm.fit_hmm):
+            target = f"{function.__module__}.{function.__name__}"
+            patch.setattr(target, partial(remembered, function))
+        with chdir(inputs):
+            write_inputs()
+        for name, (maker, context) in SAVED_FITS.items():
+            _, (_, files), messages = command(command_line(maker, context, f"--save {name}"))
+            assert name in files, messages
+            Path(inputs, name).write_bytes(files[name])
+        yield command
+
+
+def test_every_flag_of_every_command_has_a_row():
+    covered = {(command, row.flag) for command, row in (case.values for case in CASES)}
+    defined = {(command, flag) for command in FLAGS for flag in FLAGS[command] if flag[0] == "-"}
+    assert covered == defined
+
+
+@pytest.mark.parametrize(("command", "row"), CASES)
+def test_the_option(run, command, row):
+    line = command_line(command, row.context, row.option)
+    status, result, messages = run(line, is_refused=row.outcome == "refused")
+    if row.outcome == "refused":
+        assert (status, result) == (2, ("", {})), messages
+        assert (row.words or row.flag) in messages
+    elif row.outcome == "idle":
+        said = [text for text in messages.splitlines() if text.startswith(("Notice", "Error"))]
+        assert any(row.flag in text for text in said), messages
+    else:
+        assert status in (0, 3), messages
+        assert result != run(command_line(command, row.context, without=row.flag))[1]
