@@ -17,7 +17,7 @@ from jaxmarkov.inference.problem import Problem, Pull, Variation
 from jaxmarkov.kernels.ladder import Ladder, ladder_rungs, ladder_value_and_gradient
 from jaxmarkov.kernels.links import Rows, static
 from jaxmarkov.runtime.devices import Progress
-from jaxmarkov.solvers.host import climb_on_host
+from jaxmarkov.solvers.host import climb_on_host, joined
 from jaxmarkov.solvers.multistart import EndPoints
 from jaxmarkov.solvers.newton import ValueAndGradient
 
@@ -79,7 +79,7 @@ class CountRefits(Problem):
             parts.append(self._climb_block(starts[numbers], tasks, limits, inverse))
             if progress[0] is not None:
                 progress[0](progress[1], numbers.stop, len(starts))
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        return joined(parts)
 
     def _climb_block(
         self,

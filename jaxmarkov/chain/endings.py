@@ -76,12 +76,12 @@ def _cells(objective: Objective, values: np.ndarray, matrices: np.ndarray) -> np
 
 def summarise(objective: Objective, ends: EndPoints, starts: np.ndarray) -> Endings:
     """Sort end points, given as shares, by kind. ``starts`` numbers them."""
-    points, values = np.asarray(ends.point), np.asarray(ends.value)
-    finite = (np.asarray(ends.status) != Status.NOT_FINITE) & np.isfinite(values)
+    points, values = ends.point, ends.value
+    finite = (ends.status != Status.NOT_FINITE) & np.isfinite(values)
     matrices = objective.matrix(np.where(finite[:, None], points, 0))
     powers = np.linalg.matrix_power(matrices, int(objective.gaps[0]))
     flat = finite & (np.abs(powers - powers[:, :1]) < _EQUAL_ROWS).reshape(points.shape).all(1)
-    optimal = finite & ~flat & (np.asarray(ends.residual) <= TOLERANCE)
+    optimal = finite & ~flat & (ends.residual <= TOLERANCE)
     stopped = finite & ~flat & ~optimal
 
     cells = _cells(objective, np.where(finite, values, 0), matrices)

@@ -1,9 +1,10 @@
 """The one-cycle matrix from counts seen several cycles apart."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
-import jax
+from numpy.typing import ArrayLike
 
 from jaxmarkov.chain.count_diagnosis import describe_maxima
 from jaxmarkov.chain.count_result import CountFit
@@ -17,33 +18,10 @@ from jaxmarkov.runtime.devices import Progress
 from jaxmarkov.runtime.effort import check_effort
 
 
-def fit_counts(
-    counts: Any,
-    cycles: Any = None,
-    *,
-    states: Any = None,
-    allow: Any = None,
-    absorbing: Any = None,
-    fix: Any = None,
-    min_stay: float = 0.0,
-    probabilities: bool = False,
-    sample_sizes: Any = None,
-    sheet: str | int | None = None,
-    decimal: str | None = None,
-    starts: int | None = None,
-    seed: int = 0,
-    bootstrap: int | None = None,
-    draws: int | None = None,
-    draws_from: str = "posterior",
-    prior: float | None = None,
-    progress: Progress | None = None,
-) -> CountFit:
-    """Find the matrix ``P`` that maximises ``sum n[i, j] log (P^T)[i, j]``, by a global search.
+class CountOptions(TypedDict, total=False):
+    """How to read count tables, and which matrices are permitted.
 
-    Args:
-        counts: A square table (array, frame or path), a long one with the columns ``from``,
-            ``to`` and ``count``, a list of tables, or a mapping from cycles to tables.
-        cycles: T, the cycles between observations: a number, a fraction, or one for each table.
+    Attributes:
         states: The labels of an unlabelled table, or the order wanted for a labelled one.
         allow: The one-cycle moves besides staying: ``"a:b,b:c"``, ``"forward"``,
             ``"adjacent"``, or a boolean array. By default, all.
@@ -54,10 +32,43 @@ def fit_counts(
         sample_sizes: The count behind each row of a table of proportions.
         sheet: The sheet of a workbook.
         decimal: The decimal mark, where a file leaves it in doubt.
+    """
+
+    states: ArrayLike | None
+    allow: ArrayLike | None
+    absorbing: ArrayLike | None
+    fix: ArrayLike | Mapping[tuple[str, str], float] | None
+    min_stay: float
+    probabilities: bool
+    sample_sizes: ArrayLike | None
+    sheet: str | int | None
+    decimal: str | None
+
+
+def fit_counts(
+    counts: Any,
+    cycles: Any = None,
+    *,
+    starts: int | None = None,
+    seed: int = 0,
+    bootstrap: int | None = None,
+    draws: int | None = None,
+    draws_from: str = "posterior",
+    prior: float | None = None,
+    progress: Progress | None = None,
+    **options: Unpack[CountOptions],
+) -> CountFit:
+    """Find the matrix ``P`` that maximises ``sum n[i, j] log (P^T)[i, j]``, by a global search.
+
+    Args:
+        counts: A square table (array, frame or path), a long one with the columns ``from``,
+            ``to`` and ``count``, a list of tables, or a mapping from cycles to tables.
+        cycles: T, the cycles between observations: a number, a fraction, or one for each table.
         starts: How many local searches to run. By default the effort grows with the problem.
         seed: Sets the starts and any resampling.
         bootstrap: See :meth:`CountFit.resample`; likewise ``draws``, ``draws_from`` and ``prior``.
-        progress: Called with a label, the starts done and their most.
+        progress: Called with a label, the work done and its total.
+        options: How to read the tables, and the model: see :class:`CountOptions`.
 
     Raises:
         InputError: If the table or an option cannot be used.
@@ -68,26 +79,14 @@ def fit_counts(
     """
     starts, seed = check_effort(starts, seed)
     check_resampling(bootstrap, draws, draws_from, prior)
-    options = {
-        "cycles": cycles,
-        "states": states,
-        "probabilities": probabilities,
-        "sample_sizes": sample_sizes,
-        "sheet": sheet,
-        "decimal": decimal,
-        "allow": allow,
-        "absorbing": absorbing,
-        "fix": fix,
-        "min_stay": min_stay,
-    }
-    problem = prepare_counts(counts, **options)
-    with jax.enable_x64(True):
-        fit = _fit(problem, starts, seed, progress)
-        if fit.oscillates:
-            structure = steady_structure(problem.structure, problem.substeps)
-            steady = structure and replace(problem, structure=structure, notices=())
-            fit = with_steady_fit(fit, steady and _fit(steady, starts, seed, progress))
-    return replace(fit, settings=plain_settings(options | {"starts": starts})).resample(
+    problem = prepare_counts(counts, cycles=cycles, **options)
+    fit = _fit(problem, starts, seed, progress)
+    if fit.oscillates:
+        structure = steady_structure(problem.structure, problem.substeps)
+        steady = structure and replace(problem, structure=structure, notices=())
+        fit = with_steady_fit(fit, steady and _fit(steady, starts, seed, progress))
+    settings = {"probabilities": False, "min_stay": 0.0, "cycles": cycles, "starts": starts}
+    return replace(fit, settings=plain_settings({**settings, **options})).resample(
         bootstrap=bootstrap, draws=draws, draws_from=draws_from, prior=prior, progress=progress
     )
 

@@ -1,13 +1,18 @@
-"""The local searches that a grid can run, behind one name each."""
+"""The compiled local searches: the default one, and those that a grid can run in its place."""
 
 from collections.abc import Callable
+from functools import cache, partial
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmarkov.chain.objective import Arrays, Likelihood
+from jaxmarkov.chain.objective import Arrays, Likelihood, Objective
 from jaxmarkov.inference.maxima import TOLERANCE
-from jaxmarkov.solvers.accelerated_em import AcceleratedEM
+from jaxmarkov.runtime.compilation import cached_program
+from jaxmarkov.runtime.devices import collect, deal, is_wide, over_devices, start_lanes
+from jaxmarkov.solvers.accelerated_em import MAX_ITERATIONS, AcceleratedEM
 from jaxmarkov.solvers.adapters import InLanes, jaxopt_projected_gradient, loss_of, optax_lbfgs
 from jaxmarkov.solvers.barrier import Barrier
 from jaxmarkov.solvers.em import EM
@@ -16,7 +21,6 @@ from jaxmarkov.solvers.reading import Read, Reading
 from jaxmarkov.solvers.simplex import slope_in_roots
 
 DEFAULT_SOLVER = "accelerated-em"
-MAX_ITERATIONS = 600
 # The other methods take many more steps, and are given them.
 _MAX_EM_ITERATIONS = 10_000
 _MAX_PROJECTED_SEARCHES = 1000
@@ -45,6 +49,33 @@ def accelerated_em(
     """EM with quasi-Newton acceleration, in the square roots of the shares."""
     solver = AcceleratedEM(lambda roots: arrays.slope(likelihood, roots), TOLERANCE, max_iterations)
     return _as_shares(run_starts(solver, jnp.sqrt(shares), count, lanes), len(arrays.base))
+
+
+def _climb(
+    starts: tuple[Array, Array], shared: tuple[Arrays, Array], *, likelihood: Likelihood, lanes: int
+) -> EndPoints:
+    return accelerated_em(likelihood, shared[0], *starts, lanes, shared[1])
+
+
+@cache
+def _climb_on_devices(likelihood: Likelihood, lanes: int) -> Callable[..., EndPoints]:
+    return over_devices(partial(_climb, likelihood=likelihood, lanes=lanes))
+
+
+def climb_compiled(
+    objective: Objective, shares: np.ndarray, capacity: int, limit: int, *, every_device: bool
+) -> EndPoints:
+    """Accelerated EM for ``limit`` iterations, from up to ``capacity`` flattened shares."""
+    count, devices = len(shares), jax.local_device_count() if every_device else 1
+    lanes = min(start_lanes(objective.size**2, wide=is_wide()), capacity)
+    shared = objective.arrays, np.int32(limit)
+    if devices > 1:
+        with jax.enable_x64(True):
+            program = _climb_on_devices(objective.likelihood, lanes)
+            return collect(program(deal(shares, -(-capacity // devices)), shared), count)
+    starts = np.pad(shares, ((0, capacity - count), (0, 0))), np.int32(count)
+    ends = cached_program(_climb)(starts, shared, likelihood=objective.likelihood, lanes=lanes)
+    return EndPoints(*(np.asarray(part)[:count] for part in ends))
 
 
 def _free(arrays: Arrays) -> Array:

@@ -3,10 +3,9 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
-from jaxtyping import Array
 
 from jaxmarkov.data.count_problem import CountProblem
 from jaxmarkov.data.structure import Structure
@@ -14,7 +13,6 @@ from jaxmarkov.errors import InputError
 from jaxmarkov.inference.estimate import Estimate
 from jaxmarkov.inference.information import information
 from jaxmarkov.inference.maxima import Peak
-from jaxmarkov.kernels.counts import count_value_and_gradient
 from jaxmarkov.kernels.ladder import (
     Ladder,
     ladder_on_host,
@@ -22,12 +20,12 @@ from jaxmarkov.kernels.ladder import (
     ladder_value_and_gradient,
     log_shares,
 )
-from jaxmarkov.kernels.lanes import Matrices, keep_apart
+from jaxmarkov.kernels.lanes import Matrices, Numbers, keep_apart
 from jaxmarkov.kernels.powers import product_count
 from jaxmarkov.runtime.devices import Progress, padded_size
 from jaxmarkov.solvers.host import Report, climb_on_host
 from jaxmarkov.solvers.multistart import EndPoints
-from jaxmarkov.solvers.newton import Coordinates, newton_on_host
+from jaxmarkov.solvers.newton import Coordinates, Solution, newton_on_host
 from jaxmarkov.solvers.simplex import Slope, shares_from_roots, slope_in_roots
 from jaxmarkov.solvers.status import Status
 
@@ -51,7 +49,7 @@ _NEWTON_ITERATIONS = 60
 class Likelihood(Hashable, Protocol):
     """The hashable part of a likelihood, which selects the compiled program."""
 
-    def in_lanes(self, matrices: Matrices, data: Any) -> tuple[Array, Matrices]:
+    def in_lanes(self, matrices: Matrices, data: Numbers) -> tuple[Numbers, Matrices]:
         """The value and the gradient for each lane's matrix."""
 
 
@@ -61,7 +59,9 @@ class TableLikelihood:
 
     steps: tuple[int, ...]
 
-    def in_lanes(self, matrices: Matrices, data: Array) -> tuple[Array, Matrices]:
+    def in_lanes(self, matrices: Matrices, data: Numbers) -> tuple[Numbers, Matrices]:
+        from jaxmarkov.kernels.counts import count_value_and_gradient
+
         return count_value_and_gradient(matrices, data[..., None], self.steps)
 
 
@@ -71,26 +71,26 @@ class LadderLikelihood:
 
     rises: int
 
-    def in_lanes(self, matrices: Matrices, data: Ladder) -> tuple[Array, Matrices]:
+    def in_lanes(self, matrices: Matrices, data: Ladder) -> tuple[Numbers, Matrices]:
         return ladder_value_and_gradient(matrices, data, self.rises)
 
 
 class Arrays(NamedTuple):
     """Everything that a compiled program takes as an argument."""
 
-    data: Any
-    base: Any  # (S, S)
-    room: Any  # (S, S): the row's room at its free entries, and zero elsewhere
-    scale: Any  # (S,): the count that a row's gradient is measured against
+    data: Numbers  # the stacked tables, or a Ladder
+    base: Numbers  # (S, S)
+    room: Numbers  # (S, S): the row's room at its free entries, and zero elsewhere
+    scale: Numbers  # (S,): the count that a row's gradient is measured against
 
-    def in_shares(self, likelihood: Likelihood, shares: Matrices) -> tuple[Array, Matrices]:
+    def in_shares(self, likelihood: Likelihood, shares: Matrices) -> tuple[Numbers, Matrices]:
         """The value, and the gradient with respect to the shares, in each lane."""
         room = self.room[..., None]
         matrices = keep_apart(self.base[..., None] + room * shares)
         value, gradient = likelihood.in_lanes(matrices, self.data)
         return value, gradient * room
 
-    def slope(self, likelihood: Likelihood, points: Array) -> Slope:
+    def slope(self, likelihood: Likelihood, points: Numbers) -> Slope:
         """The same with respect to the flattened square roots of the shares."""
         roots = points.reshape(*self.base.shape, -1)
         value, gradient = self.in_shares(likelihood, shares_from_roots(roots))
@@ -178,7 +178,7 @@ class Objective:
     @cached_property
     def coordinates(self) -> Coordinates:
         """The free shares, row by row."""
-        index: Any = np.flatnonzero(self.structure.free)
+        index = np.flatnonzero(self.structure.free)
         return Coordinates(index, index // self.size, self.arrays.scale[index // self.size])
 
     @cached_property
@@ -220,9 +220,7 @@ class Objective:
             )
             return values, (gradients * room)[:, self.structure.free]
 
-    def climb(
-        self, shares: np.ndarray, limits: tuple[float, int], report: Report | None
-    ) -> EndPoints:
+    def climb(self, shares: np.ndarray, limits: tuple[float, int], report: Report) -> EndPoints:
         """Accelerated EM in NumPy from free shares, to a tolerance and for so many iterations."""
         return climb_on_host(
             lambda points, _: self.evaluate(points), shares, self.coordinates, limits, report=report
@@ -244,8 +242,11 @@ class Objective:
         costly = len(start) * self.step_work > _COSTLY_HESSIAN
         if costly:
             # Many steps of EM cost less than one of Newton's, and leave it only zeros to set.
-            report = progress and (lambda part: progress("Finishing", int(100 * part), 100))
-            start = np.asarray(self.climb(start[None], (tolerance, 300), report).point)[0]
+            def report(fraction: float) -> None:
+                if progress is not None:
+                    progress("Finishing", int(100 * fraction), 100)
+
+            start = self.climb(start[None], (tolerance, 300), report).point[0]
         measured_at, hessian = np.full(len(start), np.inf), np.zeros(0)
 
         def derivatives(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -277,7 +278,7 @@ class Objective:
     def estimate(self, peak: Peak) -> Estimate:
         """A finished peak in the entries that are estimated."""
         kept = self.estimated
-        end: Any = peak.solution
+        end = cast(Solution, peak.solution)
         end = end._replace(gradient=end.gradient[kept], hessian=end.hessian[np.ix_(kept, kept)])
         return Estimate.of(end, Coordinates(*(part[kept] for part in self.coordinates)))
 

@@ -6,20 +6,14 @@ spend their time in the same library, and NumPy can report progress and be inter
 depends on the problem alone, so that a seed always gives the same result.
 """
 
-from collections.abc import Callable
-from functools import cache, partial
-
-import jax
 import numpy as np
-from jaxtyping import Array
 
-from jaxmarkov.chain.local_search import MAX_ITERATIONS, accelerated_em
-from jaxmarkov.chain.objective import Arrays, Likelihood, Objective
+from jaxmarkov.chain.objective import Objective
 from jaxmarkov.chain.roots import explain_root
 from jaxmarkov.inference.maxima import TOLERANCE
-from jaxmarkov.runtime.compilation import cached_program
-from jaxmarkov.runtime.devices import collect, deal, is_wide, over_devices, start_lanes
-from jaxmarkov.solvers.host import Report
+from jaxmarkov.runtime.devices import is_wide
+from jaxmarkov.solvers.accelerated_em import MAX_ITERATIONS
+from jaxmarkov.solvers.host import Report, joined
 from jaxmarkov.solvers.multistart import EndPoints
 from jaxmarkov.solvers.status import Status
 
@@ -62,27 +56,12 @@ def host_starts(objective: Objective) -> float:
     return round_size(objective)
 
 
-def _climb(
-    starts: tuple[Array, Array], shared: tuple[Arrays, Array], *, likelihood: Likelihood, lanes: int
-) -> EndPoints:
-    return accelerated_em(likelihood, shared[0], *starts, lanes, shared[1])
-
-
-@cache
-def _shared_program(likelihood: Likelihood, lanes: int) -> Callable[..., EndPoints]:
-    return over_devices(partial(_climb, likelihood=likelihood, lanes=lanes))
-
-
 def _climb_compiled(objective: Objective, shares: np.ndarray, limit: int, _: Report) -> EndPoints:
-    count, capacity, devices = len(shares), round_size(objective), jax.local_device_count()
-    lanes = min(start_lanes(objective.size**2, wide=is_wide()), capacity)
-    shared = objective.arrays, np.int32(limit)
-    if devices > 1 and objective.size >= _SCREENED_FROM_STATES:
-        program = _shared_program(objective.likelihood, lanes)
-        return collect(program(deal(shares, -(-capacity // devices)), shared), count)
-    starts = np.pad(shares, ((0, capacity - count), (0, 0))), np.int32(count)
-    ends = cached_program(_climb)(starts, shared, likelihood=objective.likelihood, lanes=lanes)
-    return EndPoints(*(np.asarray(part)[:count] for part in ends))
+    from jaxmarkov.chain.local_search import climb_compiled
+
+    # A small round ends sooner than a program for several devices could be traced.
+    shared = objective.size >= _SCREENED_FROM_STATES
+    return climb_compiled(objective, shares, round_size(objective), limit, every_device=shared)
 
 
 def _climb_on_host(
@@ -97,7 +76,7 @@ def _climb_on_host(
             block, limits, lambda part: report((len(parts) + part) / len(blocks))
         )
         parts.append(ends._replace(point=objective.flattened(ends.point)))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    return joined(parts)
 
 
 def climb_round(
@@ -115,9 +94,8 @@ def climb_round(
     cut_short = np.flatnonzero(ends.status == Status.ITERATION_LIMIT)
     leaders = cut_short[np.argsort(-ends.value[cut_short], kind="stable")[: len(shares) // 8]]
     if len(leaders):
-        ends = jax.tree.map(np.array, ends)
-        points = np.asarray(ends.point)[leaders]
+        ends, points = EndPoints(*map(np.array, ends)), ends.point[leaders]
         further = climb(objective, points, MAX_ITERATIONS, lambda part: report(0.7 + 0.3 * part))
         for every, part in zip(ends, further, strict=True):
-            every[leaders] = part  # type: ignore[index]
+            every[leaders] = part
     return ends

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from jaxmarkov.chain.census import Census
 from jaxmarkov.chain.count_diagnosis import describe_maxima
 from jaxmarkov.chain.end_point_file import EndPointFile
 from jaxmarkov.chain.endings import finish_best
+from jaxmarkov.chain.fit_counts import CountOptions
 from jaxmarkov.chain.grid_result import NEAR_TOP, EndPointSample, GridFit, Histogram, big_number
 from jaxmarkov.chain.grid_starts import GivenStarts, Grid
 from jaxmarkov.chain.local_search import DEFAULT_SOLVER, SOLVERS
@@ -46,18 +47,10 @@ def search_grid(
     checkpoint: str | os.PathLike[str] | None = None,
     end_points: str | os.PathLike[str] | None = None,
     max_hours: float = 24.0,
-    states: Any = None,
-    allow: Any = None,
-    absorbing: Any = None,
-    fix: Any = None,
-    min_stay: float = 0.0,
-    probabilities: bool = False,
-    sample_sizes: Any = None,
-    sheet: str | int | None = None,
-    decimal: str | None = None,
     seed: int = 0,
     progress: Progress | None = None,
     announce: Callable[[str], None] | None = None,
+    **options: Unpack[CountOptions],
 ) -> GridFit:
     """Map the maxima of a count likelihood from a grid of starts, on all devices and processes.
 
@@ -80,19 +73,7 @@ def search_grid(
     array([0.9, 0.1])
     """
     seed = whole_option("--seed", seed, 0)
-    problem = prepare_counts(
-        counts,
-        cycles=cycles,
-        states=states,
-        probabilities=probabilities,
-        sample_sizes=sample_sizes,
-        sheet=sheet,
-        decimal=decimal,
-        allow=allow,
-        absorbing=absorbing,
-        fix=fix,
-        min_stay=min_stay,
-    )
+    problem = prepare_counts(counts, cycles=cycles, **options)
     objective = count_objective(problem)
     points = _starts(problem.structure, resolution, sample, starts, seed)
     wide = is_wide(one_of("--layout", layout, LAYOUTS))

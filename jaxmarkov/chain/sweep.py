@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
-from typing import Any
 
 import jax
 import numpy as np
@@ -29,10 +28,10 @@ _PROBE_REFILLS = 16
 @cache
 def local_search_program(
     solver: str, likelihood: Likelihood, lanes: int
-) -> Callable[[Any, Any], EndPoints]:
+) -> Callable[..., EndPoints]:
     """A function of each device's (shares, count) and the objective's arrays."""
     search = SOLVERS[solver]
-    return over_devices(lambda own, arrays: search(likelihood, arrays, own[0], own[1], lanes))
+    return over_devices(lambda dealt, arrays: search(likelihood, arrays, dealt[0], dealt[1], lanes))
 
 
 @dataclass(frozen=True, eq=False)

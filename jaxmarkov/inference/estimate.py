@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxmarkov.errors import InputError
 from jaxmarkov.inference.information import information
-from jaxmarkov.solvers.newton import Coordinates, Solution, same_simplex
+from jaxmarkov.solvers.newton import Coordinates, Solution
+from jaxmarkov.solvers.simplex import simplex_pairs
 
 _STEP = 1e-4
 # Two probabilities closer than this are one, for the purpose of an interval.
@@ -71,7 +72,7 @@ class Estimate:
 
     @property
     def same_simplex(self) -> np.ndarray:
-        return same_simplex(Coordinates(np.arange(len(self.point)), self.simplex, self.point))
+        return simplex_pairs(self.simplex)
 
     @property
     def excess(self) -> np.ndarray:

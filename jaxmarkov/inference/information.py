@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmarkov.solvers.newton import Coordinates, Solution
+from jaxmarkov.solvers.simplex import simplex_pairs
 
 # A direction is flat when the data hold less than this share of the information that watching
 # every cycle would give.
@@ -32,7 +33,7 @@ class Information(NamedTuple):
 def _face(values: np.ndarray, simplex: np.ndarray, moving: np.ndarray) -> np.ndarray:
     """Columns that each raise one moving entry and lower the largest of its simplex."""
     bounded = simplex >= 0
-    pivot = np.where(simplex[:, None] == simplex, values, -1).argmax(1)
+    pivot = np.where(simplex_pairs(simplex), values, -1).argmax(1)
     columns = np.flatnonzero(moving & ~(bounded & (pivot == np.arange(len(values)))))
     basis = np.zeros((len(values), len(columns)))
     basis[pivot[columns], np.arange(len(columns))] = -1.0 * bounded[columns]
@@ -60,7 +61,7 @@ def information(solution: Solution, coordinates: Coordinates) -> Information:
         return Information(np.zeros((entries, 0)), flat, interior, False, np.zeros((entries, 0)))
 
     bounded = simplex >= 0
-    expected = (simplex[:, None] == simplex) @ (values * gradient)
+    expected = simplex_pairs(simplex) @ (values * gradient)
     weight = np.where(bounded, np.maximum(expected, scale), scale)
     unit = np.sqrt(np.where(bounded, np.maximum(values, 1e-8), 1) / weight)
     positive = ~bounded | (values > 0)

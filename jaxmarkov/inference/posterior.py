@@ -23,6 +23,7 @@ from jaxmarkov.inference.maxima import swinging
 from jaxmarkov.inference.model import Model
 from jaxmarkov.inference.problem import Problem
 from jaxmarkov.inference.refit import off_the_boundary
+from jaxmarkov.kernels.lanes import Numbers
 from jaxmarkov.kernels.links import Rows
 from jaxmarkov.runtime.compilation import tuned_jit
 from jaxmarkov.runtime.devices import Progress, over_subjects
@@ -80,10 +81,10 @@ class _Target(NamedTuple):
 class _Steps(NamedTuple):
     """Successive states of a chain."""
 
-    position: np.ndarray
-    point: np.ndarray
-    log_density: np.ndarray
-    divergent: np.ndarray
+    position: Numbers
+    point: Numbers
+    log_density: Numbers
+    divergent: Numbers
 
 
 def _advance(
@@ -246,7 +247,7 @@ def posterior(
             progress("Sampling", done, CHAINS * (sum(_WINDOWS) + thinning * length))
 
     chains = [
-        _Chain(target, strayed, rng, rng.normal(size=target.basis.shape[1]), report)
+        _Chain(target, strayed, rng, rng.normal(size=target.basis.shape[1:]), report)
         for rng in np.random.default_rng(seed).spawn(CHAINS)
     ]
     runs = [chain.sample(thinning * length) for chain in chains]

@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
 
 from jaxmarkov.kernels import lanes
-from jaxmarkov.kernels.lanes import Matrices, keep_apart
+from jaxmarkov.kernels.arrays import namespace
+from jaxmarkov.kernels.lanes import Matrices, Numbers, keep_apart
 from jaxmarkov.kernels.powers import powers_with_adjoint
 
 # Each squaring doubles the rounding error in a row's sum, until the rows are rescaled.
@@ -24,9 +22,9 @@ class Ladder(NamedTuple):
             by one cycle. None if there are no such moves.
     """
 
-    rise: Int[Array, " rungs"]
-    visits: Float[Array, "rungs states states"]
-    entries: Float[Array, "rungs states states"] | None
+    rise: Numbers  # (rungs,)
+    visits: Numbers  # (rungs, states, states)
+    entries: Numbers | None  # (rungs, states, states)
 
 
 def ladder_rungs(gaps: np.ndarray, entries: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -37,25 +35,28 @@ def ladder_rungs(gaps: np.ndarray, entries: np.ndarray | None) -> tuple[np.ndarr
     return rise, np.searchsorted(np.cumsum(2**rise), gaps)
 
 
-def _score(counts: Array, probabilities: Matrices) -> tuple[Array, Matrices]:
-    seen = jnp.where(counts[..., None] > 0, probabilities, 1)
+def _score(counts: Numbers, probabilities: Matrices) -> tuple[Numbers, Matrices]:
+    seen = namespace(probabilities).where(counts[..., None] > 0, probabilities, 1)
     return (counts[..., None] * lanes.log(seen)).sum((0, 1)), counts[..., None] / seen
 
 
 def ladder_value_and_gradient(
     matrices: Matrices, ladder: Ladder, rises: int
-) -> tuple[Float[Array, " lanes"], Matrices]:
+) -> tuple[Numbers, Matrices]:
     """The log-likelihood and its gradient in each lane, at three products for each rung."""
+    import jax.numpy as jnp
+    from jax import lax
+
     powers, adjoint = powers_with_adjoint(matrices, [2**rise for rise in range(rises)])
     squares, stay = jnp.stack(powers), jnp.eye(len(matrices), dtype=matrices.dtype)[..., None]
     leaving = keep_apart(matrices * (1 - stay))
 
-    def up(power: Matrices, rise: Array) -> tuple[Matrices, Matrices]:
+    def up(power: Matrices, rise: Numbers) -> tuple[Matrices, Matrices]:
         return lanes.product(power, squares[rise]), power
 
     top, below = lax.scan(up, jnp.broadcast_to(stay, matrices.shape), ladder.rise)
 
-    def down(carry: tuple[Array, ...], rung: tuple[Ladder, Matrices]) -> tuple:
+    def down(carry: tuple[Numbers, ...], rung: tuple[Ladder, Matrices]) -> tuple:
         (power, value, pull, for_squares, for_leaving), (seen, lower) = carry, rung
         term, weights = _score(seen.visits, power)
         pull, lower = keep_apart((pull + weights, lower))
@@ -87,13 +88,14 @@ def log_shares(rows: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 
 def ladder_on_host(
-    matrices: Float[np.ndarray, "lanes states states"],
+    matrices: np.ndarray,
     rungs: tuple[np.ndarray, np.ndarray],
-    visits: Float[np.ndarray, " gaps #lanes states states"],
-    entries: Float[np.ndarray, " gaps #lanes states states"] | None,
-) -> tuple[Float[np.ndarray, " lanes"], Float[np.ndarray, "lanes states states"]]:
-    """The same in NumPy, for stochastic matrices. ``rungs`` comes from :func:`ladder_rungs`.
+    visits: np.ndarray,
+    entries: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same in NumPy, for stochastic matrices (lanes, S, S) and tables (gaps, lanes or 1, S, S).
 
+    ``rungs`` comes from :func:`ladder_rungs`.
     The gradient is analytic in complex matrices, so an imaginary step differentiates it exactly.
     Gradients are carried transposed, which leaves no transposes in the loops.
     """

@@ -5,14 +5,15 @@ product is a broadcast multiply and a sum, and every instruction works on a vect
 """
 
 import math
-from typing import TypeVar
+from typing import Any, TypeAlias, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float
 
-Matrices = Float[Array, "states states lanes"]
+from jaxmarkov.kernels.arrays import namespace
+
+Numbers: TypeAlias = Any
+"""An array of NumPy's or of JAX's. No static type describes what the two have in common."""
+Matrices: TypeAlias = Numbers  # (states, states, lanes)
 _Tree = TypeVar("_Tree")
 
 # From this size on, a library product beats the broadcast one.
@@ -24,18 +25,22 @@ _MANTISSA_BITS = 52
 def keep_apart(values: _Tree) -> _Tree:
     """Have XLA compute these once. It would redo them for every entry of a broadcast use."""
     first = values[0] if isinstance(values, tuple) else values
-    return values if isinstance(first, np.ndarray) else lax.optimization_barrier(values)
+    if isinstance(first, np.ndarray):
+        return values
+    from jax import lax
+
+    return lax.optimization_barrier(values)
 
 
 def transpose(matrices: Matrices) -> Matrices:
     """Transpose each lane's matrix."""
-    return jnp.swapaxes(matrices, 0, 1)
+    return matrices.swapaxes(0, 1)
 
 
 def product(left: Matrices, right: Matrices) -> Matrices:
     """``left @ right`` in each lane."""
     if left.shape[1] >= _LIBRARY_PRODUCT_STATES:
-        return jnp.einsum("ikl,kjl->ijl", left, right, precision="highest")
+        return namespace(left).einsum("ikl,kjl->ijl", left, right, precision="highest")
     return (left[:, :, None] * right[None]).sum(1)
 
 
@@ -47,13 +52,16 @@ def square_adjoint(matrices: Matrices, weights: Matrices) -> Matrices:
     return (flipped[:, :, None] * weights[None] + weights[:, :, None] * flipped[None]).sum(1)
 
 
-def log(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def log(values: Numbers) -> Numbers:
     """The logarithm of finite non-negative numbers, to rounding error; not differentiable.
 
     XLA's float64 logarithm on a CPU is one scalar library call per entry, which costs more
     than all the products of an EM step. This one splits off the exponent and sums the series
     of ``2 atanh((m - 1) / (m + 1))``, so it stays in vector registers.
     """
+    import jax.numpy as jnp
+    from jax import lax
+
     if values.dtype != jnp.float64:
         return jnp.log(values)
     bits = lax.bitcast_convert_type(values, jnp.int64)

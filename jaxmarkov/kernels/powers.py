@@ -1,18 +1,20 @@
 """Whole powers of a matrix by repeated squaring, and their hand-derived adjoint."""
 
+from __future__ import annotations
+
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
 
 from jaxmarkov.errors import InputError
 from jaxmarkov.kernels import lanes
-from jaxmarkov.kernels.lanes import Matrices
+from jaxmarkov.kernels.lanes import Matrices, Numbers
+
+if TYPE_CHECKING:
+    from jax.typing import ArrayLike
+    from jaxtyping import Array, Float
 
 
 def whole_cycles(cycles: int) -> int:
@@ -29,10 +31,12 @@ def whole_cycles(cycles: int) -> int:
     return whole
 
 
-def whole_gaps(gaps: Any) -> Any:
+def whole_gaps(gaps: Numbers) -> Numbers:
     """Integers. Concrete ones stay in NumPy, so that their size is still known under ``jit``."""
+    import jax
+
     array = gaps if isinstance(gaps, jax.core.Tracer) else np.asarray(gaps)
-    if array.size and not jnp.issubdtype(array.dtype, jnp.integer):
+    if array.size and not np.issubdtype(array.dtype, np.integer):
         raise InputError(f"Times and gaps count whole cycles; got {array.dtype}. Pass integers.")
     return array.astype(np.int32)
 
@@ -62,6 +66,8 @@ def matrix_power(transition_matrix: ArrayLike, cycles: int) -> Float[Array, "*ba
     >>> matrix_power([[0.5, 0.5], [0.0, 1.0]], 2).tolist()
     [[0.25, 0.75], [0.0, 1.0]]
     """
+    import jax.numpy as jnp
+
     matrix = jnp.asarray(transition_matrix)
     cycles = whole_cycles(cycles)
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:

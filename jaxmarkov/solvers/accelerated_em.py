@@ -10,14 +10,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from jaxtyping import Array, Float, Int
-
-from jaxmarkov.kernels.lanes import keep_apart
-from jaxmarkov.kernels.links import namespace
+from jaxmarkov.kernels.arrays import namespace
+from jaxmarkov.kernels.lanes import Numbers, keep_apart
 from jaxmarkov.solvers.curvature import Dense, Flags, Limited, Vectors
 from jaxmarkov.solvers.simplex import Slope
 from jaxmarkov.solvers.status import Status
 
+MAX_ITERATIONS = 600
 # Longer steps in the roots jump between basins and onto the flat plateau.
 _MAX_STEP = 0.2
 _MIN_STEP = 1e-13
@@ -31,10 +30,10 @@ class State(NamedTuple):
     """The best point so far in each lane, and the step to try next."""
 
     point: Vectors
-    value: Float[Array, " lanes"]
-    residual: Float[Array, " lanes"]
-    iterations: Int[Array, " lanes"]
-    status: Int[Array, " lanes"]
+    value: Numbers  # (lanes,)
+    residual: Numbers  # (lanes,)
+    iterations: Numbers  # (lanes,)
+    status: Numbers  # (lanes,)
     gradient: Vectors
     step: Vectors
     curvature: Dense | Limited
@@ -45,8 +44,8 @@ class AcceleratedEM:
     """Climb until the optimality residual is below ``tolerance``."""
 
     slope: Callable[[Vectors], Slope]
-    tolerance: float | Array
-    max_iterations: int | Array
+    tolerance: float | Numbers
+    max_iterations: int | Numbers
     max_dense_parameters: int = _MAX_DENSE_PARAMETERS
 
     def init(self, points: Vectors) -> State:

@@ -6,18 +6,16 @@ step or restart, it leaves the next quasi-Newton step in ``direction``.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
 
-from jaxmarkov.kernels.lanes import keep_apart
-from jaxmarkov.kernels.links import namespace
+from jaxmarkov.kernels.arrays import namespace
+from jaxmarkov.kernels.lanes import Numbers, keep_apart
 from jaxmarkov.solvers.simplex import Slope
 
-Vectors = Float[Array, "parameters lanes"]
-Flags = Bool[Array, " lanes"]
+Vectors: TypeAlias = Numbers  # (parameters, lanes)
+Flags: TypeAlias = Numbers  # (lanes,)
 
 # EM's steps are too short by up to the number of cycles, so the estimate may grow this much
 # in one update, and doubles wherever the likelihood is convex along the step.
@@ -26,9 +24,13 @@ _CONVEX_GROWTH = 2.0
 _MEMORY = 8
 
 
-def _scan(body: Callable, vector: Vectors, rows: tuple, *, reverse: bool) -> tuple[Vectors, Array]:
+def _scan(
+    body: Callable, vector: Vectors, rows: tuple, *, reverse: bool
+) -> tuple[Vectors, Numbers]:
     """``lax.scan``, or the same loop in Python for NumPy's arrays."""
     if not isinstance(vector, np.ndarray):
+        from jax import lax
+
         return lax.scan(body, vector, rows, reverse=reverse)
     outputs = [None] * _MEMORY
     for slot in sorted(range(_MEMORY), reverse=reverse):
@@ -42,7 +44,7 @@ class Dense(NamedTuple):
     The slope's metric may be a whole matrix too, where the curvature is already roughly known.
     """
 
-    inverse: Float[Array, "parameters parameters lanes"]
+    inverse: Numbers  # (parameters, parameters, lanes)
     direction: Vectors  # inverse times the gradient at the accepted point
     unscaled: Flags
 
@@ -90,9 +92,9 @@ class Dense(NamedTuple):
 class Limited(NamedTuple):
     """BFGS from the last few steps, newest first: a cost linear in the parameters."""
 
-    steps: Float[Array, "memory parameters lanes"]
-    falls: Float[Array, "memory parameters lanes"]  # pairs are scaled to a product of 1
-    scale: Float[Array, " lanes"]
+    steps: Numbers  # (memory, parameters, lanes)
+    falls: Numbers  # (memory, parameters, lanes) pairs are scaled to a product of 1
+    scale: Numbers  # (lanes,)
     direction: Vectors
 
     @classmethod
@@ -113,17 +115,19 @@ class Limited(NamedTuple):
         scale = xp.where(restart, 1, xp.where(concave, bend / predicted, grown))
         concave, scale, unit = keep_apart((concave, scale, 1 / xp.sqrt(bend)))
 
-        def push(history: Array, newest: Vectors) -> Array:
+        def push(history: Numbers, newest: Vectors) -> Numbers:
             pushed = xp.concatenate([(newest * unit)[None], history[:-1]])
             return keep_apart(xp.where(restart, 0, xp.where(concave, pushed, history)))
 
         steps, falls = push(self.steps, step), push(self.falls, fall)
 
-        def peel(vector: Vectors, pair: tuple[Vectors, Vectors]) -> tuple[Vectors, Array]:
+        def peel(vector: Vectors, pair: tuple[Vectors, Vectors]) -> tuple[Vectors, Numbers]:
             weight = keep_apart((pair[0] * vector).sum(0))
             return vector - weight * pair[1], weight
 
-        def restore(vector: Vectors, pair: tuple[Vectors, Vectors, Array]) -> tuple[Vectors, None]:
+        def restore(
+            vector: Vectors, pair: tuple[Vectors, Vectors, Numbers]
+        ) -> tuple[Vectors, None]:
             return vector + keep_apart(pair[2] - (pair[1] * vector).sum(0)) * pair[0], None
 
         vector, weights = _scan(peel, found.gradient, (steps, falls), reverse=False)

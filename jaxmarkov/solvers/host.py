@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
+from jaxmarkov.kernels.lanes import Numbers
 from jaxmarkov.solvers.accelerated_em import AcceleratedEM
 from jaxmarkov.solvers.multistart import EndPoints
 from jaxmarkov.solvers.newton import Coordinates
@@ -15,6 +15,18 @@ Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From points (lanes, entries) and the numbers of their starts to values and gradients."""
 Report = Callable[[float], None]
 """Called with the fraction of the work that is done."""
+
+
+def _only(state: Numbers, lanes: np.ndarray) -> Numbers:
+    """Some lanes of an array, or of a named tuple of them."""
+    if isinstance(state, np.ndarray):
+        return state.compress(lanes, -1)
+    return state._make(_only(part, lanes) for part in state)
+
+
+def joined(parts: list[EndPoints]) -> EndPoints:
+    """The end points of several blocks of starts."""
+    return EndPoints(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 @np.errstate(all="ignore")
@@ -64,5 +76,5 @@ def climb_on_host(
             for stored, part in zip(ends, state, strict=False):
                 stored[..., active] = part
             active = active[running]
-            state = jax.tree.map(lambda part, kept=running: part.compress(kept, -1), state)
+            state = _only(state, running)
     return EndPoints((ends[0] ** 2 / row_sums(ends[0] ** 2)).T, *ends[1:])

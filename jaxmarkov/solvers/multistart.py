@@ -6,10 +6,7 @@ the cache and is always busy. With as many lanes as starts, it is the wide batch
 
 from typing import Any, NamedTuple, Protocol
 
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
-
+from jaxmarkov.kernels.lanes import Numbers
 from jaxmarkov.solvers.status import Status
 
 # Refilling costs about as much as one step, and a finished lane idles until the next refill.
@@ -22,12 +19,10 @@ class LaneSolver(Protocol):
     ``step`` must leave those fields alone in a lane whose status is not ``RUNNING``.
     """
 
-    def init(self, points: Float[Array, "parameters lanes"]) -> Any:
+    def init(self, points: Numbers) -> Any:
         """The state at the starts."""
 
-    def restart(
-        self, state: Any, lanes: Bool[Array, " lanes"], points: Float[Array, "parameters lanes"]
-    ) -> Any:
+    def restart(self, state: Any, lanes: Numbers, points: Numbers) -> Any:
         """The state with new starts in some lanes."""
 
     def step(self, state: Any) -> Any:
@@ -37,25 +32,28 @@ class LaneSolver(Protocol):
 class EndPoints(NamedTuple):
     """Where each start ended. A start that was not run has status ``RUNNING``."""
 
-    point: Float[Array, "starts parameters"]
-    value: Float[Array, " starts"]
-    residual: Float[Array, " starts"]
-    iterations: Int[Array, " starts"]
-    status: Int[Array, " starts"]
+    point: Numbers  # (starts, parameters)
+    value: Numbers  # (starts,)
+    residual: Numbers  # (starts,)
+    iterations: Numbers  # (starts,)
+    status: Numbers  # (starts,)
 
 
-def run_starts(
-    solver: LaneSolver, starts: Float[Array, "starts parameters"], count: int | Array, lanes: int
-) -> EndPoints:
+def run_starts(solver: LaneSolver, starts: Numbers, count: int | Numbers, lanes: int) -> EndPoints:
     """Solve from the first ``count`` starts; ``count`` may be traced, so one program serves all."""
+    import jax.numpy as jnp
+    from jax import lax
+
     size, width = starts.shape
     # A running total as a masked sum is one small kernel; cumsum is several.
     earlier = jnp.tri(lanes, k=-1, dtype=bool).T if lanes <= 128 else None
 
-    def fetch(indices: Array) -> Array:
+    def fetch(indices: Numbers) -> Numbers:
         return starts.at[indices].get(mode="clip").T
 
-    def refill(carry: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
+    def refill(
+        carry: tuple[Any, Numbers, Numbers, Numbers],
+    ) -> tuple[Any, Numbers, Numbers, Numbers]:
         state, held, taken, table = carry
         state = lax.fori_loop(0, _STEPS_PER_REFILL, lambda _, state: solver.step(state), state)
         done = state.status != Status.RUNNING

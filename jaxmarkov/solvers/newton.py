@@ -7,16 +7,13 @@ with the curvature's absolute value, which also climbs away from saddles.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
 
-from jaxmarkov.kernels.links import namespace
-from jaxmarkov.solvers.simplex import violation
+from jaxmarkov.kernels.arrays import namespace
+from jaxmarkov.kernels.lanes import Numbers
+from jaxmarkov.solvers.simplex import simplex_pairs, violation
 from jaxmarkov.solvers.status import Status
 
 _ZERO = 1e-15
@@ -28,36 +25,35 @@ _ROUNDING_ULPS = 200
 # Columns of the Hessian built at a time, which bounds its working memory.
 _HESSIAN_BLOCK = 150
 
-ValueAndGradient = Callable[[Array], tuple[Array, Array]]
+ValueAndGradient = Callable[[Numbers], tuple[Numbers, Numbers]]
 
 
 class Coordinates(NamedTuple):
     """The entries of a flat point that may move."""
 
-    entries: Int[Array, " free"]  # where each is in the point
-    simplex: Int[Array, " free"]  # entries with one number sum to 1; -1 is unconstrained
-    scale: Float[Array, " free"]  # the count that its gradient is measured against
+    entries: Numbers  # (free,) where each is in the point
+    simplex: Numbers  # (free,) entries with one number sum to 1; -1 is unconstrained
+    scale: Numbers  # (free,) the count that its gradient is measured against
 
 
 class Solution(NamedTuple):
     """The end of a Newton search, with the derivatives there in the free coordinates."""
 
-    point: Float[Array, " entries"]
-    value: Float[Array, ""]
-    gradient: Float[Array, " free"]
-    hessian: Float[Array, "free free"]
-    residual: Float[Array, ""]
-    iterations: Int[Array, ""]
-    status: Int[Array, ""]
+    point: Numbers  # (entries,)
+    value: Numbers
+    gradient: Numbers  # (free,)
+    hessian: Numbers  # (free, free)
+    residual: Numbers
+    iterations: Numbers
+    status: Numbers
 
 
-def same_simplex(coordinates: Coordinates) -> Array:
+def same_simplex(coordinates: Coordinates) -> Numbers:
     """Which pairs of entries belong to one simplex."""
-    simplex = coordinates.simplex
-    return (simplex[:, None] == simplex) & (simplex >= 0)
+    return simplex_pairs(coordinates.simplex)
 
 
-def optimality_residual(values: Array, gradient: Array, coordinates: Coordinates) -> Array:
+def optimality_residual(values: Numbers, gradient: Numbers, coordinates: Coordinates) -> Numbers:
     """The largest scaled violation of the first-order conditions for a maximum."""
     xp = namespace(values, gradient)
     excess = gradient - xp.where(same_simplex(coordinates), values * gradient, 0).sum(1)
@@ -65,12 +61,12 @@ def optimality_residual(values: Array, gradient: Array, coordinates: Coordinates
     return xp.where(xp.isfinite(gradient).all(), (off / coordinates.scale).max(), xp.nan)
 
 
-def _direction(values: Array, gradient: Array, hessian: Array, where: Coordinates) -> Array:
+def _direction(values: Numbers, gradient: Numbers, hessian: Numbers, where: Coordinates) -> Numbers:
     """The step of every entry but the balancing ones, which get zero."""
     xp = namespace(values, gradient)
-    bounded, own = where.simplex >= 0, xp.arange(len(values))
+    bounded, position = where.simplex >= 0, xp.arange(len(values))
     pivot = xp.where(same_simplex(where), values, -1).argmax(1)
-    balancing = bounded & (pivot == own)
+    balancing = bounded & (pivot == position)
     slope = gradient - xp.where(bounded, gradient[pivot], 0)
     bend = hessian - xp.where(bounded[:, None], hessian[pivot], 0)
     bend = bend - xp.where(bounded, bend[:, pivot], 0)
@@ -86,7 +82,7 @@ def _direction(values: Array, gradient: Array, hessian: Array, where: Coordinate
     return xp.where(to_zero, -values, step / xp.maximum(reach, 1))
 
 
-def _move(values: Array, step: Array, where: Coordinates) -> Array:
+def _move(values: Numbers, step: Numbers, where: Coordinates) -> Numbers:
     """Take a step, clip it at zero and let each simplex's largest entry take up the rest."""
     xp = namespace(values, step)
     bounded, same = where.simplex >= 0, same_simplex(where)
@@ -100,16 +96,20 @@ def _move(values: Array, step: Array, where: Coordinates) -> Array:
 
 
 def hessian_of(
-    value_and_gradient: ValueAndGradient, point: Array, block: int
-) -> tuple[Array, Array, Array]:
+    value_and_gradient: ValueAndGradient, point: Numbers, block: int
+) -> tuple[Numbers, Numbers, Numbers]:
     """The value, gradient and Hessian, with at most ``block`` columns in memory at a time."""
+    import jax
+    import jax.numpy as jnp
+    from jax import lax
+
     size = len(point)
     block = -(-size // -(-size // block))
     basis = jnp.eye(-(-size // block) * block, size, dtype=point.dtype)
     # Each block redoes the value, as storing its every step would take far more memory.
     along = partial(jax.jvp, lambda at: value_and_gradient(at)[::-1], (point,), has_aux=True)
 
-    def columns(tangents: Array) -> tuple[Array, Array, Array]:
+    def columns(tangents: Numbers) -> tuple[Numbers, Numbers, Numbers]:
         if block == 1:
             return along((tangents[0],))
         return jax.vmap(along, out_axes=(None, 0, None))((tangents,))
@@ -118,20 +118,17 @@ def hessian_of(
     return values[0], gradients[0], hessian.reshape(-1, size)[:size]
 
 
-def _floor(value: Array) -> Array:
+def _floor(value: Numbers) -> Numbers:
     """The lowest value that rounding alone could explain."""
-    return value - _ROUNDING_ULPS * jnp.finfo(value.dtype).eps * abs(value)
+    return value - _ROUNDING_ULPS * np.finfo(value.dtype).eps * abs(value)
 
 
 def _judged(
-    last: Solution, derivatives: tuple[Array, Array, Array], where: Coordinates, limits: tuple
-) -> tuple[Solution, Array]:
+    last: Solution, derivatives: tuple[Numbers, Numbers, Numbers], where: Coordinates, limits: tuple
+) -> tuple[Solution, Numbers]:
     """The state at the last point with its status, and the step to try from it."""
-    (value, gradient, hessian), (tolerance, max_iterations), values = (
-        derivatives,
-        limits,
-        last.point,
-    )
+    value, gradient, hessian = derivatives
+    (tolerance, max_iterations), values = limits, last.point
     xp, residual = namespace(values, gradient), optimality_residual(values, gradient, where)
     step = _direction(values, gradient, xp.where(xp.isfinite(hessian), hessian, 0), where)
     leftover = ((where.simplex >= 0) & (values > 0) & (step == -values)).any()
@@ -144,9 +141,9 @@ def _judged(
 
 
 def newton_on_host(
-    derivatives: Callable[[Any], tuple[Any, Any, Any]],
-    value_at: Callable[[Any], Any],
-    start: Any,
+    derivatives: Callable[[Numbers], tuple[Numbers, Numbers, Numbers]],
+    value_at: Callable[[Numbers], Numbers],
+    start: Numbers,
     where: Coordinates,
     limits: tuple[float, int],
 ) -> Solution:
@@ -155,8 +152,7 @@ def newton_on_host(
     A large likelihood is then compiled once, and not again inside each loop of the search.
     ``limits`` are the tolerance and the most iterations.
     """
-    worst: Any = np.inf
-    last = Solution(start, -worst, start, start, worst, np.int32(0), np.int32(0))  # type: ignore[arg-type]
+    last = Solution(start, -np.inf, start, start, np.inf, np.int32(0), np.int32(0))
     while True:
         with np.errstate(all="ignore"):
             last, step = _judged(last, derivatives(last.point), where, limits)
@@ -165,22 +161,24 @@ def newton_on_host(
         trials = (_move(last.point, step * 0.5**halvings, where) for halvings in range(_HALVINGS))
         moved = next((trial for trial in trials if value_at(trial) >= _floor(last.value)), None)
         if moved is None:
-            return last._replace(status=jnp.int32(Status.STALLED))
+            return last._replace(status=np.int32(Status.STALLED))
         last = last._replace(point=moved, iterations=last.iterations + 1)
 
 
 def newton(
     value_and_gradient: ValueAndGradient,
-    start: Array,
+    start: Numbers,
     coordinates: Coordinates,
     *,
-    tolerance: float | Array = 1e-11,
-    max_iterations: int | Array = 50,
+    tolerance: float | Numbers = 1e-11,
+    max_iterations: int | Numbers = 50,
     hessian_block: int = _HESSIAN_BLOCK,
 ) -> Solution:
     """Maximise from ``start``. The gradient must be differentiable in forward mode."""
+    import jax.numpy as jnp
+    from jax import lax
 
-    def restricted(values: Array) -> tuple[Array, Array]:
+    def restricted(values: Numbers) -> tuple[Numbers, Numbers]:
         value, gradient = value_and_gradient(start.at[coordinates.entries].set(values))
         return value, gradient[coordinates.entries]
 
@@ -189,7 +187,7 @@ def newton(
         here, step = _judged(last, derivatives, coordinates, (tolerance, max_iterations))
         running = here.status == Status.RUNNING
 
-        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def attempt(carry: tuple[Numbers, Numbers, Numbers]) -> tuple[Numbers, Numbers, Numbers]:
             trial = _move(here.point, step * 0.5 ** carry[0].astype(step.dtype), coordinates)
             return carry[0] + 1, trial, restricted(trial)[0] >= _floor(here.value)
 

@@ -5,24 +5,21 @@ optimum with ``x[j] = 0`` becomes an ordinary smooth optimum at ``u[j] = 0``, wh
 would crawl and a softmax would run to infinity.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxmarkov.kernels.arrays import namespace
+from jaxmarkov.kernels.lanes import Numbers, keep_apart
 
-from jaxmarkov.kernels.lanes import keep_apart
-from jaxmarkov.kernels.links import namespace
-
-Rows = Float[Array, "rows width *lanes"]
+Rows: TypeAlias = Numbers  # (rows, width, *lanes)
 
 
 class Slope(NamedTuple):
     """What a first-order solver needs to know about a point, in each lane."""
 
-    value: Float[Array, " lanes"]
-    gradient: Float[Array, "parameters lanes"]
-    metric: Float[Array, "parameters lanes"]  # metric * gradient is the EM step
-    residual: Float[Array, " lanes"]
+    value: Numbers  # (lanes,)
+    gradient: Numbers  # (parameters, lanes)
+    metric: Numbers  # (parameters, lanes) metric * gradient is the EM step
+    residual: Numbers  # (lanes,)
 
 
 def shares_from_roots(roots: Rows) -> Rows:
@@ -31,7 +28,12 @@ def shares_from_roots(roots: Rows) -> Rows:
     return keep_apart(squares * keep_apart(1 / squares.sum(1, keepdims=True)))
 
 
-def violation(shares: Array, excess: Array) -> Array:
+def simplex_pairs(simplex: Numbers) -> Numbers:
+    """Which pairs of entries have the same simplex number. A negative number is no simplex."""
+    return (simplex[:, None] == simplex) & (simplex >= 0)
+
+
+def violation(shares: Numbers, excess: Numbers) -> Numbers:
     """How far each entry is from optimal, given its gradient's excess over the row's mean.
 
     At a maximum a positive entry has no excess and a zero entry has none above zero. A
@@ -40,17 +42,18 @@ def violation(shares: Array, excess: Array) -> Array:
     return namespace(shares, excess).maximum(excess, -shares * excess)
 
 
-def slope_in_roots(value: Array, roots: Rows, gradient: Rows, row_counts: Array) -> Slope:
+def slope_in_roots(value: Numbers, roots: Rows, gradient: Rows, row_counts: Numbers) -> Slope:
     """Carry a gradient in the shares, zero outside the free entries, over to the roots."""
     shares, gradient = shares_from_roots(roots), keep_apart(gradient)
     norm = (roots * roots).sum(1, keepdims=True)
     expected = (shares * gradient).sum(1, keepdims=True)
     excess = gradient - expected
-    metric = keep_apart(jnp.where(expected > 0, norm / (4 * expected), 0))
+    xp = namespace(roots)
+    metric = keep_apart(xp.where(expected > 0, norm / (4 * expected), 0))
     flat = (-1, roots.shape[-1])
     return Slope(
         value,
         (excess * roots * (2 * keep_apart(1 / norm))).reshape(flat),
-        jnp.broadcast_to(metric, roots.shape).reshape(flat),
+        xp.broadcast_to(metric, roots.shape).reshape(flat),
         (violation(shares, excess) * (1 / row_counts)).max((0, 1)),
     )
