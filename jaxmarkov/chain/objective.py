@@ -240,12 +240,13 @@ class Objective:
         entries, simplex, scale = self.coordinates
         start, tolerance = point[entries], _NEWTON_TOLERANCE * self.fineness
         costly = len(start) * self.step_work > _COSTLY_HESSIAN
+
+        def report(fraction: float) -> None:
+            if costly and progress is not None:
+                progress("Finishing", int(100 * fraction), 100)
+
         if costly:
             # Many steps of EM cost less than one of Newton's, and leave it only zeros to set.
-            def report(fraction: float) -> None:
-                if progress is not None:
-                    progress("Finishing", int(100 * fraction), 100)
-
             start = self.climb(start[None], (tolerance, 300), report).point[0]
         measured_at, hessian = np.full(len(start), np.inf), np.zeros(0)
 
@@ -253,6 +254,7 @@ class Objective:
             nonlocal measured_at, hessian
             if not costly or np.abs(shares - measured_at).max() > _SAME_CURVATURE * self.fineness:
                 measured_at, hessian = shares, self._hessian(shares, progress if costly else None)
+            report(1)
             (value,), (gradient,) = self.evaluate(shares[None])
             return value, gradient, hessian
 
@@ -265,6 +267,7 @@ class Objective:
             Coordinates(entries, simplex, np.fmax(scale, _SPARSE_ROW * carried)),
             (tolerance, _NEWTON_ITERATIONS),
         )
+        report(1)
         end = end._replace(point=self.flattened(end.point))
         return Peak(
             end.point,

@@ -21,8 +21,10 @@ MIN_ROUND = 32
 _MAX_ROUND = 256
 # Multiplications per EM step, summed over the starts of one round.
 _ROUND_WORK = 8e6
-# With more than this for one start, a compiled round could not be interrupted for seconds.
+# With more multiplications or products in one start's step, a compiled round could not be
+# interrupted for seconds.
 _LARGE_STEP = 5e5
+_MANY_PRODUCTS = 200
 # A large problem's starts get this many iterations, and only the best eighth of them go on.
 _SCREENING_ITERATIONS = 120
 _SCREENED_FROM_STATES = 6
@@ -37,10 +39,15 @@ def round_size(objective: Objective) -> int:
     return MIN_ROUND if objective.varied_gaps else int(np.clip(starts, MIN_ROUND, _MAX_ROUND))
 
 
+def _needs_host(objective: Objective) -> bool:
+    large = objective.step_work > _LARGE_STEP or objective.products > _MANY_PRODUCTS
+    return objective.fineness < _FINE or (large and not is_wide())
+
+
 def host_starts(objective: Objective) -> float:
     """How many starts NumPy takes before a program is compiled for the rest."""
     structure, (table, *others) = objective.structure, objective.moves
-    if objective.fineness < _FINE or (objective.step_work > _LARGE_STEP and not is_wide()):
+    if _needs_host(objective):
         return np.inf
     if objective.concave or objective.varied_gaps:
         return round_size(objective)
@@ -88,7 +95,7 @@ def climb_round(
     """
     climb, shares = _climb_on_host if on_host else _climb_compiled, starts.reshape(len(starts), -1)
     small = objective.size < _SCREENED_FROM_STATES and not objective.varied_gaps
-    if (small and objective.fineness >= _FINE) or len(shares) < MIN_ROUND:
+    if (small and not _needs_host(objective)) or len(shares) < MIN_ROUND:
         return climb(objective, shares, MAX_ITERATIONS, report)
     ends = climb(objective, shares, _SCREENING_ITERATIONS, lambda part: report(0.7 * part))
     cut_short = np.flatnonzero(ends.status == Status.ITERATION_LIMIT)
