@@ -10,6 +10,7 @@ import socket
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -45,9 +46,9 @@ def connect(coordinator: str, count: int, index: int, *, compiled_sums: bool) ->
     )
     atexit.register(_leave, index)
     if compiled_sums:
-        from jaxlib._jax import make_gloo_tcp_collectives
+        from jaxlib._jax import make_gloo_tcp_collectives  # type: ignore[import-not-found]
 
-        transport = make_gloo_tcp_collectives(distributed.global_state.client, hostname=address)
+        transport = make_gloo_tcp_collectives(_store(), hostname=address)
         backend = partial(xla_bridge.make_cpu_client, transport)
         xla_bridge.register_backend_factory("cpu", backend, fail_quietly=False)
     # The processes list their devices now, so that none waits later for one that met bad input.
@@ -72,6 +73,11 @@ def _local_address(coordinator: str, *, listens: bool) -> str:
         ) from error
 
 
+def _store() -> Any:
+    """The client of the coordinator, whose type JAX does not export."""
+    return distributed.global_state.client
+
+
 def _key(turn: int, process: int) -> str:
     return f"jaxmarkov/{turn}/{process}"
 
@@ -79,14 +85,14 @@ def _key(turn: int, process: int) -> str:
 def _leave(index: int) -> None:
     """Tell any process that is waiting for this one's next message that none will come."""
     with suppress(jax.errors.JaxRuntimeError):
-        distributed.global_state.client.key_value_set_bytes(_key(next(_rounds), index), _GONE)
+        _store().key_value_set_bytes(_key(next(_rounds), index), _GONE)
 
 
 def gather(content: bytes) -> list[bytes]:
     """Every process's bytes, in the order of the processes."""
     if jax.process_count() == 1:
         return [content]
-    store, turn, index = distributed.global_state.client, next(_rounds), jax.process_index()
+    store, turn, index = _store(), next(_rounds), jax.process_index()
     store.key_value_set_bytes(_key(turn, index), _PRESENT + content)
     messages = []
     for process in range(jax.process_count()):

@@ -66,6 +66,8 @@ class Row:
 
 
 changes = partial(Row, "changes")
+# The summary of the records changes, which shows without a fit.
+reads = partial(Row, "reads")
 # Where an option can have no effect, a notice or a refusal names it.
 idle = partial(Row, "idle")
 # The refusal comes before the fit, and has ``words`` or else the flag.
@@ -83,11 +85,11 @@ ROWS = [
     changes("--min-stay 0.8"),
     # Files and tables.
     changes("--sheet second", "tables.xlsx", on=TABLES),
-    changes("--sheet second", "visits.xlsx", on=RECORDS),
+    reads("--sheet second", "visits.xlsx", on=RECORDS),
     changes("--sheet second", "cuts.fit visits.xlsx --measure=", on="predict"),
     idle("--sheet second"),
     changes("--decimal ,", "commas.csv", on=TABLES),
-    changes("--decimal ,", "visit_commas.csv", on=RECORDS),
+    reads("--decimal ,", "visit_commas.csv", on=RECORDS),
     idle("--decimal ,", on="predict"),
     changes("--cycles 3"),
     changes("--example hiv3", "nothing"),
@@ -107,35 +109,35 @@ ROWS = [
     refused("--processes 2"),
     refused("--process-index 1"),
     # Records.
-    *(changes(f"--{name} other_{name}", on=RECORDS) for name in ("subject", "time", "state")),
+    *(reads(f"--{name} other_{name}", on=RECORDS) for name in ("subject", "time", "state")),
     *(
         changes(f"--{name} other_{name}", "cuts.fit visits.csv --measure=", on="predict")
         for name in ("subject", "time", "state")
     ),
     idle("--subject other_subject", on="predict"),
-    changes("--date-order dmy", "--time date --cycle 1d", on=RECORDS),
+    reads("--date-order dmy", "--time date --cycle 1d", on=RECORDS),
     idle("--date-order dmy"),
-    changes("--wide w0=0,w1=1,w2=2,w3=3,w4=4", "wide.csv", on=RECORDS),
-    changes("--events well,dead=end:died", "wide.csv --misclassify=", on=RECORDS),
+    reads("--wide w0=0,w1=1,w2=2,w3=3,w4=4", "wide.csv", on=RECORDS),
+    reads("--events well,dead=end:died", "wide.csv --misclassify=", on=RECORDS),
     idle("--wide w0=0,w1=1", on="predict"),
     idle("--events well,dead=end:died", on="predict"),
-    changes("--gaps previous", "--time gap", on=RECORDS),
+    reads("--gaps previous", "--time gap", on=RECORDS),
     idle("--gaps previous", on="predict"),
-    changes("--keep-events", "--cycle 2 --observed changes", on="panel piecewise"),
+    reads("--keep-events", "--cycle 2 --observed changes", on="panel piecewise"),
     idle("--keep-events"),
-    changes("--cycle 1/2"),
+    reads("--cycle 1/2"),
     changes("--observed changes", "--cycle 1/2", on="panel hmm"),
     changes("--observed visits", "--cycle 1/2", on="piecewise"),
     changes("--observed visits", on="simulate"),
     changes("--exact dead", "--cycle 1/2 --observed visits", on=RECORDS),
     changes("--exact dead", "--observed visits", on="simulate"),
-    changes("--missing lost", "--state lost_state --observed visits"),
-    changes("--state-set lost=well,ill", "--state lost_state --observed visits"),
+    reads("--missing lost", "--state lost_state --observed visits"),
+    reads("--state-set lost=well,ill", "--state lost_state --observed visits"),
     idle("--exact dead", "--observed changes", on="panel piecewise"),
     idle("--missing lost"),
     idle("--state-set lost=well,ill"),
-    changes("--weights weight"),
-    changes("--survey-weights weight"),
+    reads("--weights weight"),
+    reads("--survey-weights weight"),
     refused("--same-cycle refuse", "--cycle 2", words="cycle"),
     # Covariates.
     changes(TREATED),
@@ -146,7 +148,7 @@ ROWS = [
     idle("--drop-term treated@well:dead"),
     changes("--share treated@well:dead,ill:dead", TREATED),
     idle("--share treated@well:dead,ill:dead"),
-    changes("--drop-incomplete", "--covariates partial"),
+    reads("--drop-incomplete", "--covariates partial"),
     idle("--drop-incomplete"),
     # Cuts.
     changes("--at 3"),
@@ -386,6 +388,10 @@ def without_echoes(shown):
     return {key: without_echoes(value) for key, value in shown.items() if key not in echoes}
 
 
+def stop_with_summary(summary):
+    raise jm.InputError(f"Read: {summary}")
+
+
 def too_late(*_):
     raise RuntimeError("The fit began before the option was refused.")
 
@@ -394,10 +400,12 @@ def too_late(*_):
 def run(tmp_path_factory):
     """Run a command in this process, fitting each model only once, and return all that it gave."""
     inputs, fits, runs = tmp_path_factory.mktemp("inputs"), {}, {}
-    may_fit = True
+    wanted = ""
 
     def remembered(fit_function, *arguments, **keywords):
-        if not may_fit:
+        if wanted == "reads":
+            fit_function(*arguments, **keywords | {"announce": stop_with_summary})
+        if wanted == "refused":
             fit_function(*arguments, **keywords | {"progress": too_late})
             too_late()
         options = {key: value for key, value in keywords.items() if not callable(value)}
@@ -406,10 +414,11 @@ def run(tmp_path_factory):
             fits[key] = fit_function(*arguments, **keywords)
         return fits[key]
 
-    def command(line, *, is_refused=False):
-        nonlocal may_fit
-        may_fit = not is_refused
-        if line not in runs:
+    def command(line, outcome=""):
+        nonlocal wanted
+        wanted = outcome
+        key = line, outcome if outcome in ("reads", "refused") else ""
+        if key not in runs:
             folder, out, err = tmp_path_factory.mktemp("run"), StringIO(), StringIO()
             for path in inputs.iterdir():
                 os.link(path, folder / path.name)
@@ -419,8 +428,8 @@ def run(tmp_path_factory):
             shown = out.getvalue()
             shown = without_echoes(json.loads(shown)) if shown.startswith("{") else shown
             result = shown, {path.name: path.read_bytes() for path in written}
-            runs[line] = status, result, err.getvalue()
-        return runs[line]
+            runs[key] = status, result, err.getvalue()
+        return runs[key]
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAX_NUM_CPU_DEVICES", "1")
@@ -445,13 +454,23 @@ def test_every_flag_of_every_command_has_a_row():
 @pytest.mark.parametrize(("command", "row"), CASES)
 def test_the_option(run, command, row):
     line = command_line(command, row.context, row.option)
-    status, result, messages = run(line, is_refused=row.outcome == "refused")
+    status, result, messages = run(line, row.outcome)
     if row.outcome == "refused":
         assert (status, result) == (2, ("", {})), messages
         assert (row.words or row.flag) in messages
+    elif row.outcome == "reads":
+        assert "Read: " in messages
+        assert messages != run(command_line(command, row.context, without=row.flag), "reads")[2]
     elif row.outcome == "idle":
         said = [text for text in messages.splitlines() if text.startswith(("Notice", "Error"))]
         assert any(row.flag in text for text in said), messages
     else:
         assert status in (0, 3), messages
         assert result != run(command_line(command, row.context, without=row.flag))[1]
+
+
+def test_latent_classes_are_rescaled_before_they_are_mixed(run):
+    line = "predict classes.fit --rescale 6 --measure probabilities --horizon 6 --json"
+    shown = run(line)[1][0]
+    expected = [cell["estimate"] for cell in shown["probabilities"]]
+    assert [cell["probability"] for cell in shown["rescaled"]] == pytest.approx(expected, abs=1e-12)
