@@ -16,13 +16,13 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxmarkov.cohort.preparation import prepare_cohort
 from jaxmarkov.data.count_problem import prepare_counts
 from jaxmarkov.data.design import Design, formula_variables
 from jaxmarkov.data.formula_functions import Categories
 from jaxmarkov.data.records import read_histories
 from jaxmarkov.data.structure import build_structure
 from jaxmarkov.errors import InputError, NoticeWarning
+from jaxmarkov.records.reading import Reading
 
 ODD = [
     *"""0 1 -1 2 0.5 1e308 1e-320 1e999 nan inf NA - . , ; : = % " ' ` ( ) [ ] { } \\ / # * + |
@@ -123,7 +123,12 @@ def records(rng: random.Random, folder: Path) -> Callable[[], object]:
         name: mutated(value, rng, 1) if isinstance(value, str) and rng.random() < 0.2 else value
         for name, value in options.items()
     }
-    return lambda: prepare_cohort(path, options, "visits")
+
+    def prepare() -> object:
+        reading = Reading.recorded(path, options, "visits")
+        return next(reading.cohorts(reading.histories))
+
+    return prepare
 
 
 PARSERS = {make.__name__: make for make in (formulas, moves, dates, tables, records)}

@@ -5,20 +5,20 @@ import json
 
 import jax
 import numpy as np
+from jaxmarkov.fitting.starts import Guess
+from jaxmarkov.hidden.estimation import Estimation
+from jaxmarkov.hidden.problem import Specification
+from jaxmarkov.hidden.reading import read_hidden
 
 import jaxmarkov as jm
 from benchmarks.commands import time_command
 from benchmarks.peers import run_msm
 from benchmarks.recording import cpu_time, save, time_once
 from benchmarks.simulated_cohorts import MISREAD, MONTHLY, MOVES, misread, panel
+from jaxmarkov.cohort.hidden import observe
+from jaxmarkov.cohort.hidden_states import build_form
+from jaxmarkov.cohort.outcomes import Outcome
 from jaxmarkov.datasets.kidney import kidney_cohort, kidney_model
-from jaxmarkov.hidden.estimation import Estimation
-from jaxmarkov.hidden.form import build_form
-from jaxmarkov.hidden.observations import observe
-from jaxmarkov.hidden.outcomes import Outcome
-from jaxmarkov.hidden.problem import Specification
-from jaxmarkov.hidden.reading import read_hidden
-from jaxmarkov.hidden.starts import Guess
 from jaxmarkov.runtime.compilation import tuned_jit
 from jaxmarkov.solvers.climb import em_step
 

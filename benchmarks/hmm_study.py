@@ -13,16 +13,16 @@ from typing import Any
 
 import jax
 import numpy as np
-
-from benchmarks.recording import new_figure, save, save_figure
-from jaxmarkov.datasets.kidney import MECHANISMS, kidney_model, kidney_study
 from jaxmarkov.hidden.estimation import Estimation
-from jaxmarkov.hidden.form import build_form
-from jaxmarkov.hidden.observations import observe
-from jaxmarkov.hidden.outcomes import Outcome
 from jaxmarkov.hidden.problem import Specification
 from jaxmarkov.hidden.reading import read_hidden
-from jaxmarkov.inference.maxima import TOLERANCE
+
+from benchmarks.recording import new_figure, save, save_figure
+from jaxmarkov.cohort.hidden import observe
+from jaxmarkov.cohort.hidden_states import build_form
+from jaxmarkov.cohort.outcomes import Outcome
+from jaxmarkov.datasets.kidney import MECHANISMS, kidney_model, kidney_study
+from jaxmarkov.fitting.maxima import TOLERANCE
 
 WINDOWS = (1, 30, 90, 180)
 # Their means under scheme 1, for windows of 30, 90 and 180 days.

@@ -11,8 +11,8 @@ import jax
 from benchmarks.recording import save
 from benchmarks.simulated_tables import KINDS, simulated_table
 from jaxmarkov import fit_counts
-from jaxmarkov.chain.objective import count_objective
-from jaxmarkov.chain.search import search
+from jaxmarkov.counts.objective import count_objective
+from jaxmarkov.counts.search import search
 from jaxmarkov.data.count_problem import prepare_counts
 
 # States, cycles, and tables of each kind. Every shape is compiled anew, so they are few.

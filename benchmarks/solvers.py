@@ -9,10 +9,10 @@ import numpy as np
 
 from benchmarks.cases import Case, grid_starts, load_cases
 from benchmarks.recording import cpu_time, new_figure, save, save_figure, time_once
-from jaxmarkov.chain.local_search import SOLVERS
-from jaxmarkov.chain.objective import Likelihood, count_objective
+from jaxmarkov.counts.local_search import SOLVERS
+from jaxmarkov.counts.objective import Likelihood, count_objective
 from jaxmarkov.data.count_problem import prepare_counts
-from jaxmarkov.inference.maxima import TOLERANCE
+from jaxmarkov.fitting.maxima import TOLERANCE
 from jaxmarkov.runtime.compilation import tuned_jit
 from jaxmarkov.runtime.devices import start_lanes
 

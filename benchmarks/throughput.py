@@ -20,14 +20,14 @@ from scipy.stats import gmean
 from benchmarks.baseline import run_constr_optim
 from benchmarks.cases import Case, grid_starts, load_cases
 from benchmarks.recording import cpu_time, new_figure, save, save_figure, time_once
-from jaxmarkov.chain.census import Census
-from jaxmarkov.chain.grid_result import NEAR_TOP
-from jaxmarkov.chain.grid_starts import GivenStarts
-from jaxmarkov.chain.local_search import DEFAULT_SOLVER
-from jaxmarkov.chain.objective import Objective, count_objective
-from jaxmarkov.chain.sweep import Sweep
+from jaxmarkov.counts.census import Census
+from jaxmarkov.counts.grid_result import NEAR_TOP
+from jaxmarkov.counts.grid_starts import GivenStarts
+from jaxmarkov.counts.local_search import DEFAULT_SOLVER
+from jaxmarkov.counts.objective import Objective, count_objective
+from jaxmarkov.counts.sweep import Sweep
 from jaxmarkov.data.count_problem import prepare_counts
-from jaxmarkov.inference.maxima import TOLERANCE
+from jaxmarkov.fitting.maxima import TOLERANCE
 
 
 def _objective(case: Case) -> Objective:

@@ -8,33 +8,29 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from jaxmarkov import datasets
-    from jaxmarkov.chain.count_result import CountFit
-    from jaxmarkov.chain.fit_counts import fit_counts
-    from jaxmarkov.chain.fit_panel import fit_panel
-    from jaxmarkov.chain.grid_result import GridFit
-    from jaxmarkov.chain.panel_result import PanelFit
-    from jaxmarkov.chain.search_grid import search_grid
     from jaxmarkov.checks.check_fit import check_fit
     from jaxmarkov.checks.result import FitChecks
-    from jaxmarkov.cohort.simulation import simulate
+    from jaxmarkov.counts.fit_counts import fit_counts
+    from jaxmarkov.counts.grid_result import GridFit
+    from jaxmarkov.counts.result import CountFit
+    from jaxmarkov.counts.search_grid import search_grid
     from jaxmarkov.errors import InputError, NoticeWarning
-    from jaxmarkov.hidden.fit_hmm import fit_hmm
-    from jaxmarkov.hidden.outcomes import CustomEmission
-    from jaxmarkov.hidden.result import HiddenFit
-    from jaxmarkov.inference.comparison import compare, likelihood_ratio_test
-    from jaxmarkov.inference.estimator import estimate_counts
-    from jaxmarkov.inference.result import Mode
-    from jaxmarkov.inference.saving import load
+    from jaxmarkov.io.saving import load
     from jaxmarkov.kernels.counts import count_log_likelihood
-    from jaxmarkov.kernels.hidden import forward, forward_backward, viterbi
-    from jaxmarkov.kernels.links import logit_link, scaled_link
-    from jaxmarkov.kernels.measures import propagate, time_in_states
     from jaxmarkov.kernels.powers import matrix_power
-    from jaxmarkov.kernels.records import panel_log_likelihood, piecewise_log_likelihood
-    from jaxmarkov.piecewise.fit_piecewise import fit_piecewise
-    from jaxmarkov.piecewise.result import PiecewiseFit
+    from jaxmarkov.model.custom_emission import CustomEmission
+    from jaxmarkov.pure.estimator import estimate_counts
+    from jaxmarkov.pure.hidden import forward, forward_backward, viterbi
+    from jaxmarkov.pure.links import logit_link, scaled_link
+    from jaxmarkov.pure.measures import propagate, time_in_states
+    from jaxmarkov.pure.records import panel_log_likelihood, piecewise_log_likelihood
+    from jaxmarkov.records.api import fit_hmm, fit_panel, fit_piecewise
+    from jaxmarkov.records.result import HiddenFit, PanelFit, PiecewiseFit
     from jaxmarkov.report import plots
     from jaxmarkov.report.page import write_report
+    from jaxmarkov.results.comparison import compare, likelihood_ratio_test
+    from jaxmarkov.results.fit import Mode
+    from jaxmarkov.simulation.simulate import simulate
 
 __version__ = "0.1.0"
 
@@ -79,31 +75,27 @@ __all__ = [
 
 _MODULES = {"datasets": "datasets", "plots": "report.plots"}
 _HOMES = {
-    "chain.count_result": ("CountFit",),
-    "chain.fit_counts": ("fit_counts",),
-    "chain.fit_panel": ("fit_panel",),
-    "chain.grid_result": ("GridFit",),
-    "chain.panel_result": ("PanelFit",),
-    "chain.search_grid": ("search_grid",),
+    "counts.result": ("CountFit",),
+    "counts.fit_counts": ("fit_counts",),
+    "counts.grid_result": ("GridFit",),
+    "counts.search_grid": ("search_grid",),
     "checks.check_fit": ("check_fit",),
     "checks.result": ("FitChecks",),
-    "cohort.simulation": ("simulate",),
+    "simulation.simulate": ("simulate",),
     "errors": ("InputError", "NoticeWarning"),
-    "hidden.fit_hmm": ("fit_hmm",),
-    "hidden.outcomes": ("CustomEmission",),
-    "hidden.result": ("HiddenFit",),
-    "inference.comparison": ("compare", "likelihood_ratio_test"),
-    "inference.estimator": ("estimate_counts",),
-    "inference.result": ("Mode",),
-    "inference.saving": ("load",),
+    "results.comparison": ("compare", "likelihood_ratio_test"),
+    "pure.estimator": ("estimate_counts",),
+    "results.fit": ("Mode",),
+    "io.saving": ("load",),
     "kernels.counts": ("count_log_likelihood",),
-    "kernels.hidden": ("forward", "forward_backward", "viterbi"),
-    "kernels.links": ("logit_link", "scaled_link"),
-    "kernels.measures": ("propagate", "time_in_states"),
+    "pure.hidden": ("forward", "forward_backward", "viterbi"),
+    "pure.links": ("logit_link", "scaled_link"),
+    "pure.measures": ("propagate", "time_in_states"),
     "kernels.powers": ("matrix_power",),
-    "kernels.records": ("panel_log_likelihood", "piecewise_log_likelihood"),
-    "piecewise.fit_piecewise": ("fit_piecewise",),
-    "piecewise.result": ("PiecewiseFit",),
+    "pure.records": ("panel_log_likelihood", "piecewise_log_likelihood"),
+    "model.custom_emission": ("CustomEmission",),
+    "records.api": ("fit_hmm", "fit_panel", "fit_piecewise"),
+    "records.result": ("HiddenFit", "PanelFit", "PiecewiseFit"),
     "report.page": ("write_report",),
 }
 

@@ -24,9 +24,7 @@ def unavailable(reason):
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
     """Share compiled programs with commands the tests start, away from the user's own cache."""
-    directory = os.environ.get("JAX_COMPILATION_CACHE_DIR") or str(tmp_path_factory.mktemp("jax"))
-    jax.config.update("jax_compilation_cache_dir", directory)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    directory = os.environ.get("JAXMARKOV_CACHE") or str(tmp_path_factory.mktemp("programs"))
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAXMARKOV_CACHE", directory)
         yield

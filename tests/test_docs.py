@@ -50,7 +50,19 @@ def test_the_reference_has_every_public_name_and_flag():
     assert [name for name in (*jm.__all__, *flags) if not re.search(rf"`{name}[`( .]", text)] == []
 
 
-@pytest.mark.parametrize("module", ["counts", "hidden", "links", "measures", "powers", "records"])
+@pytest.mark.parametrize(
+    "module",
+    [
+        "kernels.counts",
+        "kernels.powers",
+        "pure.hidden",
+        "pure.links",
+        "pure.measures",
+        "pure.records",
+        "records.api",
+        "simulation.simulate",
+    ],
+)
 def test_the_examples_in_the_kernels_docstrings(module):
-    failed, tried = doctest.testmod(import_module(f"jaxmarkov.kernels.{module}"))
+    failed, tried = doctest.testmod(import_module(f"jaxmarkov.{module}"))
     assert (failed, tried > 0) == (0, True)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmarkov.checks.expected import Fitted
@@ -11,16 +10,17 @@ from jaxmarkov.checks.moves import move_table, period_starts, prevalence
 from jaxmarkov.checks.phases import phase_fits
 from jaxmarkov.checks.result import FitChecks
 from jaxmarkov.checks.survival import check_survival, lifetimes
+from jaxmarkov.cohort.hidden import HiddenCohort
 from jaxmarkov.cohort.preparation import Cohort
-from jaxmarkov.cohort.problems import known_state_likelihood
 from jaxmarkov.cohort.product_limit import product_limit
-from jaxmarkov.cohort.replicates import replicate
+from jaxmarkov.data.cleaning import has_ended
 from jaxmarkov.data.groups import subject_groups
 from jaxmarkov.errors import InputError
-from jaxmarkov.inference.problem import Problem, Variation
-from jaxmarkov.inference.refit import inverse_in_roots, off_the_boundary
-from jaxmarkov.runtime.devices import Progress
+from jaxmarkov.fitting.refit import inverse_in_roots, off_the_boundary
+from jaxmarkov.records.family import cohort_problem
 from jaxmarkov.runtime.effort import whole_option
+from jaxmarkov.runtime.workers import Progress
+from jaxmarkov.simulation.replicates import replicate
 
 _MOST_PHASES = 6
 
@@ -30,21 +30,26 @@ def can_be_checked(fit: Any) -> bool:
     return getattr(fit, "_cohort", None) is not None
 
 
-def require_check_options(replicates: int, phases: int, *, hidden: bool) -> None:
-    """Refuse what no records could support. This needs no fit, so it can come before one."""
-    if whole_option("--check-replicates", replicates, 0) and hidden:
-        raise InputError("A hidden model has no simulated checks. Drop --check-replicates.")
-    if whole_option("--phases", phases, 0) > _MOST_PHASES:
-        raise InputError(f"--phases is {phases}, over the limit of {_MOST_PHASES}. Give fewer.")
+def require_possible(cohort: Cohort, classes: int, replicates: int, phases: int) -> None:
+    """Refuse checks that a model of this cohort cannot have."""
+    is_hidden = isinstance(cohort, HiddenCohort)
+    if whole_option("--check-replicates", replicates, 0) and (is_hidden or classes > 1):
+        raise InputError(
+            "A model with hidden states or latent classes has no simulated checks. Drop "
+            "--check-replicates."
+        )
+    ends = cohort.observation.terminal if is_hidden else cohort.structure.absorbing  # type: ignore[attr-defined]
+    if whole_option("--phases", phases, 0) > _MOST_PHASES * has_ended(cohort.histories, ends).any():
+        raise InputError(
+            f"--phases needs subjects who are absorbed, and is at most {_MOST_PHASES}. Give fewer."
+        )
 
 
 def _refitted(fit: Any, cohort: Cohort) -> Fitted:
     """The same model and cuts, climbed from the estimate."""
     model, estimate, real = fit._model, fit._estimate, fit._live_problem()
-    likelihood, pool = known_state_likelihood(cohort, model.transitions)
-    variation = Variation(pool.weights(cohort.histories.subject_weights), real.variation.cuts)
     start = off_the_boundary(estimate, np.asarray(real.coordinates.scale))
-    end = Problem(likelihood, variation, real.coordinates).climb(
+    end = cohort_problem(cohort, model, real.coordinates).climb(
         start[None], inverse=inverse_in_roots(estimate, start, estimate.hessian)
     )
     return Fitted.of(cohort, model, np.asarray(end.point[0]))
@@ -59,7 +64,7 @@ def check_fit(
     seed: int | None = None,
     progress: Progress | None = None,
 ) -> FitChecks:
-    """Compare a fit with its records. A hidden model is checked by its survival alone.
+    """Compare a fit with its records. Hidden states and classes allow only a check of survival.
 
     Args:
         group: A column to check within: a covariate, or the fit's own ``group``, which is the
@@ -72,10 +77,8 @@ def check_fit(
         raise InputError("Checks need a fit to records, and a saved fit lacks them. Fit again.")
     cohort, model, column = fit._cohort, fit._model, group or fit.settings.get("group")
     fitted, rows = Fitted.of(cohort, model, fit._estimate.point), cohort.histories
-    seen, mortal = fitted.openings is None, bool(lifetimes(fitted)[2].any())
-    require_check_options(replicates, phases, hidden=not seen)
-    if phases and not mortal:
-        raise InputError("--phases needs subjects who are absorbed, and there are none. Drop it.")
+    seen, mortal = fitted.is_markov, bool(lifetimes(fitted)[2].any())
+    require_possible(cohort, model.classes, replicates, phases)
     names: tuple[str, ...] = ("all",)
     member, seed = np.zeros(len(rows.subject_weights), int), fit.seed if seed is None else seed
     if column is not None:
@@ -91,28 +94,29 @@ def check_fit(
     def sizes(table: Any, curves: list[Any]) -> np.ndarray:
         return np.abs([table.statistic, *(curve.statistic for curve in curves)])
 
-    with jax.enable_x64(True):
-        real = compare(fitted)
-        beyond = np.ones(1 + len(real[1]))
-        for done in range(replicates):
-            drawn = replicate(
-                cohort, fitted.matrices, model.cuts, np.random.default_rng([seed, done, 2])
-            )
-            beyond += ~(sizes(*compare(_refitted(fit, drawn))) < sizes(*real))
-            if progress is not None:
-                progress("Checking", done + 1, replicates)
-        p_values = beyond / (replicates + 1)
-        return FitChecks(
-            states=model.states,
-            cuts=model.cuts,
-            observed=fit.observed,
-            groups=names,
-            survival=tuple(real[1]),
-            prevalence=prevalence(fitted) if seen else None,
-            moves=real[0],
-            markov=markov_tests(fitted),
-            phases=phase_fits(product_limit(*lifetimes(fitted)), phases, fit.n_observations, seed),
-            replicates=replicates,
-            moves_p_value=p_values[0] if replicates else None,
-            survival_p_values=tuple(p_values[1:]) if replicates else None,
+    real = compare(fitted)
+    beyond = np.ones(1 + len(real[1]))
+    for done in range(replicates):
+        drawn = replicate(
+            cohort, model, fit._estimate.point, np.random.default_rng([seed, done, 2])
         )
+        beyond += ~(sizes(*compare(_refitted(fit, drawn))) < sizes(*real))
+        if progress is not None:
+            progress("Checking", done + 1, replicates)
+    p_values = beyond / (replicates + 1)
+    return FitChecks(
+        states=model.states,
+        cuts=model.cuts,
+        observed=fit.observed,
+        groups=names,
+        survival=tuple(real[1]),
+        prevalence=prevalence(fitted) if seen else None,
+        moves=real[0],
+        markov=markov_tests(fitted),
+        phases=phase_fits(
+            product_limit(*lifetimes(fitted)), phases, rows.subject_weights.sum(), seed
+        ),
+        replicates=replicates,
+        moves_p_value=p_values[0] if replicates else None,
+        survival_p_values=tuple(p_values[1:]) if replicates else None,
+    )

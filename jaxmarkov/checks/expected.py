@@ -3,18 +3,15 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import jax
 import numpy as np
 
 from jaxmarkov.cohort.preparation import Cohort
-from jaxmarkov.cohort.steps import distinct_sequences
 from jaxmarkov.data.covariates import pooled
-from jaxmarkov.inference.model import Model
+from jaxmarkov.engine.steps import distinct_sequences
 from jaxmarkov.kernels.measures import propagate
-from jaxmarkov.runtime.devices import padded_size
+from jaxmarkov.model.spec import Model
 
 _CELLS_AT_ONCE = 2**22
-_propagate = jax.jit(propagate)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,17 +29,24 @@ class Fitted:
     cuts: tuple[int, ...]
     terminal: np.ndarray
     ended: np.ndarray
-    openings: np.ndarray | None = None
+    class_shares: np.ndarray
+    openings: np.ndarray | None
 
     @classmethod
     def of(cls, cohort: Cohort, model: Model, point: np.ndarray) -> "Fitted":
-        design, form = cohort.covariates.values, getattr(model, "form", None)
-        chain = model.chain(point, design)
-        if form is None:
-            return cls(cohort, chain, model.cuts, model.absorbing, model.absorbing)
-        joint = model.class_shares(point, design)[..., None] * model.initial(point, design)[:, None]
-        ended = np.tile(form.ended, model.classes)
-        return cls(cohort, chain, (), form.terminal, ended, joint.reshape(len(design), -1))
+        design, spec = cohort.covariates.values, model.observation
+        terminal = model.absorbing if spec is None else spec.terminal
+        starts = (
+            model.class_shares(point, design),
+            None if spec is None else model.initial(point, design),
+        )
+        ended = np.tile(~model.living, model.classes)
+        return cls(cohort, model.chain(point, design), model.cuts, terminal, ended, *starts)
+
+    @property
+    def is_markov(self) -> bool:
+        """Whether the recorded states are those of a Markov chain."""
+        return self.openings is None and self.class_shares.shape[1] == 1
 
     @cached_property
     def origin(self) -> int:
@@ -71,27 +75,26 @@ class Fitted:
         weight, first = np.bincount(unit, rows.weight[turns[opens]]), np.flatnonzero(opens)[example]
         _, patterns, size, _ = self.matrices.shape
         stack = np.concatenate([self.matrices.reshape(-1, size, size), np.eye(size)[None]])
-        keys, length = (np.cumsum(opens) - 1) * (self.steps + 1) + time, padded_size(self.steps)
-        moments = np.minimum(np.arange(length), self.steps - 1)[:, None]
-        if self.openings is None:
-            initial = np.eye(size)[rows.state[turns[first]]]
-        else:
-            initial = self.openings[pattern[turns[first]]]
+        keys, moments = (
+            (np.cumsum(opens) - 1) * (self.steps + 1) + time,
+            np.arange(self.steps)[:, None],
+        )
+        opening, states = pattern[turns[first]], size // self.class_shares.shape[1]
+        initial = (
+            np.eye(states)[rows.state[turns[first]]]
+            if self.openings is None
+            else self.openings[opening]
+        )
+        initial = (self.class_shares[opening, :, None] * initial[:, None]).reshape(len(first), size)
         before, after = np.zeros((2, self.steps, size))
-        width = min(max(_CELLS_AT_ONCE // length // size, 1), padded_size(len(example)))
-        for begin in range(0, len(example), width):
-            own = np.minimum(begin + np.arange(width), len(example) - 1)
-            turn = np.searchsorted(keys, example[own] * (self.steps + 1) + moments, "right") - 1
-            entered = moments >= time[first[own]]
-            schedule = np.where(
-                entered, self.interval[moments] * patterns + pattern[turns[turn]], len(stack) - 1
-            )
-            course = np.asarray(_propagate(initial[own], stack, schedule))
-            share = (entered * weight[own] * (begin + np.arange(width) < len(example)))[
-                : self.steps
-            ]
-            before += np.einsum("tn,tns->ts", share, course[: self.steps])
-            after += np.einsum("tn,tns->ts", share, course[1 : self.steps + 1])
+        width = max(_CELLS_AT_ONCE // self.steps // size, 1)
+        for part in (slice(begin, begin + width) for begin in range(0, len(example), width)):
+            turn = np.searchsorted(keys, example[part] * (self.steps + 1) + moments, "right") - 1
+            entered = moments >= time[first[part]]
+            schedule = self.interval[moments] * patterns + pattern[turns[turn]]
+            course = propagate(initial[part], stack, np.where(entered, schedule, len(stack) - 1))
+            before += np.einsum("tn,tns->ts", entered * weight[part], course[:-1])
+            after += np.einsum("tn,tns->ts", entered * weight[part], course[1:])
         return before, after
 
     def hazard(self, chosen: np.ndarray) -> np.ndarray:

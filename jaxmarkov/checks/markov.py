@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmarkov.checks.expected import Fitted
 from jaxmarkov.cohort.product_limit import covering
-from jaxmarkov.inference.record import Record
+from jaxmarkov.record import Record
 
 _FEWEST_EXITS = 10
 
@@ -62,5 +62,9 @@ def _test(fitted: Fitted, state: int) -> MarkovTest | None:
 
 def markov_tests(fitted: Fitted) -> tuple[MarkovTest, ...]:
     """One for each state with enough exits. Visits do not show when a state was entered."""
-    states = range(len(fitted.cohort.structure.states)) if fitted.cohort.changes else ()
+    states = (
+        range(len(fitted.cohort.structure.states))
+        if fitted.cohort.changes and fitted.is_markov
+        else ()
+    )
     return tuple(test for state in states if (test := _test(fitted, state)) is not None)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmarkov.checks.expected import Fitted
 from jaxmarkov.cohort.product_limit import covering
-from jaxmarkov.inference.record import Record
+from jaxmarkov.record import Record
 
 _PERIODS = 4
 # A cell expected less often would swamp the statistic when it does occur.

@@ -1,65 +1,69 @@
 """Coxian phase-type fits to the times of absorption, which suggest how many intervals to use."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmarkov.cohort.maximise import explore
 from jaxmarkov.cohort.product_limit import Curve
-from jaxmarkov.inference.comparison import Candidate
-from jaxmarkov.inference.layout import Layout, dimension
-from jaxmarkov.inference.problem import Problem, Variation
-from jaxmarkov.kernels.counts import weighted_log
-from jaxmarkov.kernels.links import Rows
-from jaxmarkov.kernels.measures import propagate
-from jaxmarkov.runtime.devices import padded_size
+from jaxmarkov.engine.batches import Batch
+from jaxmarkov.engine.likelihood import Likelihood
+from jaxmarkov.engine.operators import Operators
+from jaxmarkov.engine.readers import Pairs, Scorer
+from jaxmarkov.engine.steps import Spans
+from jaxmarkov.fitting.problem import Problem, RefitData
+from jaxmarkov.fitting.search import Search
+from jaxmarkov.kernels.arrays import Tensor
+from jaxmarkov.model.layout import Layout, dimension
+from jaxmarkov.model.spec import Model
+from jaxmarkov.results.comparison import Candidate
 
 _STARTS = 24
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class _Coxian:
-    """A forward hidden chain with one living label. The weights are deaths and survivals."""
+class _Lifetimes(Pairs):
+    """Each unit goes from the first phase to absorption or, if ``survives``, to any other state."""
 
-    transitions: Rows
-    shares = 1
-    work = 1e5
+    survives: np.ndarray
 
-    def bind(self, variation: Variation) -> Any:
-        deaths, survivals = variation.weights
+    def scorer(self, model: Model, table: Tensor, points: Tensor) -> Scorer:
+        ends = ((np.arange(len(table))[:, None] == len(table) - 1) != self.survives)[..., None]
+        found = (table[0][:, self.cell] * ends).sum(0)
 
-        def value(point: Any) -> Any:
-            matrix = self.transitions.at(point, np.zeros((1, 0)))[0, 0]
-            living = propagate(jnp.eye(len(matrix))[0], matrix, jnp.zeros(len(deaths) - 1, int))[
-                :, :-1
-            ]
-            hazard = living @ matrix[:-1, -1] / (living.sum(1) + 1e-300)
-            return (weighted_log(deaths, hazard) + weighted_log(survivals, 1 - hazard)).sum()
+        def weighted(weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            gradient = np.zeros_like(table)
+            np.add.at(gradient[0], np.s_[:, self.cell], ends * weights / found)
+            return (weights * np.log(found)).sum(0), gradient, 0 * points
 
-        return jax.value_and_grad(value)
+        return Scorer(lambda: np.log(found), weighted)
 
 
 def phase_fits(curve: Curve, most: int, subjects: float, seed: int) -> tuple[Candidate, ...]:
-    """Chains of 1 to ``most`` phases in a row, each of which can lead to absorption."""
-    weights = np.stack([curve.events, curve.at_risk - curve.events])
-    weights = np.pad(weights, [(0, 0), (0, padded_size(len(curve.times)) - len(curve.times))])
-    rng, rate, fits = (
-        np.random.default_rng(seed),
-        min(curve.events.sum() / curve.at_risk.sum(), 0.5),
-        [],
-    )
+    """Chains of 1 to ``most`` phases in a row, each of which can lead to absorption.
+
+    A death at time t has the probability of absorption just then, and whoever is at risk is
+    conditioned on being alive at t - 1.
+    """
+    counts = np.r_[0, curve.at_risk - curve.events] - np.r_[curve.at_risk, 0]
+    weights, rng, fits = np.r_[counts, curve.events], np.random.default_rng(seed), []
+    used = np.abs(weights) > 1e-9
+    times = np.r_[np.arange(len(counts)), 1 + np.arange(len(curve.events))][used]
+    dies, zero = (np.arange(len(weights)) >= len(counts))[used], 0 * times
+    rate, design = min(curve.events.sum() / max(curve.at_risk.sum(), 1), 0.5), np.zeros((1, 0))
     for phases in range(1, most + 1):
         stay, layout = np.eye(phases + 1, dtype=bool), Layout()
         free = stay | np.eye(phases + 1, k=1, dtype=bool) | stay[-1]
         rows = layout.rows(free, 0.0 * free, np.zeros((1, *free.shape, 0), int), stay * subjects)
+        model = Model(states=tuple(map(str, range(phases + 1))), transitions=rows, start=stay[0])
+        masks = np.stack([stay.any(0), ~stay[-1]])
+        operators = Operators.of(Spans(zero, zero, times, zero, 1 * dies), masks, design, zero[:0])
+        batch = Batch(operators, _Lifetimes(operators.entry, ~dies), slice(len(times)))
+        likelihood = Likelihood(model, [batch], None, design)
+        problem = Problem(likelihood, RefitData(weights[used]), layout.coordinates)
         shares = np.where(stay, 1, rate * np.exp(rng.normal(0, 1.5, (_STARTS, *free.shape)))) * free
-        starts = (shares / shares.sum(-1, keepdims=True))[:, rows.entries[0] >= 0]
-        problem = Problem(_Coxian(rows), Variation(weights), layout.coordinates)
-        best, size = explore(problem, starts).tops[0], dimension(layout.coordinates)
+        search = Search(problem)
+        search.add((shares / shares.sum(-1, keepdims=True))[:, rows.entries[0] >= 0], _STARTS)
+        best, size = search.maxima()[0], dimension(layout.coordinates)
         converged = bool(problem.climb(best.point[None], max_iterations=1).residual[0] <= 1e-5)
         name = f"{phases} phase{'s' * (phases > 1)}"
         fits.append(Candidate.scored(name, best.value, size, subjects, converged))

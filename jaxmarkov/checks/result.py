@@ -7,8 +7,8 @@ import numpy as np
 from jaxmarkov.checks.markov import MarkovTest
 from jaxmarkov.checks.moves import MoveTable, Prevalence
 from jaxmarkov.checks.survival import SurvivalCheck
-from jaxmarkov.inference.comparison import Candidate, candidates_section
-from jaxmarkov.inference.record import Record
+from jaxmarkov.record import Record
+from jaxmarkov.results.comparison import Candidate, candidates_section
 from jaxmarkov.summary import Block, Paragraph, Section, Summary, Table, format_number
 
 _TIMES_SHOWN = 6

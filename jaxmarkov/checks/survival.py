@@ -8,7 +8,7 @@ import numpy as np
 from jaxmarkov.checks.expected import Fitted
 from jaxmarkov.cohort.product_limit import Curve, product_limit
 from jaxmarkov.data.cleaning import has_ended
-from jaxmarkov.inference.record import Record
+from jaxmarkov.record import Record
 
 # The test stops where fewer are at risk, as the estimate's error is far from normal there.
 _FEWEST_AT_RISK = 10

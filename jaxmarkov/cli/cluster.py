@@ -1,7 +1,6 @@
 """Joining the other processes of a run over several hosts."""
 
 import os
-import sys
 from dataclasses import dataclass
 
 from cyclopts import Group, Parameter
@@ -34,7 +33,7 @@ class ClusterOptions:
     def is_used(self) -> bool:
         return any(value is not None for value in vars(self).values())
 
-    def join(self, *, compiled_sums: bool = True) -> bool:
+    def join(self) -> bool:
         """Wait for the other processes, if there are any, and say whether this one leads."""
         if not self.is_used:
             return True
@@ -50,18 +49,16 @@ class ClusterOptions:
 
         with progress_bar() as progress:
             progress("Waiting for the processes", 1, count)
-            connect(f"{host}:{port}", count, index, compiled_sums=compiled_sums)
+            connect(f"{host}:{port}", count, index)
             progress("Waiting for the processes", count, count)
-        if compiled_sums:
-            _reserve_standard_output()
         return index == 0
 
+    def leave(self) -> None:
+        """From here on each process is on its own, so the leader can deliver alone."""
+        if self.is_used:
+            from jaxmarkov.runtime.processes import disconnect
 
-def _reserve_standard_output() -> None:
-    """The transport for sums greets on file descriptor 1, so results move to a copy of it."""
-    sys.stdout.flush()
-    sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors=sys.stdout.errors)
-    os.dup2(2, 1)
+            disconnect()
 
 
 def _setting(given: int | None, variable: str) -> int:

@@ -43,7 +43,7 @@ def counts(
     delivery = Delivery.checked(out, [*paths, *model.files()], measures, resampling)
     with progress_bar() as progress:
         configure_jax()
-        from jaxmarkov.chain.fit_counts import fit_counts
+        from jaxmarkov.counts.fit_counts import fit_counts
 
         source, keywords = paths[0] if len(paths) == 1 else paths, keywords | given(files)
         # A pipe can be read only once.

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxmarkov.cli.console import NOT_CONVERGED, progress_bar, show_json, tell, write
+from jaxmarkov.cli.console import NOT_CONVERGED, progress_bar, show_json, write
 from jaxmarkov.cli.measures import MeasureOptions
-from jaxmarkov.cli.options import OutputOptions, UncertaintyOptions, as_flag, given
-from jaxmarkov.errors import InputError
+from jaxmarkov.cli.options import OutputOptions, UncertaintyOptions, as_flag
+from jaxmarkov.errors import InputError, NoticeWarning
 from jaxmarkov.report import export
 from jaxmarkov.runtime.stopping import tidy_stop
 from jaxmarkov.summary import Section, Summary, frame_table
@@ -76,10 +77,6 @@ class Delivery:
         named = {name: path for name, path in vars(options).items() if isinstance(path, Path)}
         check_destinations(inputs, **named, **others)
         measures.check([*named, *["intervals"] * bool(resampling.bootstrap)])
-        if given(resampling).keys() & {"draws_from", "prior"}:
-            from jaxmarkov.inference.draws import note_unused_sampling
-
-            note_unused_sampling(resampling.draws, resampling.draws_from, resampling.prior)
         _check_draws(resampling, options.draws_output is not None, measures.method)
         return cls(options, measures, resampling)
 
@@ -114,7 +111,7 @@ class Delivery:
     def send(self, fit: Any, checks: Any = None, *, skip: str = "") -> int:
         """Print the fit, write its files and return the exit status."""
         for notice in fit.notices:
-            tell("Notice", notice)
+            warnings.warn(notice, NoticeWarning, stacklevel=1)
         try:
             try:
                 shown = self.describe(fit, checks, skip=skip)

@@ -77,8 +77,8 @@ def grid(
     inputs = [*paths, *model.files()]
     delivery = Delivery.checked(out, inputs, MeasureOptions(), end_points=search.end_points)
     configure_jax()
-    leads = cluster.join(compiled_sums=False)
-    from jaxmarkov.chain.search_grid import search_grid
+    leads = cluster.join()
+    from jaxmarkov.counts.search_grid import search_grid
 
     with progress_bar() as progress, ExitStack() as writing:
 

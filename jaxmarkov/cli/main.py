@@ -32,9 +32,9 @@ BROKEN_PIPE = 141
 COMMANDS = {
     "counts": "counts",
     "grid": "grid",
-    "panel": "panel",
-    "piecewise": "piecewise",
-    "hmm": "hmm",
+    "panel": "fit_records",
+    "piecewise": "fit_records",
+    "hmm": "fit_records",
     "show": "saved",
     "compare": "saved",
     "predict": "saved",

@@ -10,6 +10,7 @@ from cyclopts import Group, Parameter
 
 from jaxmarkov.cli.console import progress_bar, tell
 from jaxmarkov.cli.options import LABELS, as_flag, given
+from jaxmarkov.data.distributions import parse_values
 from jaxmarkov.errors import InputError
 
 if TYPE_CHECKING:
@@ -169,18 +170,19 @@ class MeasureOptions:
                 tell("Notice", f"{flag} does not apply to {_listed(skipped)}.")
 
     def _check_values(self) -> None:
-        from jaxmarkov.inference import scenario
-        from jaxmarkov.inference.course import discount_factor
-        from jaxmarkov.inference.estimate import normal_quantile
-        from jaxmarkov.inference.rescaling import cycle_ratio
-        from jaxmarkov.inference.uncertain import METHODS
+        from jaxmarkov.fitting.estimate import normal_quantile
+        from jaxmarkov.results import scenario
+        from jaxmarkov.results.course import discount_factor
+        from jaxmarkov.results.rescaling import cycle_ratio
+        from jaxmarkov.results.uncertain import METHODS
         from jaxmarkov.runtime.effort import one_of, whole_option
 
         scenario.checked_horizon(self.horizon or 0)
         scenario.path_changes(self.path, whole_option("--start", self.start, 0))
-        scenario.covariate_values(self.profile, "--profile")
-        scenario.covariate_values(self.rewards, "--rewards")
-        scenario.require_distinct_names(self.from_state, "--from-state")
+        parse_values(self.profile, "--profile")
+        parse_values(self.rewards, "--rewards")
+        if "=" in (self.from_state or ""):
+            parse_values(self.from_state, "--from-state")
         discount_factor(self.discount, self.discount_cycles)
         normal_quantile(self.level)
         if self.latent_class is not None:
@@ -196,10 +198,10 @@ class MeasureOptions:
         """Refuse states, covariates and classes that the model will not have."""
         from jaxmarkov.data.distributions import parse_distribution
         from jaxmarkov.data.labels import state_index
-        from jaxmarkov.inference.measures import living_states, reward_values
-        from jaxmarkov.inference.scenario import checked_class, covariate_values, path_changes
+        from jaxmarkov.results.measures import living_states, reward_values
+        from jaxmarkov.results.scenario import checked_class, path_changes
 
-        profiles = [("--profile", covariate_values(self.profile, "--profile"))]
+        profiles = [("--profile", parse_values(self.profile, "--profile"))]
         profiles += [("--path", change) for change in path_changes(self.path, self.start).values()]
         for flag, profile in profiles:
             for name, value in profile.items():

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from cyclopts import Group, Parameter
 
 from jaxmarkov.cli.options import LABELS, given
+from jaxmarkov.cohort.preparation import Cohort
 
 
 @Parameter(name="*", group=Group("Records", sort_key=1))
@@ -131,6 +132,13 @@ class CheckOptions:
     group: str | None = None
     check_replicates: int = 0
     phases: int = 0
+
+    def check(self, cohort: Cohort, classes: int) -> None:
+        """Refuse, before the fit, the checks that the model will not allow."""
+        if given(self):
+            from jaxmarkov.checks.check_fit import require_possible
+
+            require_possible(cohort, classes, self.check_replicates, self.phases)
 
     def run(self, fit: Any, progress: Any) -> Any:
         """The checks, if any of these options was given."""

@@ -24,7 +24,7 @@ from jaxmarkov.summary import Facts, Section, frame_table
 
 
 def _load(path: Path) -> Any:
-    from jaxmarkov.inference.saving import load
+    from jaxmarkov.io.saving import load
 
     fit = load(path)
     if not fit.converged:
@@ -73,7 +73,7 @@ def compare(*fits: Path, json: bool = False, debug: bool = False) -> int:
     if len(set(fits)) < len(fits):
         tell("Notice", "A fit that is named twice is listed once.")
     configure_jax()
-    from jaxmarkov.inference import comparison
+    from jaxmarkov.results import comparison
 
     loaded, test = {str(path): _load(path) for path in fits}, None
     table = comparison.compare(loaded)
@@ -209,7 +209,7 @@ def simulate(
     if subjects is not None:
         whole_option("--subjects", subjects, 1)
     configure_jax()
-    from jaxmarkov.cohort import simulation
+    from jaxmarkov.simulation import simulate as simulation
 
     settings: Any = {
         "profile": profile,

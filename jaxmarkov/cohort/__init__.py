@@ -1,1 +1,1 @@
-"""What the panel, piecewise and hidden families share: subjects, their likelihood and results."""
+"""Subject records, checked against the states of a model and ready to fit."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxmarkov.data.histories import Histories
-from jaxmarkov.inference.record import Record
+from jaxmarkov.record import Record
 from jaxmarkov.summary import Block, Facts, Section, Table
 
 _ROWS_SHOWN = 8

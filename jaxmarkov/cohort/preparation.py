@@ -1,8 +1,9 @@
 """Records whose states are seen without error, checked against a structure and ready to fit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,13 +15,13 @@ from jaxmarkov.data.design import Design, formula_variables
 from jaxmarkov.data.histories import Histories
 from jaxmarkov.data.labels import parse_states, quote, split_list, state_index
 from jaxmarkov.data.moves import is_explicit, move_rule
-from jaxmarkov.data.record_options import RecordOptions, entries
+from jaxmarkov.data.record_options import RecordOptions
 from jaxmarkov.data.records import read_histories
+from jaxmarkov.data.settings import digest
 from jaxmarkov.data.structure import Structure, build_structure, settle_unseen
-from jaxmarkov.data.terms import whole_formula
+from jaxmarkov.data.terms import model_formula, whole_formula
 from jaxmarkov.errors import InputError
-from jaxmarkov.inference.saving import digest
-from jaxmarkov.kernels.links import LINKS
+from jaxmarkov.model.links import DEFAULT_LINK, LINKS
 from jaxmarkov.runtime.effort import one_of
 
 OBSERVED = ("visits", "changes")
@@ -70,28 +71,34 @@ class Cohort:
         spread = np.sqrt(rows @ (values - centre) ** 2 / rows.sum())
         return np.where(constant, values[0], centre), np.where(constant, 1, spread)
 
-    @property
+    @cached_property
     def design(self) -> np.ndarray:
         """(patterns, terms), standardised."""
         centre, spread = self.standardisation
         return (self.covariates.values - centre) / spread
 
-    def take(self, rows: np.ndarray) -> "Cohort":
+    def take(self, rows: np.ndarray) -> Self:
         """Some subjects, whose design keeps its scale."""
         used, pattern = np.unique(self.covariates.pattern[rows], return_inverse=True)
         covariates = replace(self.covariates, pattern=pattern, values=self.covariates.values[used])
         histories = self.histories.take(rows)
         return replace(self, histories=histories, covariates=covariates, scale=self.standardisation)
 
-    def without_covariates(self) -> "Cohort":
+    def without_covariates(self) -> Self:
         return replace(self, covariates=read_covariates(self.histories, "", {}), scale=None)
 
-    def data_hash(self, *more: Any) -> str:
+    @property
+    def is_observed(self) -> np.ndarray:
+        """The rows that add a factor to the likelihood."""
+        rows = self.histories
+        return np.asarray(~rows.first & (rows.state != rows.unknown_code))
+
+    def data_hash(self) -> str:
         """Equal for cohorts whose likelihoods can be compared, whatever the order of the states."""
         rows, order = self.histories, np.argsort(self.histories.labels)
         codes = (rows.sets[:, order] @ np.sqrt(np.arange(2, len(order) + 2)))[rows.state]
         seen = rows.first, rows.time, codes.round(9), rows.weight, self.entered & (not self.changes)
-        return digest(sorted(rows.labels), self.changes, *seen, *more)
+        return digest(sorted(rows.labels), self.changes, *seen)
 
 
 def state_mask(value: Any, states: tuple[str, ...], flag: str) -> np.ndarray:
@@ -144,27 +151,40 @@ def link_of(options: RecordOptions, structure: Structure, histories: Histories) 
             )
         if structure.min_stay and options.get("link") != "scaled":
             histories.notices.append("With --min-stay, odds are against staying above the floor.")
-    return one_of("--link", options.get("link") or LINKS[0], LINKS)
+    return one_of("--link", options.get("link") or DEFAULT_LINK, LINKS)
+
+
+def read_records(
+    source: object,
+    options: Any,
+    declared: tuple[str, ...],
+    outcomes: Sequence[str | None] = (None,),
+) -> Histories:
+    """The columns that a model reads. Among ``outcomes``, None is the state column.
+
+    Without None among them, that column is optional.
+    """
+    formula = model_formula(options)
+    named = [*outcomes, *(options.get(name) for name in ("known", "true_state", "by", "group"))]
+    columns = [*(formula_variables(formula) if formula else ()), *filter(None, named)]
+    return read_histories(
+        source, options, declared=declared, columns=columns, with_states=None in outcomes or None
+    )
 
 
 def prepare_cohort(
-    source: Any,
+    histories: Histories,
+    structure: Structure,
     options: RecordOptions,
     observed: str,
-    fitted: tuple[Structure, Design] | None = None,
+    design: Design | None = None,
 ) -> Cohort:
-    """Read and clean records, and refuse a history that the structure makes impossible.
+    """Clean records without repeats, and refuse a history that the structure makes impossible.
 
-    ``observed`` is the family's default. New subjects are read under a ``fitted`` model's
-    structure and design, and one with a single row is kept, to be forecast.
+    ``observed`` is the family's default. New subjects are read under a fitted model's ``design``,
+    and one with a single row is kept, to be forecast.
     """
-    formula = whole_formula(options)
-    declared = () if options.get("states") is None else parse_states(options["states"])
-    declared = fitted[0].states if fitted else declared
-    columns = [*(formula_variables(formula) if formula else ()), *entries(options.get("group"))]
-    histories = read_histories(source, options, declared=declared, columns=columns)
-    histories = cleaning.without_repeats(histories)
-    structure, design = fitted or (settled(histories, options), None)
+    formula = model_formula(options)
     default = "changes" if options.get("events") is not None else observed
     changes = one_of("--observed", options.get("observed") or default, OBSERVED) == "changes"
     refuse = one_of("--same-cycle", options.get("same_cycle") or "later", ("later", "refuse"))
@@ -175,7 +195,7 @@ def prepare_cohort(
     histories = cleaning.with_states_carried(histories) if changes else histories
     histories = cleaning.one_row_a_cycle(histories, structure.absorbing, refuse=refuse == "refuse")
     histories = cleaning.from_first_known(histories)
-    histories = histories if fitted else cleaning.with_a_move(histories)
+    histories = histories if design is not None else cleaning.with_a_move(histories)
     exact = state_mask(options.get("exact"), histories.labels, "--exact")
     covariates = read_covariates(histories, formula, variables, design)
     link = link_of(options, structure, histories)

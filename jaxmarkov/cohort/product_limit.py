@@ -1,10 +1,9 @@
 """The Kaplan-Meier estimate in whole cycles, with late entry and weights."""
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-
-from jaxmarkov.inference.estimate import normal_quantile
 
 
 class Curve(NamedTuple):
@@ -21,7 +20,11 @@ class Curve(NamedTuple):
             terms = np.where(
                 self.events > 0, self.events / self.at_risk / (self.at_risk - self.events), 0
             )
-            width = normal_quantile(level) * np.sqrt(terms.cumsum()) / -np.log(self.survival)
+            width = (
+                NormalDist().inv_cdf((1 + level) / 2)
+                * np.sqrt(terms.cumsum())
+                / -np.log(self.survival)
+            )
             return self.survival ** np.exp(width), self.survival ** np.exp(-width)
 
 

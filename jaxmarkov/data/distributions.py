@@ -16,7 +16,11 @@ def parse_values(value: Any, flag: str) -> dict[str, Any]:
     if hasattr(value, "items"):
         return {as_label(name): given for name, given in value.items()}
     items = [item for entry in entries(value) for item in split_list(entry)]
-    return dict(assignments(items, flag, "name=1"))
+    pairs = assignments(items, flag, "name=1")
+    names = [name for name, _ in pairs]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f'{flag} gives "{repeated[0]}" more than once. Keep one value.')
+    return dict(pairs)
 
 
 def state_values(value: Any, states: Sequence[str], flag: str) -> np.ndarray:

@@ -46,6 +46,10 @@ def read_states(
         column = replace(column, labels=None)
     missing |= {text for code, text in (column.labels or {}).items() if as_label(code) in missing}
     codes, seen = table.read_labels(column, (*declared, *groups))
+    coded = {as_label(code) for code in column.labels or ()}
+    for flag, given in (("--missing", missing - {""} - coded), ("--state-set", groups.keys())):
+        if absent := sorted(set(given) - set(seen)):
+            table.notices.append(f"{flag} has no effect for {quote(absent)}, which no row holds.")
     missing |= _taken_as_missing(table, [s for s in seen if s not in missing], declared, groups)
     plain = [label for label in seen if label not in missing and label not in groups]
     labels = declared or (tuple(plain) if column.ordered else natural_order(plain))

@@ -71,7 +71,10 @@ def read_histories(
     )
     histories = _timed(histories, times, None if layout else time, options)
     if options.get("keep_events"):
-        histories = with_events_apart(histories)
+        spaced = with_events_apart(histories)
+        if np.array_equal(spaced.time, histories.time):
+            table.notices.append("--keep-events has no effect, because no events share a cycle.")
+        histories = spaced
     elif isinstance(layout, Events) and options.get("same_cycle") != "refuse":
         histories = with_events_after_entry(histories)
     histories = _with_subject_weights(histories, bool(survey)) if weights else histories

@@ -1,6 +1,6 @@
 """Which coefficient, if any, each column of the design has for each move in each interval."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,12 @@ def whole_formula(options: RecordOptions, others: Sequence[Any] = ()) -> str:
     parts = [as_formula(options.get("covariates")), *(text for _, text in _for_moves(options))]
     parts = [part for part in (*parts, *map(as_formula, others)) if part]
     return parts[0] if len(parts) == 1 else " + ".join(f"({part})" for part in parts)
+
+
+def model_formula(options: Mapping[str, Any]) -> str:
+    """Every term of a model: those of its moves, first states, emissions and classes."""
+    others = ("initial_covariates", "emission_covariates", "class_covariates")
+    return whole_formula(options, [options.get(name) for name in others])  # type: ignore[arg-type]
 
 
 def _moves(text: Any, structure: Structure, flag: str) -> np.ndarray:
@@ -66,7 +72,7 @@ def require_intervals(options: RecordOptions, intervals: int) -> None:
     if (named := last_interval_named(options)) > intervals:
         raise InputError(
             f"--drop-term or --share names interval {named}, and the model has {intervals}. "
-            "Name one of those, or fit more cuts with jaxmarkov piecewise."
+            "Name one of those, or fit more --cuts."
         )
 
 

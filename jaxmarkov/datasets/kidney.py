@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxmarkov.cohort.paths import draw, draw_paths, observed_rows
 from jaxmarkov.runtime.effort import one_of, whole_option
+from jaxmarkov.simulation.paths import draw, draw_paths, observed_rows
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -2,23 +2,24 @@
 
 A small fit finishes in NumPy sooner than JAX can be imported, and a large one is compiled. So JAX
 is imported here only once an array of its own has been met.
+
+Second derivatives come from the complex step: a kernel's result at ``x + ih`` has ``h`` times the
+derivative as its imaginary part, exactly, for a tiny ``h``. So kernels compare real parts only.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-if TYPE_CHECKING:
-    import jax
+Tensor: TypeAlias = Any
+"""An array of either library. No static type describes what the two have in common."""
 
-Tensor: TypeAlias = "np.ndarray | jax.Array | Any"
-"""An array of either library."""
-
-_Carry = TypeVar("_Carry")
+_Tree = TypeVar("_Tree")
+_Carry = TypeVar("_Carry", bound=tuple[Any, ...])
 
 # From this many states on, a library product beats the one that runs along the lanes.
 _LIBRARY_PRODUCT_STATES = 12
@@ -38,9 +39,9 @@ def namespace(*arrays: object) -> ModuleType:
     return jnp
 
 
-def fusion_barrier(array: Tensor) -> Tensor:
+def fusion_barrier(array: _Tree) -> _Tree:
     """Have XLA compute this once. It would repeat the work for every entry of a broadcast use."""
-    if not is_traced(array):
+    if not is_traced(array[0] if isinstance(array, tuple) else array):
         return array
     from jax import lax
 
@@ -94,12 +95,42 @@ def put(array: Tensor, index: Any, values: Tensor) -> Tensor:
     return array
 
 
-def loop(count: Tensor, step: Callable[[Tensor, _Carry], _Carry], carry: _Carry) -> _Carry:
-    """Apply ``step(index, carry)`` so many times. The carry is a tuple of arrays."""
-    if is_traced(count, *carry):  # type: ignore[misc]
-        from jax import lax
+def exp(array: Tensor) -> Tensor:
+    """The exponential. An imaginary part is a derivative, so it needs no sines."""
+    if is_traced(array) or array.dtype.kind != "c":
+        return namespace(array).exp(array)
+    result = np.empty_like(array)
+    result.real = np.exp(array.real)
+    result.imag = result.real * array.imag
+    return result
 
-        return lax.fori_loop(0, count, step, carry)  # type: ignore[no-any-return]
-    for index in range(count):
-        carry = step(index, carry)
-    return carry
+
+def scan(
+    step: Callable[[_Carry, tuple[Tensor, ...]], tuple[_Carry, tuple[Tensor, ...]]],
+    carry: _Carry,
+    inputs: tuple[Tensor, ...],
+    *,
+    count: Tensor | None = None,
+    reverse: bool = False,
+) -> tuple[_Carry, tuple[Tensor, ...]]:
+    """``lax.scan`` over tuples of arrays. Under JAX, ``count`` leaves out the later steps."""
+    if not is_traced(*inputs, *carry):
+        outputs = []
+        for values in zip(*(part[::-1] if reverse else part for part in inputs), strict=True):
+            carry, output = step(carry, values)
+            outputs.append(output)
+        ordered = outputs[::-1] if reverse else outputs
+        return carry, tuple(np.array(part) for part in zip(*ordered, strict=True))
+    import jax
+
+    if count is None:
+        return jax.lax.scan(step, carry, inputs, reverse=reverse)
+
+    def advance(number: Tensor, state: tuple[_Carry, tuple[Tensor, ...]]) -> Any:
+        index = count - 1 - number if reverse else number
+        carry, output = step(state[0], tuple(part[index] for part in inputs))
+        return carry, tuple(a.at[index].set(b) for a, b in zip(state[1], output, strict=True))
+
+    shapes = jax.eval_shape(step, carry, tuple(part[0] for part in inputs))[1]
+    blank = tuple(jax.numpy.zeros((len(inputs[0]), *like.shape), like.dtype) for like in shapes)
+    return jax.lax.fori_loop(0, count, advance, (carry, blank))  # type: ignore[no-any-return]

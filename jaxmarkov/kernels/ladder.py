@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmarkov.kernels import lanes
-from jaxmarkov.kernels.arrays import namespace
-from jaxmarkov.kernels.lanes import Matrices, Numbers, keep_apart
+from jaxmarkov.kernels.arrays import Tensor, fusion_barrier, namespace
+from jaxmarkov.kernels.lanes import Matrices
 from jaxmarkov.kernels.powers import powers_with_adjoint
 
 # Each squaring doubles the rounding error in a row's sum, until the rows are rescaled.
@@ -22,9 +22,9 @@ class Ladder(NamedTuple):
             by one cycle. None if there are no such moves.
     """
 
-    rise: Numbers  # (rungs,)
-    visits: Numbers  # (rungs, states, states)
-    entries: Numbers | None  # (rungs, states, states)
+    rise: Tensor  # (rungs,)
+    visits: Tensor  # (rungs, states, states)
+    entries: Tensor | None  # (rungs, states, states)
 
 
 def ladder_rungs(gaps: np.ndarray, entries: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -35,36 +35,36 @@ def ladder_rungs(gaps: np.ndarray, entries: np.ndarray | None) -> tuple[np.ndarr
     return rise, np.searchsorted(np.cumsum(2**rise), gaps)
 
 
-def _score(counts: Numbers, probabilities: Matrices) -> tuple[Numbers, Matrices]:
+def _score(counts: Tensor, probabilities: Matrices) -> tuple[Tensor, Matrices]:
     seen = namespace(probabilities).where(counts[..., None] > 0, probabilities, 1)
     return (counts[..., None] * lanes.log(seen)).sum((0, 1)), counts[..., None] / seen
 
 
 def ladder_value_and_gradient(
     matrices: Matrices, ladder: Ladder, rises: int
-) -> tuple[Numbers, Matrices]:
+) -> tuple[Tensor, Matrices]:
     """The log-likelihood and its gradient in each lane, at three products for each rung."""
     import jax.numpy as jnp
     from jax import lax
 
     powers, adjoint = powers_with_adjoint(matrices, [2**rise for rise in range(rises)])
     squares, stay = jnp.stack(powers), jnp.eye(len(matrices), dtype=matrices.dtype)[..., None]
-    leaving = keep_apart(matrices * (1 - stay))
+    leaving = fusion_barrier(matrices * (1 - stay))
 
-    def up(power: Matrices, rise: Numbers) -> tuple[Matrices, Matrices]:
+    def up(power: Matrices, rise: Tensor) -> tuple[Matrices, Matrices]:
         return lanes.product(power, squares[rise]), power
 
     top, below = lax.scan(up, jnp.broadcast_to(stay, matrices.shape), ladder.rise)
 
-    def down(carry: tuple[Numbers, ...], rung: tuple[Ladder, Matrices]) -> tuple:
+    def down(carry: tuple[Tensor, ...], rung: tuple[Ladder, Matrices]) -> tuple:
         (power, value, pull, for_squares, for_leaving), (seen, lower) = carry, rung
         term, weights = _score(seen.visits, power)
-        pull, lower = keep_apart((pull + weights, lower))
+        pull, lower = fusion_barrier((pull + weights, lower))
         for_squares = for_squares.at[seen.rise].add(lanes.product(lanes.transpose(lower), pull))
         pull = lanes.product(pull, lanes.transpose(squares[seen.rise]))
         if seen.entries is not None:
-            extra, weights = _score(seen.entries, keep_apart(lanes.product(lower, leaving)))
-            term, weights = term + extra, keep_apart(weights)
+            extra, weights = _score(seen.entries, fusion_barrier(lanes.product(lower, leaving)))
+            term, weights = term + extra, fusion_barrier(weights)
             for_leaving += lanes.product(lanes.transpose(lower), weights)
             pull += lanes.product(weights, lanes.transpose(leaving))
         return (lower, value + term, pull, for_squares, for_leaving), None

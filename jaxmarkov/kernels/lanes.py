@@ -5,31 +5,16 @@ product is a broadcast multiply and a sum, and every instruction works on a vect
 """
 
 import math
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias
 
-import numpy as np
+from jaxmarkov.kernels.arrays import Tensor, namespace
 
-from jaxmarkov.kernels.arrays import namespace
-
-Numbers: TypeAlias = Any
-"""An array of NumPy's or of JAX's. No static type describes what the two have in common."""
-Matrices: TypeAlias = Numbers  # (states, states, lanes)
-_Tree = TypeVar("_Tree")
+Matrices: TypeAlias = Tensor  # (states, states, lanes)
 
 # From this size on, a library product beats the broadcast one.
 _LIBRARY_PRODUCT_STATES = 20
 _BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
 _MANTISSA_BITS = 52
-
-
-def keep_apart(values: _Tree) -> _Tree:
-    """Have XLA compute these once. It would redo them for every entry of a broadcast use."""
-    first = values[0] if isinstance(values, tuple) else values
-    if isinstance(first, np.ndarray):
-        return values
-    from jax import lax
-
-    return lax.optimization_barrier(values)
 
 
 def transpose(matrices: Matrices) -> Matrices:
@@ -52,7 +37,7 @@ def square_adjoint(matrices: Matrices, weights: Matrices) -> Matrices:
     return (flipped[:, :, None] * weights[None] + weights[:, :, None] * flipped[None]).sum(1)
 
 
-def log(values: Numbers) -> Numbers:
+def log(values: Tensor) -> Tensor:
     """The logarithm of finite non-negative numbers, to rounding error; not differentiable.
 
     XLA's float64 logarithm on a CPU is one scalar library call per entry, which costs more

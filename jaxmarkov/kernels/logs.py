@@ -1,60 +1,98 @@
-"""Sums and matrix products of logarithms, in which a zero keeps every derivative finite.
+"""Filtering, smoothing and the best path in logarithms, where nothing underflows.
 
-The derivative with respect to a probability that is exactly zero is zero: it is structural.
+``moves`` is (steps, S, S, ...) and ``evidence`` (steps, S, ...), with any lanes last. A move whose
+rows are all one distribution begins a history, so several can follow each other in a lane. The
+derivative with respect to a probability that is exactly zero is zero: it is structural.
 """
 
-from typing import Any
+import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
 
-_TRACED_GAP = 2**20 - 1
+from jaxmarkov.kernels.arrays import Tensor, constant, exp, namespace, scan
 
 
-def log_of(probabilities: Array) -> Array:
+def log_of(probabilities: Tensor) -> Tensor:
     """The logarithm. NaN and negative numbers give NaN."""
-    zero = probabilities == 0
-    return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1, probabilities)))
+    xp, zero = namespace(probabilities), constant(probabilities) == 0
+    return xp.where(zero, -xp.inf, xp.log(xp.where(zero, 1, probabilities)))
 
 
-def log_sum(logs: Array, axis: int) -> Array:
+def log_sum(logs: Tensor, axis: int) -> Tensor:
     """``log sum exp``."""
-    top = lax.stop_gradient(logs.max(axis, keepdims=True))
-    top = jnp.where(jnp.isfinite(top), top, 0)
-    return log_of(jnp.exp(logs - top).sum(axis)) + top.squeeze(axis)
+    xp, top = namespace(logs), constant(logs).max(axis, keepdims=True)
+    top = xp.where(xp.isfinite(top), top, 0)
+    return log_of(exp(logs - top).sum(axis)) + top.squeeze(axis)
 
 
-def log_product(left: Array, right: Array) -> Array:
-    """``log(exp(left) @ exp(right))``."""
-    return log_sum(left[..., None] + right[..., None, :, :], -2)
+def log_product(left: Tensor, right: Tensor) -> Tensor:
+    """``log(exp(left) @ exp(right))`` over the first two axes."""
+    return log_sum(left[:, :, None] + right[None], 1)
 
 
-def gap_bits(gaps: Any, max_gap: int | None) -> int:
-    """How many squarings the gaps need. Traced gaps are allowed a million cycles by default."""
-    if max_gap is None:
-        traced = isinstance(gaps, jax.core.Tracer)
-        max_gap = _TRACED_GAP if traced else int(np.max(np.asarray(gaps), initial=1))
-    return max(int(max_gap), 1).bit_length()
+def _normalised(logs: Tensor) -> tuple[Tensor, Tensor]:
+    """After an impossible step the states are even, so that the next history is unharmed."""
+    xp, total = namespace(logs), log_sum(logs, 0)
+    impossible = constant(total) == -xp.inf
+    return xp.where(impossible, -math.log(len(logs)), logs - xp.where(impossible, 0, total)), total
 
 
-def log_powers(
-    matrices: Float[Array, "*#batch states states"], gaps: Int[Array, "*batch"], bits: int
-) -> Float[Array, "*batch states states"]:
-    """``log(P^gap)`` from shared squares, without underflow; NaN for a gap out of range."""
-    size = matrices.shape[-1]
-    identity = log_of(jnp.eye(size, dtype=matrices.dtype))
+def filter_logs(moves: Tensor, evidence: Tensor) -> tuple[Tensor, Tensor]:
+    """Log filtered probabilities, and each step's term of the log-likelihood."""
 
-    def double(carry: tuple[Array, Array], bit: Array) -> tuple[tuple[Array, Array], None]:
+    def step(carry: tuple[Tensor], visit: tuple[Tensor, ...]) -> tuple[tuple[Tensor], tuple]:
+        after, term = _normalised(log_sum(carry[0][:, None] + visit[0], 0) + visit[1])
+        return (after,), (after, term)
+
+    even = namespace(evidence).full_like(evidence[0], -math.log(evidence.shape[1]))
+    filtered, terms = scan(step, (even,), (moves, evidence))[1]
+    return filtered, terms
+
+
+def backward_logs(moves: Tensor, evidence: Tensor) -> Tensor:
+    """The log-likelihood of the later steps from each state, less a constant for each step."""
+
+    def step(carry: tuple[Tensor], visit: tuple[Tensor, ...]) -> tuple[tuple[Tensor], tuple]:
+        return (_normalised(log_sum(visit[0] + (visit[1] + carry[0]), 1))[0],), carry
+
+    none = namespace(evidence).zeros_like(evidence[0])
+    return scan(step, (none,), (moves, evidence), reverse=True)[1][0]
+
+
+def smooth(moves: Tensor, evidence: Tensor, filtered: Tensor) -> Tensor:
+    """State probabilities given all steps."""
+    joint = filtered + backward_logs(moves, evidence)
+    return exp(_normalised(joint.swapaxes(0, 1))[0]).swapaxes(0, 1)
+
+
+def best_path(moves: Tensor, evidence: Tensor) -> Tensor:
+    """The jointly most likely states, (steps, ...)."""
+    xp = namespace(evidence)
+
+    def step(carry: tuple[Tensor], visit: tuple[Tensor, ...]) -> tuple[tuple[Tensor], tuple]:
+        scores = carry[0][:, None] + visit[0]
+        return (_normalised(scores.max(0) + visit[1])[0],), (scores.argmax(0),)
+
+    def back(carry: tuple[Tensor], row: tuple[Tensor, ...]) -> tuple[tuple[Tensor], tuple]:
+        return (xp.take_along_axis(row[0], xp.asarray(carry[0])[None], axis=0)[0],), carry
+
+    (last,), origins = scan(step, (xp.zeros_like(evidence[0]),), (moves, evidence))
+    return scan(back, (last.argmax(0),), origins, reverse=True)[1][0]
+
+
+def log_powers(matrices: Tensor, gaps: Tensor, bits: int) -> Tensor:
+    """``log(P^gap)`` for matrices (S, S, ...) that broadcast against the gaps.
+
+    The squares are shared, and a gap that does not fit in ``bits`` bits gives NaN.
+    """
+    xp, size = namespace(matrices, gaps), len(matrices)
+    identity = log_of(xp.eye(size, dtype=matrices.dtype)).reshape(size, size, *(1,) * gaps.ndim)
+
+    def double(carry: tuple[Tensor, Tensor], bit: tuple[Tensor, ...]) -> tuple[tuple, tuple]:
         power, square = carry
-        wanted = ((gaps >> bit) & 1 == 1)[..., None, None]
-        return (
-            jnp.where(wanted, log_product(power, square), power),
-            log_product(square, square),
-        ), None
+        power = xp.where((gaps >> bit[0]) & 1 == 1, log_product(power, square), power)
+        return (power, log_product(square, square)), ()
 
-    start = jnp.broadcast_to(identity, (*gaps.shape, size, size)), log_of(matrices)
-    (powers, _), _ = lax.scan(double, start, jnp.arange(bits, dtype=gaps.dtype))
-    return jnp.where((gaps >> bits == 0)[..., None, None], powers, jnp.nan)
+    start = xp.broadcast_to(identity, (size, size, *gaps.shape)), log_of(matrices)
+    (powers, _), _ = scan(double, start, (np.arange(bits, dtype=gaps.dtype),))
+    return xp.where(gaps >> bits == 0, powers, xp.nan)

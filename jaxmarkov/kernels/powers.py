@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxmarkov.errors import InputError
 from jaxmarkov.kernels import lanes
-from jaxmarkov.kernels.lanes import Matrices, Numbers
+from jaxmarkov.kernels.arrays import Tensor
+from jaxmarkov.kernels.lanes import Matrices
 
 if TYPE_CHECKING:
     from jax.typing import ArrayLike
@@ -31,7 +32,7 @@ def whole_cycles(cycles: int) -> int:
     return whole
 
 
-def whole_gaps(gaps: Numbers) -> Numbers:
+def whole_gaps(gaps: Tensor) -> Tensor:
     """Integers. Concrete ones stay in NumPy, so that their size is still known under ``jit``."""
     import jax
 

@@ -9,8 +9,8 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxmarkov.chain.grid_result import GridFit
 from jaxmarkov.checks.result import FitChecks
+from jaxmarkov.counts.grid_result import GridFit
 from jaxmarkov.report import plots
 from jaxmarkov.runtime.archive import write_file
 

@@ -3,18 +3,10 @@
 from typing import Any
 
 from jaxmarkov import __version__
-from jaxmarkov.chain.count_result import CountFit
-from jaxmarkov.chain.grid_result import GridFit
-from jaxmarkov.hidden.result import HiddenFit
-from jaxmarkov.piecewise.result import PiecewiseFit
-
-_LINKS = {
-    "logit": "a multinomial logit of each move against staying",
-    "scaled": (
-        "a log-linear factor on each move's probability, constrained to give a valid matrix "
-        "at every observed value"
-    ),
-}
+from jaxmarkov.counts.grid_result import GridFit
+from jaxmarkov.counts.result import CountFit
+from jaxmarkov.model.links import link_named
+from jaxmarkov.records.result import HiddenFit, PiecewiseFit, RecordFit
 
 
 def _data(fit: Any) -> list[str]:
@@ -51,23 +43,21 @@ def _data(fit: Any) -> list[str]:
         sentences.append("The likelihood is conditional on each subject's first state.")
     if fit.link:
         terms = ", ".join(dict.fromkeys(c.term for c in fit.coefficients))
-        sentences.append(f"Covariates ({terms}) acted through {_LINKS[fit.link]}.")
+        sentences.append(f"Covariates ({terms}) acted through {link_named(fit.link).DESCRIPTION}.")
     return sentences
 
 
-def _hidden(fit: HiddenFit) -> list[str]:
-    form = fit._model.form
-    seen = (
-        f"a {kind} distribution for {column or 'the recorded state'}"
-        for kind, column in zip(form.kinds, form.columns, strict=True)
-    )
-    start = "fixed" if "initial" in fit.settings else "estimated"
-    sentences = [
-        (
-            f"The states were hidden, each with {' and '.join(seen)}; the initial "
-            f"distribution was {start}."
+def _unseen(fit: RecordFit) -> list[str]:
+    form, sentences = fit._model.observation, []
+    if form is not None:
+        seen = " and ".join(
+            f"a {kind} distribution for {column or 'the recorded state'}"
+            for kind, column in zip(form.kinds, form.columns, strict=True)
         )
-    ]
+        start = "fixed" if "initial" in fit.settings else "estimated"
+        sentences.append(
+            f"The states were hidden, each with {seen}; the initial distribution was {start}."
+        )
     if len(fit.class_shares) > 1:
         sentences.append(
             f"Subjects belonged to {len(fit.class_shares)} latent classes, each with its "
@@ -82,7 +72,7 @@ def _hidden(fit: HiddenFit) -> list[str]:
 
 def _search(fit: Any) -> list[str]:
     sentences = []
-    if isinstance(fit, PiecewiseFit):
+    if isinstance(fit, RecordFit) and fit.has_intervals:
         cuts = ", ".join(map(str, fit.cuts))
         search = "an exhaustive search" if fit.exhaustive else "a search that was not exhaustive"
         found = (
@@ -95,7 +85,7 @@ def _search(fit: Any) -> list[str]:
             if fit.cuts
             else "The matrix did not change with time."
         )
-    else:
+    if not isinstance(fit, PiecewiseFit):
         solver = (
             fit.solver if isinstance(fit, GridFit) else fit.settings.get("solver", "accelerated-em")
         )
@@ -126,7 +116,7 @@ def methods_paragraph(fit: Any, level: float, method: str) -> str:
             f"free parameters was fitted by maximum likelihood, using jaxmarkov {__version__}."
         ),
         *_data(fit),
-        *(_hidden(fit) if isinstance(fit, HiddenFit) else ()),
+        *(_unseen(fit) if isinstance(fit, RecordFit) else ()),
         *[f"The probability of staying was constrained to be at least {floor}."] * bool(floor),
         *_search(fit),
     ]

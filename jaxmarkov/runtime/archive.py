@@ -4,6 +4,7 @@ import io
 import os
 import secrets
 import shutil
+import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,10 @@ from typing import Any
 import numpy as np
 
 from jaxmarkov.errors import InputError
+
+MAX_BYTES = 2_000_000_000
+# Archives are written without compression, so this leaves room for one that was zipped again.
+_MOST_GROWTH = 20
 
 
 def pack(arrays: Mapping[str, Any]) -> bytes:
@@ -21,7 +26,12 @@ def pack(arrays: Mapping[str, Any]) -> bytes:
 
 
 def unpack(packed: bytes) -> dict[str, np.ndarray]:
-    """The arrays of an archive."""
+    """The arrays of an archive, if they are of a sensible size once unpacked."""
+    with zipfile.ZipFile(io.BytesIO(packed)) as archive:
+        # Reading stops at a member's declared size, so that cannot understate it.
+        size = sum(member.file_size for member in archive.infolist())
+    if size > min(_MOST_GROWTH * len(packed), MAX_BYTES):
+        raise InputError(f"it would unpack to {size / 10**6:,.0f} MB, which no real one does")
     with np.load(io.BytesIO(packed), allow_pickle=False) as archive:
         return dict(archive)
 

@@ -16,7 +16,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Reductions of 4,096 elements or more would go to a library that is slower at these shapes.
     "xla_cpu_experimental_ynn_fusion_type": "",
-    # The first pass would erase `keep_apart` before fusion. The second hands whole loops to an
+    # The first pass would erase `fusion_barrier` before fusion. The second hands whole loops to an
     # older code generator, which halves their speed on JAX 0.12.
     "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
 }
@@ -97,17 +97,22 @@ class CachedProgram:
         device = jax.local_devices()[number]
         key = f"{self._function.__module__}.{self._function.__qualname__} {device.id} {shapes}"
         if (stored := read_entry(key)) is not None:
-            # Whatever is wrong with an entry, compiling again mends it.
+            # Whatever keeps an entry from loading or running, compiling again mends it.
             with contextlib.suppress(Exception):
-                return serialize_executable.deserialize_and_load(
+                program = serialize_executable.deserialize_and_load(
                     *pickle.loads(stored), execution_devices=[device]
                 )
+                jax.block_until_ready(program(*arguments))
+                return program  # type: ignore[no-any-return]
         place = jax.sharding.SingleDeviceSharding(device)
         described = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.result_type(leaf), sharding=place),
             arguments,
         )
         compiled = tuned_jit(partial(self._function, **static)).lower(*described).compile()  # type: ignore[attr-defined]
+        # A program that came from JAX's own cache loses its machine code when serialised again.
+        if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+            return compiled  # type: ignore[no-any-return]
         with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
             write_entry(key, pickle.dumps(serialize_executable.serialize(compiled)))
         return compiled  # type: ignore[no-any-return]

@@ -3,26 +3,21 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
 
 from jaxmarkov.runtime.compilation import tuned_jit
-
-Progress = Callable[[str, int, int], None]
-"""Called with a label, the work done and the total."""
+from jaxmarkov.runtime.workers import has_accelerator
 
 LAYOUTS = ("auto", "blocked", "wide")
 
 _Tree = TypeVar("_Tree")
 _AXIS = "workers"
 _WIDE_BYTES = 2**28
-_SPLIT_STEPS = 60_000
 
 
 def is_wide(layout: str = "auto") -> bool:
     """Whether to run one wide batch, as a GPU wants, rather than blocks that fit a CPU's cache."""
-    return layout == "wide" or (layout == "auto" and jax.default_backend() != "cpu")
+    return layout == "wide" or (layout == "auto" and has_accelerator())
 
 
 def start_lanes(parameters: int, *, wide: bool) -> int:
@@ -43,6 +38,8 @@ def over_devices(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], An
 
     The arrays in ``own`` and in the result have a first axis with one entry per device.
     """
+    import jax
+    from jax.sharding import Mesh, PartitionSpec
 
     def on_one(own: Any, shared: Any) -> Any:
         result = function(jax.tree.map(lambda array: array[0], own), shared)
@@ -60,38 +57,6 @@ def over_devices(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], An
     )
 
 
-def over_subjects(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function to run on every device of every process, all with the same arguments.
-
-    Inside it, ``own_share`` picks a device's subjects and ``summed`` adds up over the devices.
-    """
-    whole, mesh = PartitionSpec(), Mesh(jax.devices(), (_AXIS,))
-    return tuned_jit(
-        jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-    )
-
-
-def subject_shares(steps: int) -> int:
-    """How many parts to split a cohort into. For a small one, meeting costs more than it saves."""
-    return jax.device_count() if steps >= _SPLIT_STEPS or jax.process_count() > 1 else 1
-
-
-def own_share(array: Any) -> Any:
-    """This device's entry of the first axis."""
-    return array[jax.lax.axis_index(_AXIS) if len(array) > 1 else 0]
-
-
-def summed(values: _Tree, shares: int) -> _Tree:
-    """The sum over the devices, if the work was split."""
-    return jax.lax.psum(values, _AXIS) if shares > 1 else values
-
-
-def subject_lanes(steps: int, longest: int) -> int:
-    """How many histories advance side by side on one device; few, if one is most of the data."""
-    most = 16384 if is_wide() else 128
-    return int(np.clip(2 ** (steps // max(longest, 4)).bit_length() // 2, 1, most))
-
-
 def padded_size(size: int, least: int = 8) -> int:
     """Round up to one of a few sizes, so that new data seldom need a new compiled program."""
     step = 2 ** max(int(size).bit_length() - (2 if size < 256 else 3), 0)
@@ -103,6 +68,8 @@ def deal(items: np.ndarray, capacity: int) -> tuple[np.ndarray, np.ndarray]:
 
     Returns them shaped (devices, capacity, ...), padded with zeros, and each device's count.
     """
+    import jax
+
     devices = jax.local_device_count()
     padded = np.zeros((capacity * devices, *items.shape[1:]), items.dtype)
     padded[: len(items)] = items
@@ -112,6 +79,8 @@ def deal(items: np.ndarray, capacity: int) -> tuple[np.ndarray, np.ndarray]:
 
 def collect(results: _Tree, count: int) -> _Tree:
     """Bring the results for dealt items to the host, in the items' order."""
+    import jax
+
     return jax.tree.map(
         lambda part: np.asarray(part).swapaxes(0, 1).reshape(-1, *part.shape[2:])[:count], results
     )

@@ -9,12 +9,11 @@ import itertools
 import socket
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from jax._src import distributed, xla_bridge
+from jax._src import distributed
 
 from jaxmarkov.errors import InputError
 
@@ -25,14 +24,9 @@ _PRESENT, _GONE = b"+", b"-"
 _rounds = itertools.count()
 
 
-def connect(coordinator: str, count: int, index: int, *, compiled_sums: bool) -> None:
-    """Join a run, before JAX first computes.
-
-    Args:
-        compiled_sums: Whether compiled programs will add up over the processes. Each process then
-            listens on a further port, at the address from which it reaches the coordinator.
-    """
-    address = _local_address(coordinator, listens=index == 0)
+def connect(coordinator: str, count: int, index: int) -> None:
+    """Join a run, before JAX first computes."""
+    _require_usable(coordinator, listens=index == 0)
     # The preemption service would take SIGTERM for itself.
     jax.config.update("jax_enable_preemption_service", False)
     jax.config.update("jax_cpu_collectives_implementation", None)
@@ -45,27 +39,23 @@ def connect(coordinator: str, count: int, index: int, *, compiled_sums: bool) ->
         heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
     )
     atexit.register(_leave, index)
-    if compiled_sums:
-        from jaxlib._jax import make_gloo_tcp_collectives  # type: ignore[import-not-found]
-
-        transport = make_gloo_tcp_collectives(_store(), hostname=address)
-        backend = partial(xla_bridge.make_cpu_client, transport)
-        xla_bridge.register_backend_factory("cpu", backend, fail_quietly=False)
     # The processes list their devices now, so that none waits later for one that met bad input.
     jax.devices()
 
 
-def _local_address(coordinator: str, *, listens: bool) -> str:
-    """This host's address on the way to the coordinator. JAX crashes on one that it cannot use."""
+def disconnect() -> None:
+    """Leave the run, once every process has asked to."""
+    atexit.unregister(_leave)
+    jax.distributed.shutdown()
+
+
+def _require_usable(coordinator: str, *, listens: bool) -> None:
+    """JAX crashes on an address that it cannot use."""
     host, _, port = coordinator.rpartition(":")
     try:
         family, *_, target = socket.getaddrinfo(host.strip("[]"), port, type=socket.SOCK_STREAM)[0]
         if listens:
             socket.create_server(target, family=family).close()
-        # Connecting a datagram socket chooses a route and sends nothing.
-        with socket.socket(family, socket.SOCK_DGRAM) as probe:
-            probe.connect(target)
-            return str(probe.getsockname()[0])
     except (OSError, UnicodeError) as error:
         raise InputError(
             f"--coordinator {coordinator} cannot be used: {error}. Give the host of process 0 and "

@@ -10,8 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from jaxmarkov.kernels.arrays import namespace
-from jaxmarkov.kernels.lanes import Numbers, keep_apart
+from jaxmarkov.kernels.arrays import Tensor, fusion_barrier, namespace
 from jaxmarkov.solvers.curvature import Dense, Flags, Limited, Vectors
 from jaxmarkov.solvers.simplex import Slope
 from jaxmarkov.solvers.status import Status
@@ -30,10 +29,10 @@ class State(NamedTuple):
     """The best point so far in each lane, and the step to try next."""
 
     point: Vectors
-    value: Numbers  # (lanes,)
-    residual: Numbers  # (lanes,)
-    iterations: Numbers  # (lanes,)
-    status: Numbers  # (lanes,)
+    value: Tensor  # (lanes,)
+    residual: Tensor  # (lanes,)
+    iterations: Tensor  # (lanes,)
+    status: Tensor  # (lanes,)
     gradient: Vectors
     step: Vectors
     curvature: Dense | Limited
@@ -44,8 +43,8 @@ class AcceleratedEM:
     """Climb until the optimality residual is below ``tolerance``."""
 
     slope: Callable[[Vectors], Slope]
-    tolerance: float | Numbers
-    max_iterations: int | Numbers
+    tolerance: float | Tensor
+    max_iterations: int | Tensor
     max_dense_parameters: int = _MAX_DENSE_PARAMETERS
 
     def init(self, points: Vectors) -> State:
@@ -70,8 +69,8 @@ class AcceleratedEM:
         xp = namespace(state.point)
         running = state.status == Status.RUNNING
         first = state.iterations == 0
-        trial = keep_apart(state.point + state.step)
-        found = keep_apart(self.slope(trial))
+        trial = fusion_barrier(state.point + state.step)
+        found = fusion_barrier(self.slope(trial))
         finite = xp.isfinite(found.value) & xp.isfinite(found.residual)
 
         promised = (state.step * state.gradient).sum(0)
@@ -80,11 +79,11 @@ class AcceleratedEM:
         climbed = running & finite & ~first & (rise >= _SUFFICIENT_RISE * promised - noise)
         # After a failed step, aim at the top of the parabola through what is now known.
         shrink = xp.where(finite, xp.clip(promised / (2 * (promised - rise)), 0.1, 0.5), 0.1)
-        climbed, first, keep, shrink = keep_apart((climbed, first, climbed | first, shrink))
+        climbed, first, keep, shrink = fusion_barrier((climbed, first, climbed | first, shrink))
 
         fall = state.gradient - found.gradient
         curvature = state.curvature.learn(state.step, fall, found, climbed, first)
-        step = keep_apart(xp.where(keep, curvature.direction, state.step * shrink))
+        step = fusion_barrier(xp.where(keep, curvature.direction, state.step * shrink))
         length = xp.abs(step).max(0)
 
         residual = xp.where(keep, found.residual, state.residual)
@@ -100,6 +99,6 @@ class AcceleratedEM:
             iterations=iterations,
             status=xp.where(running, status.astype(xp.int32), state.status),
             gradient=xp.where(keep, found.gradient, state.gradient),
-            step=step * keep_apart(xp.minimum(1, _MAX_STEP / length)),
+            step=step * fusion_barrier(xp.minimum(1, _MAX_STEP / length)),
             curvature=curvature,
         )

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmarkov.kernels.lanes import keep_apart, log
+from jaxmarkov.kernels.arrays import fusion_barrier
+from jaxmarkov.kernels.lanes import log
 from jaxmarkov.solvers.curvature import Flags, Vectors
 from jaxmarkov.solvers.reading import Read, next_status
 from jaxmarkov.solvers.status import Status
@@ -59,7 +60,7 @@ def _bfgs(inverse: Array, step: Vectors, fall: Vectors) -> Array:
     """The inverse Hessian, given that the gradient fell by ``fall`` over ``step``."""
     bent = (inverse * fall[None]).sum(1)
     scale = 1 / (step * fall).sum(0)
-    half = keep_apart(((1 + scale * (bent * fall).sum(0)) / 2 * step - bent) * scale)
+    half = fusion_barrier(((1 + scale * (bent * fall).sum(0)) / 2 * step - bent) * scale)
     return inverse + half[:, None] * step[None] + step[:, None] * half[None]
 
 
@@ -94,8 +95,8 @@ class Barrier:
         """Try the pending step, and move on whichever of the three loops it completes."""
         running, first = state.status == Status.RUNNING, state.iterations == 0
         began = state.round
-        trial = keep_apart(state.point + self._expand(state.ascent.step))
-        found = keep_apart(self.read(trial))
+        trial = fusion_barrier(state.point + self._expand(state.ascent.step))
+        found = fusion_barrier(self.read(trial))
         free = self.free.reshape(-1, 1)
         inside = jnp.where(free, trial, 1)
         height = found.value + self.mu * (began.anchor * log(inside)).sum(0)
@@ -150,10 +151,10 @@ class Barrier:
         fall = old.gradient - gradient
         parameters = self.free.sum() - len(self.free)
         learn = advanced & ((old.step * fall).sum(0) > 0) & (old.updates < 2 * parameters)
-        learn, rejected = keep_apart((learn, rejected))
+        learn, rejected = fusion_barrier((learn, rejected))
         inverse = jnp.where(rejected, old.inverse, jnp.eye(len(fall), dtype=fall.dtype)[..., None])
-        inverse = keep_apart(jnp.where(learn, _bfgs(old.inverse, old.step, fall), inverse))
-        gradient = keep_apart(jnp.where(opening | advanced, gradient, old.gradient))
+        inverse = fusion_barrier(jnp.where(learn, _bfgs(old.inverse, old.step, fall), inverse))
+        gradient = fusion_barrier(jnp.where(opening | advanced, gradient, old.gradient))
         ascent = Ascent(
             height=jnp.where(opening | accepted, height, old.height),
             gradient=gradient,
@@ -168,7 +169,7 @@ class Barrier:
         change = self._expand(step)
         overshoot = jnp.where(change < 0, -change / point, 0).max(0)
         shrinkings = jnp.ceil(jnp.log(jnp.maximum(overshoot, 1)) / -jnp.log(_SHRINK))
-        return step * keep_apart(_SHRINK**shrinkings)
+        return step * fusion_barrier(_SHRINK**shrinkings)
 
     def _masks(self) -> tuple[Array, Array]:
         """Each row's last free entry, and the others. The last column is never among those."""

@@ -1,80 +1,178 @@
-"""Accelerated EM for one flat point of simplices and unconstrained parameters.
+"""Accelerated EM on the host, for a batch of points of simplices and unconstrained parameters.
 
-Shares are climbed in their square roots, as in :mod:`jaxmarkov.solvers.simplex`.
+It is the method of :mod:`jaxmarkov.solvers.accelerated_em`: shares are climbed in their square
+roots, the first step is an EM step, and BFGS bends the later ones. Each step evaluates the
+likelihood once for all the points that are still climbing.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float
+import numpy as np
 
-from jaxmarkov.solvers.accelerated_em import AcceleratedEM
-from jaxmarkov.solvers.adapters import InLanes, loss_of, optax_lbfgs
-from jaxmarkov.solvers.multistart import EndPoints, LaneSolver
-from jaxmarkov.solvers.newton import (
-    Coordinates,
-    ValueAndGradient,
-    optimality_residual,
-    same_simplex,
-)
-from jaxmarkov.solvers.reading import Reading
-from jaxmarkov.solvers.simplex import Slope
+from jaxmarkov.solvers.newton import Coordinates
 from jaxmarkov.solvers.status import Status
 
 METHODS = ("accelerated-em", "optax")
 # An unconstrained parameter is divided by this, so that one cap on the step suits both kinds.
 STRETCH = 4.0
+_MAX_STEP = 0.2
+_MIN_STEP = 1e-13
+_SUFFICIENT_RISE = 1e-4
+_ROUNDING = 2000 * np.finfo(float).eps
+_MAX_GROWTH = 4.0
+_CONVEX_GROWTH = 2.0
+
+Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""From points (n, entries) and the numbers of their starts to values and gradients."""
 
 
-class Effort(NamedTuple):
-    """When to stop, and the inverse curvature in roots to begin with; zeros for an EM step."""
+class Climbed(NamedTuple):
+    """Where each start ended."""
 
-    tolerance: Float[Array, ""]
-    max_iterations: Array
-    inverse: Float[Array, "parameters parameters"]
-
-
-def _point(roots: Array, where: Coordinates) -> tuple[Array, Array]:
-    bounded = where.simplex >= 0
-    norm = jnp.where(bounded, jnp.where(same_simplex(where), roots * roots, 0).sum(1), 1)
-    return jnp.where(bounded, roots * roots / norm, STRETCH * roots), norm
+    point: np.ndarray
+    value: np.ndarray
+    residual: np.ndarray
+    iterations: np.ndarray
+    status: np.ndarray
 
 
-def em_step(point: Array, gradient: Array, where: Coordinates) -> Array:
-    """The plain EM update of the shares, with all else held: Baum-Welch, for a hidden chain."""
-    expected = jnp.where(same_simplex(where), point * gradient, 0).sum(1)
-    return jnp.where(expected > 0, point * gradient / expected, point)
+class Slope(NamedTuple):
+    """A batch of points, with the gradient in their roots. ``metric * gradient`` is the EM step."""
+
+    point: np.ndarray
+    value: np.ndarray
+    gradient: np.ndarray
+    metric: np.ndarray
+    residual: np.ndarray
 
 
+class Roots:
+    """The coordinates in which a point is climbed."""
+
+    def __init__(self, where: Coordinates) -> None:
+        simplex, self.scale = np.asarray(where.simplex), np.asarray(where.scale)
+        self.is_share = simplex >= 0
+        self._members = 1.0 * (simplex[:, None] == np.unique(simplex[self.is_share]))
+
+    def _totals(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(values @ self._members @ self._members.T)
+
+    def of(self, points: np.ndarray) -> np.ndarray:
+        return np.where(self.is_share, np.sqrt(np.abs(points)), points / STRETCH)
+
+    def slope(self, roots: np.ndarray, evaluate: Evaluate, numbers: np.ndarray) -> Slope:
+        norm = np.where(self.is_share, self._totals(roots * roots), 1)
+        point = np.where(self.is_share, roots * roots / norm, STRETCH * roots)
+        value, gradient = evaluate(point, numbers)
+        expected = self._totals(point * gradient)
+        excess, for_shares = gradient - expected, np.where(expected > 0, norm / (4 * expected), 0)
+        violation = np.maximum(excess, -excess * np.where(self.is_share, point, 1))
+        return Slope(
+            point,
+            value,
+            np.where(self.is_share, 2 * roots / norm, STRETCH) * excess,
+            np.where(self.is_share, for_shares, 1 / (STRETCH**2 * self.scale)),
+            (violation / self.scale).max(1),
+        )
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return np.asarray((matrices @ vectors[..., None])[..., 0])
+
+
+def _learn(
+    inverse: np.ndarray, step: np.ndarray, fall: np.ndarray, rose: np.ndarray, unscaled: np.ndarray
+) -> np.ndarray:
+    """The self-scaled BFGS update, in place. Returns where the likelihood was concave."""
+    image = _times(inverse, fall)
+    bend, predicted = (step * fall).sum(1), (image * fall).sum(1)
+    concave, ratio = rose & (bend > 0) & (predicted > 0), bend / predicted
+    growth = np.where(unscaled, ratio, np.clip(ratio, 1, _MAX_GROWTH))
+    growth = np.where(concave, growth, np.where(rose, _CONVEX_GROWTH, 1))
+    other = ((1 + growth / ratio) / (2 * bend))[:, None] * step - (growth / bend)[:, None] * image
+    other = np.where(concave[:, None], other, 0)
+    inverse *= growth[:, None, None]
+    inverse += np.stack([step, other], axis=2) @ np.stack([other, step], axis=1)
+    return np.asarray(concave)
+
+
+@np.errstate(all="ignore")
 def climb(
-    evaluate: ValueAndGradient, start: Array, where: Coordinates, effort: Effort, method: str
-) -> EndPoints:
-    """Climb from one start, all of whose entries are free. The results have no batch axis."""
-    bounded = where.simplex >= 0
+    evaluate: Evaluate,
+    starts: np.ndarray,
+    where: Coordinates,
+    limits: tuple[float, int],
+    inverse: np.ndarray | None = None,
+) -> Climbed:
+    """Climb until the optimality residual is below a tolerance, or for the most iterations.
 
-    def slope(roots: Array) -> Slope:
-        point, norm = _point(roots[:, 0], where)
-        value, gradient = evaluate(point)
-        expected = jnp.where(same_simplex(where), point * gradient, 0).sum(1)
-        in_roots = jnp.where(bounded, 2 * roots[:, 0] / norm, STRETCH) * (gradient - expected)
-        metric = jnp.where(expected > 0, norm / (4 * expected), 0)
-        metric = jnp.diag(jnp.where(bounded, metric, 1 / (STRETCH**2 * where.scale)))
-        metric = jnp.where(effort.inverse.any(), effort.inverse, metric)
-        residual = optimality_residual(point, gradient, where)
-        return Slope(value[None], in_roots[:, None], metric[..., None], residual[None])
+    ``inverse`` is the inverse curvature in roots, where that is already roughly known.
+    """
+    (tolerance, max_iterations), (count, size), space = limits, starts.shape, Roots(where)
+    numbers, roots = np.arange(count), space.of(starts)
+    here = space.slope(roots, evaluate, numbers)
+    ends = Climbed(starts.copy(), *np.zeros((2, count)), *np.zeros((2, count), int))
+    first = here.metric[:, :, None] * np.eye(size) if inverse is None else inverse
+    inverses, unscaled = first * np.ones((count, 1, 1)), np.ones(count, bool)
+    step = _times(inverses, here.gradient)
+    for iteration in range(1, max_iterations + 1):
+        length = np.abs(step).max(1)
+        status = np.full(len(numbers), Status.ITERATION_LIMIT * (iteration == max_iterations))
+        status[~(length > _MIN_STEP)] = Status.STALLED
+        status[here.residual <= tolerance] = Status.CONVERGED
+        status[~np.isfinite(here.value + here.residual)] = Status.NOT_FINITE
+        if not (going := status == Status.RUNNING).all():
+            latest = here.point, here.value, here.residual, iteration + 0 * status, status
+            for every, part in zip(ends, latest, strict=True):
+                every[numbers] = part
+            if not going.any():
+                break
+            here = Slope(*(part[going] for part in here))
+            state = numbers, roots, step, length, inverses, unscaled
+            numbers, roots, step, length, inverses, unscaled = (part[going] for part in state)
+        step = step * np.minimum(1, _MAX_STEP / length)[:, None]
+        found = space.slope(roots + step, evaluate, numbers)
+        finite = np.isfinite(found.value + found.residual)
+        promised, rise = (step * here.gradient).sum(1), found.value - here.value
+        rose = finite & (rise >= _SUFFICIENT_RISE * promised - _ROUNDING * np.abs(here.value))
+        unscaled &= ~_learn(inverses, step, here.gradient - found.gradient, rose, unscaled)
+        roots[rose] += step[rose]
+        for old, new in zip(here, found, strict=True):
+            old[rose] = new[rose]
+        # After a failed step, aim at the top of the parabola through what is now known.
+        shrink = np.where(finite, np.clip(promised / (2 * (promised - rise)), 0.1, 0.5), 0.1)
+        step = np.where(rose[:, None], _times(inverses, here.gradient), step * shrink[:, None])
+    return ends
 
-    def read(roots: Array) -> Reading:
-        found = slope(roots)
-        return Reading(found.value, found.gradient, found.residual)
 
-    solver: LaneSolver = AcceleratedEM(slope, effort.tolerance, effort.max_iterations, len(start))
-    if method == "optax":
-        optimiser = optax_lbfgs(loss_of(read, where.scale.sum()))
-        solver = InLanes(optimiser, read, effort.tolerance, effort.max_iterations)
-    roots = jnp.where(bounded, jnp.sqrt(jnp.abs(start)), start / STRETCH)
-    end = lax.while_loop(
-        lambda state: state.status[0] == Status.RUNNING, solver.step, solver.init(roots[:, None])
-    )
-    point = _point(end.point[:, 0], where)[0]
-    return EndPoints(point, end.value[0], end.residual[0], end.iterations[0], end.status[0])
+@np.errstate(all="ignore")
+def climb_by_optax(
+    evaluate: Evaluate, starts: np.ndarray, where: Coordinates, limits: tuple[float, int]
+) -> Climbed:
+    """The same with the directions of optax's L-BFGS, as an independent check on the default."""
+    import jax
+    import optax
+
+    (tolerance, max_iterations), space, ends = limits, Roots(where), []
+    solver = optax.scale_by_lbfgs()
+    update = jax.jit(solver.update)
+    for number, start in enumerate(starts):
+        roots, index = space.of(start[None]), np.array([number])
+        here, status, iteration = space.slope(roots, evaluate, index), Status.ITERATION_LIMIT, 1
+        with jax.enable_x64(True):
+            memory = solver.init(roots)
+            while iteration < max_iterations and here.residual[0] > tolerance:
+                direction, memory = update(-here.gradient, memory, roots)
+                step = np.asarray(direction) * np.sign((direction * here.gradient).sum().item())
+                step = step * min(1, _MAX_STEP / np.abs(step).max())
+                floor = here.value[0] - _ROUNDING * abs(here.value[0])
+                trials = (roots + step * 0.5**halvings for halvings in range(40))
+                tried = ((trial, space.slope(trial, evaluate, index)) for trial in trials)
+                if (moved := next((t for t in tried if t[1].value[0] >= floor), None)) is None:
+                    status = Status.STALLED
+                    break
+                (roots, here), iteration = moved, iteration + 1
+        status = Status.CONVERGED if here.residual[0] <= tolerance else status
+        ends.append((here.point[0], here.value[0], here.residual[0], iteration, status))
+    return Climbed(*map(np.array, zip(*ends, strict=True)))

@@ -10,12 +10,11 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxmarkov.kernels.arrays import namespace
-from jaxmarkov.kernels.lanes import Numbers, keep_apart
+from jaxmarkov.kernels.arrays import Tensor, fusion_barrier, namespace
 from jaxmarkov.solvers.simplex import Slope
 
-Vectors: TypeAlias = Numbers  # (parameters, lanes)
-Flags: TypeAlias = Numbers  # (lanes,)
+Vectors: TypeAlias = Tensor  # (parameters, lanes)
+Flags: TypeAlias = Tensor  # (lanes,)
 
 # EM's steps are too short by up to the number of cycles, so the estimate may grow this much
 # in one update, and doubles wherever the likelihood is convex along the step.
@@ -24,9 +23,7 @@ _CONVEX_GROWTH = 2.0
 _MEMORY = 8
 
 
-def _scan(
-    body: Callable, vector: Vectors, rows: tuple, *, reverse: bool
-) -> tuple[Vectors, Numbers]:
+def _scan(body: Callable, vector: Vectors, rows: tuple, *, reverse: bool) -> tuple[Vectors, Tensor]:
     """``lax.scan``, or the same loop in Python for NumPy's arrays."""
     if not isinstance(vector, np.ndarray):
         from jax import lax
@@ -44,7 +41,7 @@ class Dense(NamedTuple):
     The slope's metric may be a whole matrix too, where the curvature is already roughly known.
     """
 
-    inverse: Numbers  # (parameters, parameters, lanes)
+    inverse: Tensor  # (parameters, parameters, lanes)
     direction: Vectors  # inverse times the gradient at the accepted point
     unscaled: Flags
 
@@ -60,24 +57,24 @@ class Dense(NamedTuple):
     ) -> "Dense":
         """The self-scaled BFGS update, with one product by the matrix."""
         xp = namespace(step)
-        pushed = keep_apart((self.inverse * found.gradient[:, None]).sum(0))
+        pushed = fusion_barrier((self.inverse * found.gradient[:, None]).sum(0))
         image = self.direction - pushed
-        bend, predicted = keep_apart(((step * fall).sum(0), (image * fall).sum(0)))
+        bend, predicted = fusion_barrier(((step * fall).sum(0), (image * fall).sum(0)))
         concave = accepted & (bend > 0) & (predicted > 0)
         ratio = bend / predicted
         growth = xp.where(self.unscaled, ratio, xp.clip(ratio, 1, _MAX_GROWTH))
         growth = xp.where(concave, growth, xp.where(accepted, _CONVEX_GROWTH, 1))
-        concave, growth, along, across = keep_apart(
+        concave, growth, along, across = fusion_barrier(
             (concave, growth, (1 + growth / ratio) / (2 * bend), growth / bend)
         )
-        other = keep_apart(xp.where(concave, along * step - across * image, 0))
+        other = fusion_barrier(xp.where(concave, along * step - across * image, 0))
         updated = growth * self.inverse + step[:, None] * other + other[:, None] * step
         if found.metric.ndim == 3:
             opening, first_step = found.metric, (found.metric * found.gradient[:, None]).sum(0)
         else:
             opening = xp.eye(len(step), dtype=step.dtype)[:, :, None] * found.metric
             first_step = found.metric * found.gradient
-        on_step, on_other = keep_apart(
+        on_step, on_other = fusion_barrier(
             ((other * found.gradient).sum(0), (step * found.gradient).sum(0))
         )
         direction = growth * pushed + on_step * step + on_other * other
@@ -92,9 +89,9 @@ class Dense(NamedTuple):
 class Limited(NamedTuple):
     """BFGS from the last few steps, newest first: a cost linear in the parameters."""
 
-    steps: Numbers  # (memory, parameters, lanes)
-    falls: Numbers  # (memory, parameters, lanes) pairs are scaled to a product of 1
-    scale: Numbers  # (lanes,)
+    steps: Tensor  # (memory, parameters, lanes)
+    falls: Tensor  # (memory, parameters, lanes) pairs are scaled to a product of 1
+    scale: Tensor  # (lanes,)
     direction: Vectors
 
     @classmethod
@@ -113,22 +110,20 @@ class Limited(NamedTuple):
         concave = accepted & (bend > 0) & (predicted > 0)
         grown = self.scale * xp.where(accepted, _CONVEX_GROWTH, 1)
         scale = xp.where(restart, 1, xp.where(concave, bend / predicted, grown))
-        concave, scale, unit = keep_apart((concave, scale, 1 / xp.sqrt(bend)))
+        concave, scale, unit = fusion_barrier((concave, scale, 1 / xp.sqrt(bend)))
 
-        def push(history: Numbers, newest: Vectors) -> Numbers:
+        def push(history: Tensor, newest: Vectors) -> Tensor:
             pushed = xp.concatenate([(newest * unit)[None], history[:-1]])
-            return keep_apart(xp.where(restart, 0, xp.where(concave, pushed, history)))
+            return fusion_barrier(xp.where(restart, 0, xp.where(concave, pushed, history)))
 
         steps, falls = push(self.steps, step), push(self.falls, fall)
 
-        def peel(vector: Vectors, pair: tuple[Vectors, Vectors]) -> tuple[Vectors, Numbers]:
-            weight = keep_apart((pair[0] * vector).sum(0))
+        def peel(vector: Vectors, pair: tuple[Vectors, Vectors]) -> tuple[Vectors, Tensor]:
+            weight = fusion_barrier((pair[0] * vector).sum(0))
             return vector - weight * pair[1], weight
 
-        def restore(
-            vector: Vectors, pair: tuple[Vectors, Vectors, Numbers]
-        ) -> tuple[Vectors, None]:
-            return vector + keep_apart(pair[2] - (pair[1] * vector).sum(0)) * pair[0], None
+        def restore(vector: Vectors, pair: tuple[Vectors, Vectors, Tensor]) -> tuple[Vectors, None]:
+            return vector + fusion_barrier(pair[2] - (pair[1] * vector).sum(0)) * pair[0], None
 
         vector, weights = _scan(peel, found.gradient, (steps, falls), reverse=False)
         vector = scale * found.metric * vector

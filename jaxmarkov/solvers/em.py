@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxmarkov.kernels.lanes import keep_apart
+from jaxmarkov.kernels.arrays import fusion_barrier
 from jaxmarkov.solvers.curvature import Flags, Vectors
 from jaxmarkov.solvers.reading import Read, next_status
 from jaxmarkov.solvers.status import Status
@@ -48,10 +48,10 @@ class EM:
     def step(self, state: State) -> State:
         """Move to the pending update and compute the next."""
         running, first = state.status == Status.RUNNING, state.iterations == 0
-        found = keep_apart(self.read(state.update))
+        found = fusion_barrier(self.read(state.update))
         shares = state.update.reshape(self.rows, -1, len(running))
         expected = shares * found.gradient.reshape(shares.shape)
-        totals = keep_apart(expected.sum(1, keepdims=True))
+        totals = fusion_barrier(expected.sum(1, keepdims=True))
         update = jnp.where(totals > 0, expected / totals, shares).reshape(state.point.shape)
 
         keep = running & (first | found.finite)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxmarkov.kernels.lanes import Numbers
+from jaxmarkov.kernels.arrays import Tensor
 from jaxmarkov.solvers.accelerated_em import AcceleratedEM
 from jaxmarkov.solvers.multistart import EndPoints
 from jaxmarkov.solvers.newton import Coordinates
@@ -17,7 +17,7 @@ Report = Callable[[float], None]
 """Called with the fraction of the work that is done."""
 
 
-def _only(state: Numbers, lanes: np.ndarray) -> Numbers:
+def _only(state: Tensor, lanes: np.ndarray) -> Tensor:
     """Some lanes of an array, or of a named tuple of them."""
     if isinstance(state, np.ndarray):
         return state.compress(lanes, -1)

@@ -1,103 +1,111 @@
 """Many small regressions of moves on covariates at once, by Newton's method.
 
 Both links give a concave problem. Under the scaled link a shrinking barrier keeps the chance of
-staying positive at every pattern, whether or not anyone with it is at risk.
+staying positive at every pattern, whether or not anyone with it is at risk. The batch is last.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float
-
-from jaxmarkov.kernels import lanes
+import numpy as np
 
 _CLOSE = 1e-7
 _MAX_ITERATIONS = 80
 _MAX_STEP = 6.0
 _BARRIERS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
+# LAPACK solves each system alone, which only pays for larger ones.
+_LIBRARY_SOLVE = 10
 
 
-class _State(NamedTuple):
-    coefficients: Float[Array, "batch moves terms"]
-    value: Float[Array, " batch"]
-    step: Float[Array, "batch moves terms"]
-    promised: Float[Array, " batch"]
-    iterations: Array
+def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Positive definite systems (n, n, batch), which are overwritten."""
+    if len(right) > _LIBRARY_SOLVE:
+        return np.linalg.solve(np.nan_to_num(matrix.T), right.T[..., None])[..., 0].T
+    right = right.copy()
+    for k in range(len(right) - 1):
+        factors = matrix[k + 1 :, k] / matrix[k, k]
+        matrix[k + 1 :, k + 1 :] -= factors[:, None] * matrix[k, k + 1 :]
+        right[k + 1 :] -= factors * right[k]
+    for k in reversed(range(len(right))):
+        right[k] /= matrix[k, k]
+        right[:k] -= matrix[:k, k] * right[k]
+    return right
 
 
-def _solve(matrix: Array, right: Array) -> Array:
-    """Positive definite systems, by elimination with the batch last: LAPACK takes each alone."""
-    size = right.shape[1]
-    system = jnp.moveaxis(jnp.concatenate([matrix, right[..., None]], axis=2), 0, -1)
+class _Regressions(NamedTuple):
+    """``sign`` is -1 for the logit link, and 1 for the scaled one."""
 
-    def eliminate(k: Array, system: Array) -> Array:
-        row = lanes.keep_apart(system[k] / jnp.maximum(system[k, k], 1e-300))
-        return jnp.where(
-            (jnp.arange(size) == k)[:, None, None], row, system - system[:, k][:, None] * row
-        )
+    design: np.ndarray
+    products: np.ndarray
+    present: np.ndarray
+    sign: int
 
-    return lax.fori_loop(0, size, eliminate, system)[:, size].T
+    def newton_step(
+        self, coefficients: np.ndarray, totals: np.ndarray, weight: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The value, the next step, and the rise that it promises."""
+        (moves, terms, batch), free = coefficients.shape, self.present.ravel()
+        share = np.exp(np.minimum(self.design @ coefficients, 600))
+        whole = 1 - self.sign * share.sum(0)
+        value = np.einsum("mkb,mkb->b", coefficients, totals)
+        value += self.sign * np.einsum("pb,pb->b", weight, np.log(whole))
+        share /= whole
+        expected, bend = weight * share, np.empty((moves, terms, moves, terms, batch))
+        for i, j in zip(*np.tril_indices(moves), strict=True):
+            block = self.products @ (expected[i] * ((i == j) + self.sign * share[j]))
+            bend[i, :, j] = bend[j, :, i] = block.reshape(terms, terms, batch)
+        gradient = (totals - self.design.T @ expected).reshape(-1, batch) * free[:, None]
+        bend, diagonal = bend.reshape(len(free), -1, batch), np.diag_indices(len(free))
+        bend[~free], bend[:, ~free] = 0, 0
+        bend[diagonal] += 1e-13 * bend[diagonal].max(0) + 1e-12
+        step = _solve(bend, gradient)
+        promised = (step * gradient).sum(0)
+        step /= np.maximum(np.abs(step).max(0) / _MAX_STEP, 1)
+        return value, step.reshape(coefficients.shape), promised
+
+    def maximise(
+        self, coefficients: np.ndarray, totals: np.ndarray, weight: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Change the coefficients in place. Returns the values, and the rises still promised."""
+        values, step, promises = self.newton_step(coefficients, totals, weight)
+        going = np.arange(len(values))
+        for _ in range(_MAX_ITERATIONS):
+            if not (kept := promises[going] > _CLOSE).all():
+                going, step, totals, weight = (
+                    a.compress(kept, -1) for a in (going, step, totals, weight)
+                )
+            if not len(going):
+                break
+            here = coefficients.take(going, -1)
+            value, further, promised = self.newton_step(here + step, totals, weight)
+            rose = (value >= values[going] - 1e-9) & np.isfinite(promised)
+            coefficients[..., going] = here + rose * step
+            values[going[rose]], promises[going[rose]] = value[rose], promised[rose]
+            step = np.where(rose, further, step / 2)
+        return values, promises
 
 
+@np.errstate(all="ignore")
 def best_values(
-    stays: Float[Array, "batch patterns"],
-    moves: Float[Array, "batch moves patterns"],
-    design: Float[Array, "patterns terms"],
-    present: Float[Array, "moves terms"],
-    link: str,
-) -> tuple[Float[Array, " batch"], Array]:
-    """Each one's highest log-likelihood, and whether it was reached. Term 0 is the intercept."""
-    batch, count, _ = moves.shape
-    terms, at_risk = design.shape[1], stays + moves.sum(1)
-    products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
-    totals, free = moves @ design, present.ravel()
-    same, diagonal = jnp.eye(count)[:, :, None], jnp.eye(count * terms)
+    stays: np.ndarray, moves: np.ndarray, design: np.ndarray, present: np.ndarray, link: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each regression's highest log-likelihood, and whether it was reached.
 
-    def evaluate(coefficients: Array, barrier: Array) -> tuple[Array, Array, Array]:
-        odds = lanes.keep_apart(jnp.exp(jnp.minimum(coefficients @ design.T, 600)))
-        if link == "logit":
-            whole, weight, sign = 1 + odds.sum(1), at_risk, -1
-        else:
-            whole, weight, sign = 1 - odds.sum(1), stays + barrier, 1
-        value = (coefficients * totals).sum((1, 2)) + sign * (weight * lanes.log(whole)).sum(1)
-        share = lanes.keep_apart(odds / whole[:, None])
-        expected = weight[:, None] * share
-        bend = (expected[:, :, None] * (same + sign * share[:, None])) @ products
-        bend = bend.reshape(batch, count, count, terms, terms).swapaxes(2, 3)
-        return value, (totals - expected @ design) * present, bend.reshape(batch, len(free), -1)
-
-    def stage(coefficients: Array, barrier: Array) -> tuple[Array, tuple[Array, Array]]:
-        def iterate(state: _State) -> _State:
-            trial = state.coefficients + state.step
-            value, gradient, bend = evaluate(trial, barrier)
-            bend = bend * free * free[:, None]
-            ridge = diagonal * (1e-13 * jnp.abs(bend).max((1, 2), keepdims=True) + 1e-12)
-            step = _solve(bend + ridge, gradient.reshape(batch, -1)).reshape(trial.shape)
-            promised = (step * gradient).sum((1, 2))
-            step /= jnp.maximum(jnp.abs(step).max((1, 2), keepdims=True) / _MAX_STEP, 1)
-            rose = (value >= state.value - 1e-9) & jnp.isfinite(promised)
-            return _State(
-                jnp.where(rose[:, None, None], trial, state.coefficients),
-                jnp.where(rose, value, state.value),
-                jnp.where(rose[:, None, None], step, state.step / 2),
-                jnp.where(rose, promised, state.promised),
-                state.iterations + 1,
-            )
-
-        far = jnp.full(batch, jnp.inf)
-        end = lax.while_loop(
-            lambda state: (state.promised > _CLOSE).any() & (state.iterations < _MAX_ITERATIONS),
-            iterate,
-            _State(coefficients, -far, 0 * coefficients, far, jnp.int32(0)),
-        )
-        return end.coefficients, (end.value, end.promised)
-
+    Args:
+        stays: (patterns, batch) counts.
+        moves: (moves, patterns, batch) counts.
+        design: (patterns, terms), of which the first is the intercept.
+        present: (moves, terms) the coefficients that are free.
+    """
+    is_scaled, at_risk, totals = link == "scaled", stays + moves.sum(0), design.T @ moves
+    products = (design[:, :, None] * design[:, None]).reshape(len(design), -1).T
+    regressions = _Regressions(design, products, present, 1 if is_scaled else -1)
     # A move that nobody makes starts so low that it needs no iterations.
-    base = (stays.sum(1) if link == "logit" else 1.01 * at_risk.sum(1))[:, None] + 1e-9
-    start = jnp.zeros_like(totals).at[..., 0].set(jnp.log((moves.sum(2) + 1e-10 / count) / base))
-    barriers = jnp.array(_BARRIERS if link == "scaled" else (0.0,))
-    scanned: Any = lax.scan(stage, start, barriers)
-    coefficients, (values, promised) = scanned
-    rest = jnp.log1p(-jnp.exp(coefficients @ design.T).sum(1)).sum(1) if link == "scaled" else 0
-    return values[-1] - barriers[-1] * rest, promised[-1] < 1e-3
+    base = (1.01 * at_risk if is_scaled else stays).sum(0) + 1e-9
+    coefficients = np.zeros_like(totals)
+    coefficients[:, 0] = np.log((totals[:, 0] + 1e-10 / len(moves)) / base)
+    for barrier in _BARRIERS if is_scaled else (0.0,):
+        weight = stays + barrier if is_scaled else at_risk
+        values, promises = regressions.maximise(coefficients, totals, weight)
+    if is_scaled:
+        values -= barrier * np.log1p(-np.exp(design @ coefficients).sum(0)).sum(0)
+    return values, promises < 1e-3

@@ -6,7 +6,7 @@ the cache and is always busy. With as many lanes as starts, it is the wide batch
 
 from typing import Any, NamedTuple, Protocol
 
-from jaxmarkov.kernels.lanes import Numbers
+from jaxmarkov.kernels.arrays import Tensor
 from jaxmarkov.solvers.status import Status
 
 # Refilling costs about as much as one step, and a finished lane idles until the next refill.
@@ -19,10 +19,10 @@ class LaneSolver(Protocol):
     ``step`` must leave those fields alone in a lane whose status is not ``RUNNING``.
     """
 
-    def init(self, points: Numbers) -> Any:
+    def init(self, points: Tensor) -> Any:
         """The state at the starts."""
 
-    def restart(self, state: Any, lanes: Numbers, points: Numbers) -> Any:
+    def restart(self, state: Any, lanes: Tensor, points: Tensor) -> Any:
         """The state with new starts in some lanes."""
 
     def step(self, state: Any) -> Any:
@@ -32,14 +32,14 @@ class LaneSolver(Protocol):
 class EndPoints(NamedTuple):
     """Where each start ended. A start that was not run has status ``RUNNING``."""
 
-    point: Numbers  # (starts, parameters)
-    value: Numbers  # (starts,)
-    residual: Numbers  # (starts,)
-    iterations: Numbers  # (starts,)
-    status: Numbers  # (starts,)
+    point: Tensor  # (starts, parameters)
+    value: Tensor  # (starts,)
+    residual: Tensor  # (starts,)
+    iterations: Tensor  # (starts,)
+    status: Tensor  # (starts,)
 
 
-def run_starts(solver: LaneSolver, starts: Numbers, count: int | Numbers, lanes: int) -> EndPoints:
+def run_starts(solver: LaneSolver, starts: Tensor, count: int | Tensor, lanes: int) -> EndPoints:
     """Solve from the first ``count`` starts; ``count`` may be traced, so one program serves all."""
     import jax.numpy as jnp
     from jax import lax
@@ -48,12 +48,12 @@ def run_starts(solver: LaneSolver, starts: Numbers, count: int | Numbers, lanes:
     # A running total as a masked sum is one small kernel; cumsum is several.
     earlier = jnp.tri(lanes, k=-1, dtype=bool).T if lanes <= 128 else None
 
-    def fetch(indices: Numbers) -> Numbers:
+    def fetch(indices: Tensor) -> Tensor:
         return starts.at[indices].get(mode="clip").T
 
     def refill(
-        carry: tuple[Any, Numbers, Numbers, Numbers],
-    ) -> tuple[Any, Numbers, Numbers, Numbers]:
+        carry: tuple[Any, Tensor, Tensor, Tensor],
+    ) -> tuple[Any, Tensor, Tensor, Tensor]:
         state, held, taken, table = carry
         state = lax.fori_loop(0, _STEPS_PER_REFILL, lambda _, state: solver.step(state), state)
         done = state.status != Status.RUNNING

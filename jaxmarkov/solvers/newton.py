@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmarkov.kernels.arrays import namespace
-from jaxmarkov.kernels.lanes import Numbers
+from jaxmarkov.kernels.arrays import Tensor, namespace
 from jaxmarkov.solvers.simplex import simplex_pairs, violation
 from jaxmarkov.solvers.status import Status
 
@@ -25,35 +24,35 @@ _ROUNDING_ULPS = 200
 # Columns of the Hessian built at a time, which bounds its working memory.
 _HESSIAN_BLOCK = 150
 
-ValueAndGradient = Callable[[Numbers], tuple[Numbers, Numbers]]
+ValueAndGradient = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 class Coordinates(NamedTuple):
     """The entries of a flat point that may move."""
 
-    entries: Numbers  # (free,) where each is in the point
-    simplex: Numbers  # (free,) entries with one number sum to 1; -1 is unconstrained
-    scale: Numbers  # (free,) the count that its gradient is measured against
+    entries: Tensor  # (free,) where each is in the point
+    simplex: Tensor  # (free,) entries with one number sum to 1; -1 is unconstrained
+    scale: Tensor  # (free,) the count that its gradient is measured against
 
 
 class Solution(NamedTuple):
     """The end of a Newton search, with the derivatives there in the free coordinates."""
 
-    point: Numbers  # (entries,)
-    value: Numbers
-    gradient: Numbers  # (free,)
-    hessian: Numbers  # (free, free)
-    residual: Numbers
-    iterations: Numbers
-    status: Numbers
+    point: Tensor  # (entries,)
+    value: Tensor
+    gradient: Tensor  # (free,)
+    hessian: Tensor  # (free, free)
+    residual: Tensor
+    iterations: Tensor
+    status: Tensor
 
 
-def same_simplex(coordinates: Coordinates) -> Numbers:
+def same_simplex(coordinates: Coordinates) -> Tensor:
     """Which pairs of entries belong to one simplex."""
     return simplex_pairs(coordinates.simplex)
 
 
-def optimality_residual(values: Numbers, gradient: Numbers, coordinates: Coordinates) -> Numbers:
+def optimality_residual(values: Tensor, gradient: Tensor, coordinates: Coordinates) -> Tensor:
     """The largest scaled violation of the first-order conditions for a maximum."""
     xp = namespace(values, gradient)
     excess = gradient - xp.where(same_simplex(coordinates), values * gradient, 0).sum(1)
@@ -61,7 +60,7 @@ def optimality_residual(values: Numbers, gradient: Numbers, coordinates: Coordin
     return xp.where(xp.isfinite(gradient).all(), (off / coordinates.scale).max(), xp.nan)
 
 
-def _direction(values: Numbers, gradient: Numbers, hessian: Numbers, where: Coordinates) -> Numbers:
+def _direction(values: Tensor, gradient: Tensor, hessian: Tensor, where: Coordinates) -> Tensor:
     """The step of every entry but the balancing ones, which get zero."""
     xp = namespace(values, gradient)
     bounded, position = where.simplex >= 0, xp.arange(len(values))
@@ -82,7 +81,7 @@ def _direction(values: Numbers, gradient: Numbers, hessian: Numbers, where: Coor
     return xp.where(to_zero, -values, step / xp.maximum(reach, 1))
 
 
-def _move(values: Numbers, step: Numbers, where: Coordinates) -> Numbers:
+def _move(values: Tensor, step: Tensor, where: Coordinates) -> Tensor:
     """Take a step, clip it at zero and let each simplex's largest entry take up the rest."""
     xp = namespace(values, step)
     bounded, same = where.simplex >= 0, same_simplex(where)
@@ -96,8 +95,8 @@ def _move(values: Numbers, step: Numbers, where: Coordinates) -> Numbers:
 
 
 def hessian_of(
-    value_and_gradient: ValueAndGradient, point: Numbers, block: int
-) -> tuple[Numbers, Numbers, Numbers]:
+    value_and_gradient: ValueAndGradient, point: Tensor, block: int
+) -> tuple[Tensor, Tensor, Tensor]:
     """The value, gradient and Hessian, with at most ``block`` columns in memory at a time."""
     import jax
     import jax.numpy as jnp
@@ -109,7 +108,7 @@ def hessian_of(
     # Each block redoes the value, as storing its every step would take far more memory.
     along = partial(jax.jvp, lambda at: value_and_gradient(at)[::-1], (point,), has_aux=True)
 
-    def columns(tangents: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+    def columns(tangents: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         if block == 1:
             return along((tangents[0],))
         return jax.vmap(along, out_axes=(None, 0, None))((tangents,))
@@ -118,14 +117,14 @@ def hessian_of(
     return values[0], gradients[0], hessian.reshape(-1, size)[:size]
 
 
-def _floor(value: Numbers) -> Numbers:
+def _floor(value: Tensor) -> Tensor:
     """The lowest value that rounding alone could explain."""
     return value - _ROUNDING_ULPS * np.finfo(value.dtype).eps * abs(value)
 
 
 def _judged(
-    last: Solution, derivatives: tuple[Numbers, Numbers, Numbers], where: Coordinates, limits: tuple
-) -> tuple[Solution, Numbers]:
+    last: Solution, derivatives: tuple[Tensor, Tensor, Tensor], where: Coordinates, limits: tuple
+) -> tuple[Solution, Tensor]:
     """The state at the last point with its status, and the step to try from it."""
     value, gradient, hessian = derivatives
     (tolerance, max_iterations), values = limits, last.point
@@ -141,9 +140,9 @@ def _judged(
 
 
 def newton_on_host(
-    derivatives: Callable[[Numbers], tuple[Numbers, Numbers, Numbers]],
-    value_at: Callable[[Numbers], Numbers],
-    start: Numbers,
+    derivatives: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]],
+    value_at: Callable[[Tensor], Tensor],
+    start: Tensor,
     where: Coordinates,
     limits: tuple[float, int],
 ) -> Solution:
@@ -167,18 +166,18 @@ def newton_on_host(
 
 def newton(
     value_and_gradient: ValueAndGradient,
-    start: Numbers,
+    start: Tensor,
     coordinates: Coordinates,
     *,
-    tolerance: float | Numbers = 1e-11,
-    max_iterations: int | Numbers = 50,
+    tolerance: float | Tensor = 1e-11,
+    max_iterations: int | Tensor = 50,
     hessian_block: int = _HESSIAN_BLOCK,
 ) -> Solution:
     """Maximise from ``start``. The gradient must be differentiable in forward mode."""
     import jax.numpy as jnp
     from jax import lax
 
-    def restricted(values: Numbers) -> tuple[Numbers, Numbers]:
+    def restricted(values: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = value_and_gradient(start.at[coordinates.entries].set(values))
         return value, gradient[coordinates.entries]
 
@@ -187,7 +186,7 @@ def newton(
         here, step = _judged(last, derivatives, coordinates, (tolerance, max_iterations))
         running = here.status == Status.RUNNING
 
-        def attempt(carry: tuple[Numbers, Numbers, Numbers]) -> tuple[Numbers, Numbers, Numbers]:
+        def attempt(carry: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
             trial = _move(here.point, step * 0.5 ** carry[0].astype(step.dtype), coordinates)
             return carry[0] + 1, trial, restricted(trial)[0] >= _floor(here.value)
 

@@ -1,32 +1,39 @@
 """The best way to divide a line into segments whose values add, by dynamic programming."""
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import Protocol, Self
 
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Int
+import numpy as np
 
 
 class Segments(Protocol):
-    """A pytree that values the segments between edges."""
+    """The values of the segments between edges."""
 
-    def ending_at(self, end: Array) -> Float[Array, "#layers edges"]:
-        """The value of the segment from each edge to this one, as the first, second, ... one."""
+    def ending_at(self, end: int, begins: slice) -> np.ndarray:
+        """(layers or 1, begins) each segment up to an edge, as the first, second, ... one."""
+
+    def backwards(self, layers: int) -> Self:
+        """The same for the line reversed, when it has this many segments."""
 
 
 def best_prefixes(
-    segments: Segments, times: Int[Array, " edges"], least: Array, layers: int
-) -> tuple[Float[Array, "layers edges"], Int[Array, "layers edges"]]:
+    segments: Segments,
+    times: np.ndarray,
+    least: int,
+    layers: int,
+    report: Callable[[int], None] | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
     """The best value of ``k + 1`` segments up to each edge, and where the last of them begins.
 
     Each segment is valued once, and none is stored. None is shorter than ``least``.
     """
-
-    def extend(best: Array, end: Array) -> tuple[Array, Array]:
-        values = lax.optimization_barrier(segments.ending_at(end))
-        totals = jnp.where(times[end] - times >= least, best[:-1] + values, -jnp.inf)
-        return best.at[1:, end].set(totals.max(1)), totals.argmax(1)
-
-    nothing = jnp.full((layers + 1, len(times)), -jnp.inf).at[0, 0].set(0)
-    best, begins = lax.scan(extend, nothing, jnp.arange(len(times)))
-    return best[1:], begins.T
+    best, begins = np.full((layers + 1, len(times)), -np.inf), np.zeros((layers, len(times)), int)
+    best[0, 0] = 0
+    for end, count in enumerate(np.searchsorted(times, times - least, "right").tolist()):
+        if count:
+            totals = best[:-1, :count] + segments.ending_at(end, slice(count))
+            begins[:, end] = totals.argmax(1)
+            best[1:, end] = totals[np.arange(layers), begins[:, end]]
+        if report is not None:
+            report(end + 1)
+    return best[1:], begins

@@ -7,33 +7,32 @@ would crawl and a softmax would run to infinity.
 
 from typing import NamedTuple, TypeAlias
 
-from jaxmarkov.kernels.arrays import namespace
-from jaxmarkov.kernels.lanes import Numbers, keep_apart
+from jaxmarkov.kernels.arrays import Tensor, fusion_barrier, namespace
 
-Rows: TypeAlias = Numbers  # (rows, width, *lanes)
+Rows: TypeAlias = Tensor  # (rows, width, *lanes)
 
 
 class Slope(NamedTuple):
     """What a first-order solver needs to know about a point, in each lane."""
 
-    value: Numbers  # (lanes,)
-    gradient: Numbers  # (parameters, lanes)
-    metric: Numbers  # (parameters, lanes) metric * gradient is the EM step
-    residual: Numbers  # (lanes,)
+    value: Tensor  # (lanes,)
+    gradient: Tensor  # (parameters, lanes)
+    metric: Tensor  # (parameters, lanes) metric * gradient is the EM step
+    residual: Tensor  # (lanes,)
 
 
 def shares_from_roots(roots: Rows) -> Rows:
     """The rows ``u^2 / |u|^2``."""
     squares = roots * roots
-    return keep_apart(squares * keep_apart(1 / squares.sum(1, keepdims=True)))
+    return fusion_barrier(squares * fusion_barrier(1 / squares.sum(1, keepdims=True)))
 
 
-def simplex_pairs(simplex: Numbers) -> Numbers:
+def simplex_pairs(simplex: Tensor) -> Tensor:
     """Which pairs of entries have the same simplex number. A negative number is no simplex."""
     return (simplex[:, None] == simplex) & (simplex >= 0)
 
 
-def violation(shares: Numbers, excess: Numbers) -> Numbers:
+def violation(shares: Tensor, excess: Tensor) -> Tensor:
     """How far each entry is from optimal, given its gradient's excess over the row's mean.
 
     At a maximum a positive entry has no excess and a zero entry has none above zero. A
@@ -42,18 +41,18 @@ def violation(shares: Numbers, excess: Numbers) -> Numbers:
     return namespace(shares, excess).maximum(excess, -shares * excess)
 
 
-def slope_in_roots(value: Numbers, roots: Rows, gradient: Rows, row_counts: Numbers) -> Slope:
+def slope_in_roots(value: Tensor, roots: Rows, gradient: Rows, row_counts: Tensor) -> Slope:
     """Carry a gradient in the shares, zero outside the free entries, over to the roots."""
-    shares, gradient = shares_from_roots(roots), keep_apart(gradient)
+    shares, gradient = shares_from_roots(roots), fusion_barrier(gradient)
     norm = (roots * roots).sum(1, keepdims=True)
     expected = (shares * gradient).sum(1, keepdims=True)
     excess = gradient - expected
     xp = namespace(roots)
-    metric = keep_apart(xp.where(expected > 0, norm / (4 * expected), 0))
+    metric = fusion_barrier(xp.where(expected > 0, norm / (4 * expected), 0))
     flat = (-1, roots.shape[-1])
     return Slope(
         value,
-        (excess * roots * (2 * keep_apart(1 / norm))).reshape(flat),
+        (excess * roots * (2 * fusion_barrier(1 / norm))).reshape(flat),
         xp.broadcast_to(metric, roots.shape).reshape(flat),
         (violation(shares, excess) * (1 / row_counts)).max((0, 1)),
     )

@@ -8,8 +8,8 @@ import jaxmarkov as jm
 from jaxmarkov.checks.expected import Fitted
 from jaxmarkov.checks.markov import markov_tests
 from jaxmarkov.checks.survival import hollander_proschan
-from jaxmarkov.cohort.preparation import prepare_cohort
 from jaxmarkov.cohort.product_limit import product_limit
+from jaxmarkov.records.reading import Reading
 from tests import oracle
 
 DEAD = np.array([False, False, True])
@@ -47,6 +47,11 @@ def test_the_checks_of_a_true_model(relapse_fit, relapse_records):
     )
 
 
+def prepare_cohort(records, options, observed):
+    reading = Reading.recorded(records, options, observed)
+    return next(reading.cohorts(reading.histories))
+
+
 def test_expected_moves_between_visits_follow_the_covariates_and_cuts():
     records = pd.DataFrame(
         {"subject": 1, "time": [0, 2, 5], "state": ["well", "", "ill"], "x": [0, 1, 1]}
@@ -55,7 +60,9 @@ def test_expected_moves_between_visits_follow_the_covariates_and_cuts():
         records, {"states": oracle.STATES, "covariates": "x", "allow": "all"}, "visits"
     )
     (a, b), (_, d) = matrices = np.random.default_rng(0).dirichlet(np.ones(3), (2, 2, 3))
-    found = Fitted(cohort, matrices, (3,), DEAD, DEAD).over_gaps(np.array([0]), np.array([2]))
+    found = Fitted(cohort, matrices, (3,), DEAD, DEAD, np.ones((2, 1)), None).over_gaps(
+        np.array([0]), np.array([2])
+    )
     np.testing.assert_allclose(found[0], (a @ a @ b @ d @ d)[0])
 
 
@@ -77,7 +84,9 @@ def test_hollander_proschan_holds_its_size_with_ties_and_censoring():
 def test_the_markov_test_holds_its_size_and_sees_duration():
     def statistic(records):
         cohort = prepare_cohort(records, {"states": "1,2,3"}, "changes")
-        return markov_tests(Fitted(cohort, oracle.MATRIX[None, None], (), DEAD, DEAD))[-1].statistic
+        return markov_tests(
+            Fitted(cohort, oracle.MATRIX[None, None], (), DEAD, DEAD, np.ones((2, 1)), None)
+        )[-1].statistic
 
     null = [
         statistic(jm.simulate(oracle.MATRIX, [0, 20], subjects=150, observed="changes", seed=s))

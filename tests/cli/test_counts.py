@@ -54,7 +54,7 @@ def test_flags_reach_the_fit(capsys):
 
 def test_an_unconverged_fit_is_printed_with_status_3(monkeypatch, capsys):
     fit = replace(jaxmarkov.fit_counts("2.csv", 2), converged=False)
-    monkeypatch.setattr("jaxmarkov.chain.fit_counts.fit_counts", lambda *_, **__: fit)
+    monkeypatch.setattr("jaxmarkov.counts.fit_counts.fit_counts", lambda *_, **__: fit)
     assert main(["counts", "2.csv", "--cycles", "2"]) == 3
     assert "did not converge" in capsys.readouterr().out
 

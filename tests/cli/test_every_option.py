@@ -8,7 +8,7 @@ import json
 import os
 import shlex
 from contextlib import chdir, redirect_stderr, redirect_stdout
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from io import StringIO
 from pathlib import Path
@@ -19,6 +19,7 @@ import pytest
 
 import jaxmarkov as jm
 from jaxmarkov.cli.main import COMMANDS, application, main
+from jaxmarkov.records.pipeline import Pipeline
 from tests import oracle
 
 # The command lines that the rows add to. A row's own file or flags replace those given here.
@@ -155,17 +156,23 @@ ROWS = [
     changes("--cuts 1", "--at="),
     refused("--min-length 4", "--at= --cuts 1"),
     idle("--min-length 2", "--at= --cuts 0"),
-    changes("--criterion aic", "--at= --cuts 0-1 --state drifting_state", on="piecewise"),
+    changes("--criterion aic", "--at= --cuts 0-1 --state drifting_state", on="panel piecewise"),
     idle("--criterion aic"),
-    changes("--share-intervals all", TREATED),
+    changes("--share-intervals all", f"{TREATED} --at 2"),
     idle("--share-intervals all"),
     changes("--reference treated=1", TREATED),
     idle("--reference treated=1"),
-    changes("--test-cut 2", "--at= --cuts 0"),
+    changes("--test-cut 2", "--at= --cuts 0", on="panel piecewise"),
+    refused("--test-cut 2", on="hmm"),
     # Hidden states.
     changes("--misclassify ill:well"),
     changes("--emission poisson", "marker.csv --value count --misclassify= --n-states 2"),
     changes("--value count", "marker.csv --emission poisson --misclassify= --n-states 2"),
+    changes(
+        "--value-codes 0=missing",
+        "marker.csv --emission poisson --value count --misclassify= --n-states 2",
+    ),
+    idle("--value-codes 0=missing"),
     changes("--n-states 2", "marker.csv --emission poisson --value count --misclassify="),
     changes("--initial well=0.5,ill=0.5"),
     changes("--known treated"),
@@ -179,9 +186,9 @@ ROWS = [
     changes("--solver optax", on="hmm"),
     changes("--decode states.csv"),
     refused("--decode states.sav"),
-    changes("--forecast 2", "--decode states.csv", on="hmm"),
+    changes("--forecast 2", "--decode states.csv", on=RECORDS),
     changes("--forecast 2", "cuts.fit visits.csv --measure=", on="predict"),
-    refused("--forecast soon", "--decode states.csv", on="hmm"),
+    refused("--forecast soon", "--decode states.csv", on=RECORDS),
     # The search and resampling.
     changes("--starts 5", on="counts panel hmm"),
     idle("--starts 5", on="piecewise"),
@@ -222,7 +229,7 @@ ROWS = [
     changes("--from-state ill", on="simulate"),
     refused("--from-state well=0.5,ill=0.5,well=0.5", TIME, on=f"{FITS} {SAVED}"),
     refused("--from-state sick", TIME, on=FITS),
-    changes("--latent-class 2", f"{CURVE} {CLASSES}", on="hmm"),
+    changes("--latent-class 2", f"{CURVE} {CLASSES}", on=RECORDS),
     changes("--latent-class 2", f"classes.fit {CURVE}", on=SAVED),
     idle("--latent-class 1", TIME),
     refused("--latent-class 2", TIME, on=FITS),
@@ -281,30 +288,6 @@ ROWS = [
     refused("--debug", "absent.csv", on=f"{RECORDS} {SAVED} simulate", words="Traceback"),
 ]
 
-# The commands in which a row fails today, by its outcome and its option.
-KNOWN_FAULTS = {
-    "idle --keep-events": RECORDS,
-    "idle --exact dead": "panel piecewise",
-    "idle --missing lost": RECORDS,
-    "idle --state-set lost=well,ill": RECORDS,
-    "idle --link scaled": RECORDS,
-    "idle --drop-incomplete": RECORDS,
-    "idle --criterion aic": "piecewise hmm",
-    "idle --min-length 2": "piecewise",
-    "idle --share-intervals all": "piecewise",
-    "idle --starts 5": "piecewise",
-    "refused --forecast soon": "hmm",
-    "refused --check-replicates 2": "hmm",
-    "refused --phases 7": RECORDS,
-    "refused --profile age=60": RECORDS,
-    "refused --path 2:age=60": RECORDS,
-    "refused --from-state sick": RECORDS,
-    "refused --latent-class 2": RECORDS,
-    "refused --target sick": RECORDS,
-    "refused --rewards sick=3": RECORDS,
-    "refused --draws-output draws.xlsx": RECORDS,
-}
-
 FLAGS = {
     command: {
         argument.name for argument in application([command])[command].assemble_argument_collection()
@@ -316,11 +299,6 @@ CASES = [
         command,
         row,
         id=f"{command} {row.outcome} {row.option} {row.context}".strip(),
-        marks=pytest.mark.xfail(
-            command in KNOWN_FAULTS.get(f"{row.outcome} {row.option}", "").split(),
-            reason="the option is ignored, or is refused only after the fit",
-            strict=True,
-        ),
     )
     for command in COMMANDS
     for row in ROWS
@@ -400,7 +378,7 @@ def too_late(*_):
 def run(tmp_path_factory):
     """Run a command in this process, fitting each model only once, and return all that it gave."""
     inputs, fits, runs = tmp_path_factory.mktemp("inputs"), {}, {}
-    wanted = ""
+    wanted, run_pipeline = "", Pipeline.run
 
     def remembered(fit_function, *arguments, **keywords):
         if wanted == "reads":
@@ -410,8 +388,20 @@ def run(tmp_path_factory):
             too_late()
         options = {key: value for key, value in keywords.items() if not callable(value)}
         key = repr((fit_function, arguments, options))
-        if key not in fits:
+        if key not in fits or wanted == "idle":
             fits[key] = fit_function(*arguments, **keywords)
+        return fits[key]
+
+    def fit_records(pipeline, records):
+        if wanted == "reads":
+            stop = lambda cohort: stop_with_summary(cohort.summary)  # noqa: E731
+            run_pipeline(replace(pipeline, before_fitting=stop), records)
+        if wanted == "refused":
+            run_pipeline(replace(pipeline, progress=too_late), records)
+            too_late()
+        key = repr((pipeline.kind, records, pipeline.given))
+        if key not in fits:
+            fits[key] = run_pipeline(pipeline, records)
         return fits[key]
 
     def command(line, outcome=""):
@@ -433,9 +423,8 @@ def run(tmp_path_factory):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAX_NUM_CPU_DEVICES", "1")
-        for function in (jm.fit_counts, jm.fit_panel, jm.fit_piecewise, jm.fit_hmm):
-            target = f"{function.__module__}.{function.__name__}"
-            patch.setattr(target, partial(remembered, function))
+        patch.setattr(f"{jm.fit_counts.__module__}.fit_counts", partial(remembered, jm.fit_counts))
+        patch.setattr(Pipeline, "run", fit_records)
         with chdir(inputs):
             write_inputs()
         for name, (maker, context) in SAVED_FITS.items():

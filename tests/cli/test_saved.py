@@ -15,7 +15,7 @@ from jaxmarkov.cli.main import main
 from jaxmarkov.report.export import frame_rows, write_rows
 
 ROOT = Path(__file__).resolve().parents[2]
-FIXTURES = ROOT / "tests" / "inference" / "fixtures"
+FIXTURES = ROOT / "tests" / "io" / "fixtures"
 pytestmark = pytest.mark.usefixtures("this_process")
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxmarkov.cohort.preparation import prepare_cohort
+from jaxmarkov.records.reading import Reading
 
 
 @pytest.fixture
@@ -11,6 +11,7 @@ def read(tmp_path):
         if isinstance(source, str):
             (path := tmp_path / "visits.csv").write_bytes(source.encode(encoding))
             source = path
-        return prepare_cohort(source, options, "visits")
+        reading = Reading.recorded(source, options, "visits")
+        return next(reading.cohorts(reading.histories))
 
     return run

@@ -6,9 +6,9 @@ import polars as pl
 import pytest
 
 from jaxmarkov import InputError, NoticeWarning
-from jaxmarkov.cohort.problems import resampled
 from jaxmarkov.data.cleaning import entries_of, with_entries_apart
 from jaxmarkov.data.records import read_histories
+from jaxmarkov.records.family import resampled
 
 CLEAN = """subject,time,state,age
 007,0,well,61.5

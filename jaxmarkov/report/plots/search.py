@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from jaxmarkov.chain.grid_result import GridFit
+from jaxmarkov.counts.grid_result import GridFit
 from jaxmarkov.report.plots.style import COLOURS, prepared
 
 _RANK = "Rank of the end point, best first"

@@ -1,1 +1,0 @@
-"""Chains whose states are seen without error and whose matrix does not change with time."""

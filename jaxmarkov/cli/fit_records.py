@@ -1,0 +1,183 @@
+"""``jaxmarkov panel``, ``piecewise`` and ``hmm``."""
+
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+from jaxmarkov.cli.cluster import ClusterOptions
+from jaxmarkov.cli.console import NOT_CONVERGED, announcer, progress_bar, show_json, tell, write
+from jaxmarkov.cli.delivery import Delivery, check_destinations
+from jaxmarkov.cli.measures import MeasureOptions
+from jaxmarkov.cli.model_parts import CutOptions, GroupOptions, HiddenOptions
+from jaxmarkov.cli.options import (
+    FileOptions,
+    ModelOptions,
+    OutputOptions,
+    SearchOptions,
+    UncertaintyOptions,
+    given,
+)
+from jaxmarkov.cli.process import configure_jax
+from jaxmarkov.cli.records import CheckOptions, ColumnOptions, CovariateOptions, ObservationOptions
+from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.data.ranges import whole_numbers
+from jaxmarkov.errors import InputError
+from jaxmarkov.records.pipeline import Pipeline
+from jaxmarkov.records.result import MAX_FORECAST, HiddenFit, PanelFit, PiecewiseFit, RecordFit
+from jaxmarkov.report.export import frame_rows, write_rows
+from jaxmarkov.summary import printable
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class RecordCommand:
+    """The flags of every command that fits records.
+
+    Parameters
+    ----------
+    decode
+        Write each visit's state probabilities and the most likely path to this file.
+    forecast
+        Add rows to it for these cycles after each subject's last: `6,12`.
+    """
+
+    columns: ColumnOptions = ColumnOptions()
+    rows: ObservationOptions = ObservationOptions()
+    model: ModelOptions = ModelOptions()
+    terms: CovariateOptions = CovariateOptions()
+    intervals: CutOptions = CutOptions()
+    groups: GroupOptions = GroupOptions()
+    files: FileOptions = FileOptions()
+    search: SearchOptions = SearchOptions()
+    resampling: UncertaintyOptions = UncertaintyOptions()
+    measures: MeasureOptions = MeasureOptions()
+    checking: CheckOptions = CheckOptions()
+    out: OutputOptions = OutputOptions()
+    decode: Annotated[Path | None, Parameter(group="Output")] = None
+    forecast: Annotated[str | None, Parameter(group="Output")] = None
+    cluster: ClusterOptions = ClusterOptions()
+
+    def run(
+        self, kind: type[RecordFit], records: Path, hidden: HiddenOptions = HiddenOptions()
+    ) -> int:
+        """Fit, deliver, and return the exit status."""
+        inputs = [records, *self.model.files(), Path(hidden.misclassify or "")]
+        delivery = Delivery.checked(
+            self.out, inputs, self.measures, self.resampling, decode=self.decode
+        )
+        if self.forecast is not None:
+            whole_numbers(self.forecast, "--forecast", MAX_FORECAST)
+            if self.decode is None:
+                raise InputError("--forecast adds rows to a table. Name its file with --decode.")
+        parts = self.columns, self.rows, self.terms, self.intervals, self.groups, self.files
+        keywords = self.model.keywords() | given(hidden, *parts, self.search, self.resampling)
+        pipeline = Pipeline.of(kind, keywords | {"group": self.checking.group})
+        configure_jax()
+        leads = self.cluster.join()
+        with progress_bar() as progress:
+
+            def before_fitting(cohort: Cohort) -> None:
+                structure, classes = cohort.structure, self.groups.classes or 1
+                if hidden.n_states is None or hidden.n_states.isdecimal():
+                    delivery.check_model(
+                        structure.states, structure.absorbing, cohort.covariates.design, classes
+                    )
+                self.checking.check(cohort, classes)
+                if leads and self.groups.by is None:
+                    announcer(self.out.json)(cohort.summary)
+
+            fit = replace(
+                pipeline, progress=progress if leads else None, before_fitting=before_fitting
+            ).run(records)
+        self.cluster.leave()
+        if not leads:
+            return 0
+        if isinstance(fit, dict):
+            return self._send_groups(fit, delivery, inputs)
+        try:
+            return delivery.send(fit, self._checks(fit), skip="Data")
+        finally:
+            self._write_decoded(fit, self.decode)
+
+    def _checks(self, fit: RecordFit) -> Any:
+        with progress_bar() as progress:
+            return self.checking.run(fit, progress)
+
+    def _write_decoded(self, fit: RecordFit, path: Path | None) -> None:
+        if path is not None:
+            write_rows(path, frame_rows(fit.decode(forecast=self.forecast)))
+
+    def _send_groups(
+        self, fits: dict[str, RecordFit], delivery: Delivery, inputs: list[Path]
+    ) -> int:
+        """One result with all the groups, and files of its own for each."""
+        by, shown, named = self.groups.by, {}, vars(self.out) | {"decode": self.decode}
+        paths = {name: path for name, path in named.items() if isinstance(path, Path)}
+        endings = [re.sub(r"[^\w.-]", "_", group) for group in fits]
+        if len({ending.casefold() for ending in endings}) < len(endings):
+            endings = [f"{number}-{ending}" for number, ending in enumerate(endings, 1)]
+        for (group, fit), ending in zip(fits.items(), endings, strict=True):
+            files: Any = {
+                name: path.with_stem(f"{path.stem}-{ending}") for name, path in paths.items()
+            }
+            check_destinations(inputs, **files)
+            self._write_decoded(fit, files.pop("decode", None))
+            checks = self._checks(fit)
+            replace(delivery, options=replace(self.out, **files)).write_files(fit, checks)
+            for notice in fit.notices:
+                tell(f"Notice for {by}={printable(group)}", notice)
+            shown[group] = delivery.describe(fit, checks)
+        converged = all(fit.converged for fit in fits.values())
+        if self.out.json:
+            keys = ("log_likelihood", "n_parameters", "aic")
+            totals = {key: sum(getattr(fit, key) for fit in fits.values()) for key in keys}
+            show_json({"by": by, "converged": converged, **totals, "groups": shown})
+        else:
+            write(
+                "\n\n".join(
+                    f"{printable(f'{by} = {name}')}\n\n{text}" for name, text in shown.items()
+                )
+            )
+        return 0 if converged else NOT_CONVERGED
+
+
+def panel(records: Path, /, *, command: RecordCommand = RecordCommand()) -> int:
+    """Estimate the one-cycle transition matrix from subjects' visits, with or without covariates.
+
+    Parameters
+    ----------
+    records
+        A CSV, Excel, Parquet, Stata, SAS, SPSS or R file with a row for each observation.
+    """
+    return command.run(PanelFit, records)
+
+
+def piecewise(records: Path, /, *, command: RecordCommand = RecordCommand()) -> int:
+    """Estimate a transition matrix for each interval of time, and where the intervals meet.
+
+    Parameters
+    ----------
+    records
+        A data file with a row for each change of state, and for the end of follow-up.
+    """
+    return command.run(PiecewiseFit, records)
+
+
+def hmm(
+    records: Path,
+    /,
+    *,
+    hidden: HiddenOptions = HiddenOptions(),
+    command: RecordCommand = RecordCommand(),
+) -> int:
+    """Estimate a hidden Markov model from states that can be misread, or from measurements.
+
+    Parameters
+    ----------
+    records
+        A CSV, Excel, Parquet, Stata, SAS, SPSS or R file with a row for each observation.
+    """
+    return command.run(HiddenFit, records, hidden)

@@ -1,0 +1,109 @@
+"""The flags for cut-points, groups of subjects and hidden states."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from cyclopts import Group, Parameter
+
+from jaxmarkov.cli.options import LABELS
+
+
+@Parameter(name="*", group=Group("Cut-points", sort_key=3))
+@dataclass(frozen=True, kw_only=True)
+class CutOptions:
+    """Where the matrix changes.
+
+    Parameters
+    ----------
+    cuts
+        How many cuts to find: `2`, or a range to compare: `0-4`. Default: `0-3` in `piecewise`, and otherwise
+        none.
+    at
+        Known cuts, in cycles: `19,93`.
+    min_length
+        The shortest interval. Default: a twentieth of the time covered.
+    criterion
+        `bic` (default) or `aic`, to choose among numbers of cuts or of hidden states.
+    share_intervals
+        Terms with one coefficient in all intervals: a formula, or `all`.
+    reference
+        The covariates that baselines and conversion factors refer to: `age=50,sex=0`.
+    test_cut
+        Test for one more cut with this many simulated cohorts.
+    """
+
+    cuts: str | None = None
+    at: str | None = None
+    min_length: int | None = None
+    criterion: str | None = None
+    share_intervals: str | None = None
+    reference: str | None = None
+    test_cut: int | None = None
+
+
+@Parameter(name="*", group=Group("Groups of subjects", sort_key=3))
+@dataclass(frozen=True, kw_only=True)
+class GroupOptions:
+    """Subjects who differ.
+
+    Parameters
+    ----------
+    classes
+        How many latent classes, each with its own transition matrices.
+    class_covariates
+        A formula for their probabilities.
+    by
+        A column of groups to fit separately. Each output file's name gains the group's.
+    """
+
+    classes: int | None = None
+    class_covariates: str | None = None
+    by: str | None = None
+
+
+@Parameter(name="*", group=Group("Hidden states", sort_key=0))
+@dataclass(frozen=True, kw_only=True)
+class HiddenOptions:
+    """What is hidden, and how it shows.
+
+    Parameters
+    ----------
+    misclassify
+        The possible `true:seen` errors, written as for `--allow`. Where hidden and observed labels
+        differ, every permitted pair. Default: all among the living.
+    emission
+        `categorical` (default), `gaussian` or `poisson`; a list for several outcomes.
+    value
+        The outcomes' columns.
+    value_codes
+        Numbers in them that mean a state or a blank: `999=dead,-9=missing`.
+    n_states
+        How many hidden states, absorbing ones included: `4`, or a range to compare: `3-6`.
+    initial
+        Everyone's first state, or fixed shares: `a=0.8,b=0.2`. Default: estimated.
+    known
+        A column that is 1 where the state is read without error.
+    true_state
+        A column with the hidden state, where it is known.
+    initial_covariates
+        A formula for the initial distribution.
+    emission_covariates
+        A formula for the emissions.
+    window
+        Pool visits into windows of this many cycles. It biases the estimates.
+    solver
+        `accelerated-em` (default) or `optax`.
+    """
+
+    misclassify: Annotated[str | None, LABELS] = None
+    emission: str | None = None
+    value: str | None = None
+    value_codes: Annotated[str | None, LABELS] = None
+    n_states: str | None = None
+    initial: Annotated[str | None, LABELS] = None
+    known: str | None = None
+    true_state: str | None = None
+    initial_covariates: str | None = None
+    emission_covariates: str | None = None
+    window: int | None = None
+    solver: str | None = None

@@ -1,0 +1,166 @@
+"""Which outcomes a hidden model has, and reading their values."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmarkov.data.columns import MISSING_MARKS, fold
+from jaxmarkov.data.histories import Histories
+from jaxmarkov.data.labels import find_state, natural_order, parse_states, split_list, state_index
+from jaxmarkov.data.numbers import parse_number
+from jaxmarkov.data.record_options import assignments
+from jaxmarkov.errors import InputError
+from jaxmarkov.model.custom_emission import CustomEmission
+from jaxmarkov.model.emissions import DENSITIES, density_named
+from jaxmarkov.runtime.effort import one_of
+
+EMISSIONS = ("categorical", *DENSITIES)
+# A value is suspect if it occurs this often, and this many deviations from all the others.
+_REPEATS = 3
+_ISOLATED = 4.0
+# So is one that is this many times as common as the next.
+_HEAPED = 10
+
+Codes = dict[float, str | None]
+"""Numbers in an outcome that are no measurement: the state that each means, or None."""
+
+
+class Outcome(NamedTuple):
+    """``column`` is None for the state column, read with error."""
+
+    kind: str
+    column: str | None
+    custom: CustomEmission | None = None
+
+
+def parse_outcomes(emission: Any, value: Any, state_column: str) -> list[Outcome]:
+    """Pair kinds with columns. A categorical outcome without a column is the state column."""
+    kinds = (
+        [emission]
+        if isinstance(emission, CustomEmission)
+        else split_list(emission or "categorical")
+    )
+    columns: list[Any] = [] if value is None else [str(name) for name in split_list(value)]
+    names = [
+        "custom"
+        if isinstance(k, CustomEmission)
+        else one_of("--emission", str(k).lower(), EMISSIONS)
+        for k in kinds
+    ]
+    if emission is None and columns:
+        raise InputError(
+            "--value needs to be told its distribution. Add --emission gaussian or poisson."
+        )
+    if len(kinds) == 1 and len(columns) > 1:
+        kinds, names = kinds * len(columns), names * len(columns)
+    if len(columns) == len(kinds) - 1 and "categorical" in names:
+        columns.insert(names.index("categorical"), state_column)
+    if len(columns) != len(kinds) or len(set(map(fold, columns))) < len(columns):
+        raise InputError(
+            f"--emission names {len(kinds)} outcome(s). Give --value a different column for each."
+        )
+    return [
+        Outcome(
+            name,
+            None if name == "categorical" and fold(column) == fold(state_column) else column,
+            kind if name == "custom" else None,
+        )
+        for name, kind, column in zip(names, kinds, columns, strict=True)
+    ]
+
+
+def outcome_labels(histories: Histories, column: str) -> tuple[str, ...]:
+    """The labels of a categorical outcome."""
+    labels = histories.table.read_labels(histories.table.column(column, "--value"))[1]
+    given = sorted(label for label in labels if label.casefold() not in MISSING_MARKS)
+    return parse_states(natural_order(given), f'column "{column}"')
+
+
+def read_outcome(
+    histories: Histories, kind: str, column: str, labels: tuple[str, ...], codes: Codes
+) -> np.ndarray:
+    """For each row of the source, a number or the position of a label; NaN if it is missing."""
+    table = histories.table
+    own = table.column(column, "--value")
+    if kind == "categorical":
+        cells, seen = table.read_labels(own, labels)
+        positions = [
+            np.nan
+            if label.casefold() in MISSING_MARKS
+            else state_index(label, labels, table.place(int((cells == code).argmax())))
+            for code, label in enumerate(seen)
+        ]
+        return np.array(positions, float)[cells]
+    values = table.read_numbers(own)
+    values = np.where(np.isin(values, list(codes)), np.nan, values)
+    if kind in DENSITIES:
+        density = density_named(kind)
+        if (wrong := ~np.isnan(values) & ~density.is_supported(values)).any():
+            raise InputError(
+                f'{table.place(int(wrong.argmax()))}: {values[wrong][0]:g} in column "{column}" is '
+                f"not {density.support}. Correct it, or use --emission gaussian."
+            )
+    return values
+
+
+def value_codes(options: Mapping[str, Any]) -> Codes:
+    """What ``value_codes`` declares."""
+    given = options.get("value_codes")
+    given = given if isinstance(given, Mapping | None) else split_list(given)
+    codes: Codes = {}
+    for code, meaning in assignments(given, "--value-codes", "999=dead"):
+        if (number := parse_number(str(code))) is None:
+            raise InputError(f'--value-codes: "{code}" is not a number. Write it as in 999=dead.')
+        codes[number] = None if meaning in (None, "missing") else str(meaning)
+    return codes
+
+
+def with_coded_states(histories: Histories, outcomes: list[Outcome], codes: Codes) -> Histories:
+    """Put each row whose measurement is the code of a state into that state."""
+    table = histories.table
+    columns = [outcome.column for outcome in outcomes if outcome.kind != "categorical"]
+    measured = [table.read_numbers(table.column(str(name), "--value")) for name in columns]
+    for code, label in codes.items() if measured else ():
+        coded = np.any([values[histories.row] == code for values in measured], axis=0)
+        if not coded.any():
+            histories.notices.append(f"--value-codes: no measurement is {code:g}.")
+        elif label is not None:
+            if find_state(label, histories.labels) is None:
+                histories = histories.relabelled((*histories.labels, label))
+            state = state_index(label, histories.labels, "--value-codes")
+            if (clash := coded & ~histories.sets[histories.state, state]).any():
+                row = int(clash.argmax())
+                raise InputError(
+                    f'{histories.place(row)} has the code {code:g} for "{label}", but is in '
+                    f"{histories.describe(row)}. Correct the state or the value."
+                )
+            histories = replace(histories, state=np.where(coded, state, histories.state))
+    return histories
+
+
+def check_for_codes(histories: Histories, values: np.ndarray, column: str, kind: str) -> None:
+    """Point out a repeated value that looks like a code. ``values`` are by row of the histories."""
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    if len(distinct) < 3:
+        return
+    for place in dict.fromkeys((len(distinct) - 1, 0, int(counts.argmax()))):
+        value, count = distinct[place], counts[place]
+        others, weights = np.delete(distinct, place), np.delete(counts, place)
+        deviation = np.sqrt(np.cov(others, fweights=weights))
+        is_isolated = np.abs(others - value).min() > _ISOLATED * deviation
+        if count < _REPEATS or not (is_isolated or count >= _HEAPED * weights.max()):
+            continue
+        marked = values == value
+        ends_histories = (histories.last | np.roll(marked, -1))[marked].all()
+        text = (
+            f'{histories.place(int(marked.argmax()))} has {value:g} in "{column}", as do '
+            f"{count - 1:,} more rows, so it looks like a code and not a measurement. Declare it "
+            f"with --value-codes={value:g}=dead, or --value-codes={value:g}=missing."
+        )
+        # A normal distribution would shrink onto the value, and the likelihood has no maximum.
+        if kind == "gaussian" and (is_isolated or ends_histories):
+            raise InputError(text)
+        if is_isolated or kind == "gaussian":
+            histories.notices.append(text)

@@ -1,0 +1,1 @@
+"""Count tables: the tuned lanes, the global search, grids and roots."""

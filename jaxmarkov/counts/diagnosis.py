@@ -1,0 +1,139 @@
+"""From the maxima of a count likelihood to a result that says how far to trust it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxmarkov.counts.endings import Endings
+from jaxmarkov.counts.objective import Objective
+from jaxmarkov.counts.refits import count_model
+from jaxmarkov.counts.roots import explain_root, oscillation, stochastic_roots
+from jaxmarkov.data.count_problem import CountProblem
+from jaxmarkov.data.settings import digest
+from jaxmarkov.fitting.maxima import Peak, rival_notices, search_notices, tie_tolerance
+from jaxmarkov.fitting.moves import identification_notices, move_names
+from jaxmarkov.results.fit import Mode
+
+Roots = tuple[np.ndarray, ...] | None
+
+
+def preferred_root(
+    objective: Objective, peaks: list[Peak], only_powers: bool = True
+) -> tuple[list[Peak], Roots, str | None]:
+    """Lead with the root of largest trace, if the search itself did not reach it.
+
+    Returns the peaks, the roots and a note on them. An exact entry depends on the one-cycle
+    matrix itself, so ``only_powers`` must say that there are none.
+    """
+    # Only a root of the power that all tables share leaves every one of them unchanged.
+    shared = int(np.gcd.reduce(objective.gaps)) if only_powers else 1
+    best = objective.matrix(peaks[0].point)
+    fitted = np.linalg.matrix_power(best, shared)
+    roots, note = stochastic_roots(fitted, shared, structure=objective.structure)
+    if roots and np.trace(roots[0]) > np.trace(best) + 1e-4:
+        root = objective.finish(objective.structure.shares(roots[0]).ravel())
+        if root.converged and root.value >= peaks[0].value - tie_tolerance(objective.weight):
+            peaks = [replace(root, hits=0), *peaks]
+    return peaks, roots, note
+
+
+def equal_maxima_notices(objective: Objective, peaks: list[Peak], roots: Roots) -> list[str]:
+    """Say so if the data cannot tell several matrices apart."""
+    floor = peaks[0].value - tie_tolerance(objective.weight)
+    equal = max(sum(peak.value >= floor for peak in peaks), len(roots or ()))
+    notice = (
+        f"At least {equal} different matrices fit equally well, and the data cannot tell "
+        "them apart. The one with the largest trace is reported."
+    )
+    return [notice] if equal > 1 else []
+
+
+def _standard_errors(objective: Objective, peak: Peak, substeps: int) -> np.ndarray:
+    """The delta method, from the shares to the matrix over a whole cycle."""
+    size, known = objective.size, peak.information
+    step = objective.matrix(peak.point)
+    change = known.factor.T.reshape(-1, size, size) * objective.structure.room[:, None]
+    total, power = change, step
+    for _ in range(substeps - 1):
+        total, power = total @ step + power @ change, power @ step
+    defined = np.isfinite(known.standard_errors).reshape(size, size)
+    if substeps > 1:
+        defined = (power > 0) & (power < 1) & (not peak.on_ridge)
+    return np.where(defined, np.sqrt((total**2).sum(0)), np.nan)
+
+
+def _tables(problem: CountProblem, step: np.ndarray) -> dict[str, Any]:
+    """The fitted tables beside the observed ones."""
+    counts = problem.tables.counts
+    totals = counts.sum(-1, keepdims=True)
+    observed = counts / np.where(totals > 0, totals, np.nan)
+    fitted = np.stack([np.linalg.matrix_power(step, steps) for steps in problem.steps])
+    # An absorbing row is known without counts, and belongs in the size of the table.
+    whole = np.where(problem.structure.absorbing[:, None], np.eye(len(step)), observed)
+    distances = np.sqrt(np.nansum((fitted - whole) ** 2, (1, 2)) / np.nansum(whole**2, (1, 2)))
+    diagnosis = None
+    if len(counts) == 1 and problem.steps[0] > 1:
+        diagnosis = explain_root(
+            observed[0], problem.steps[0], problem.tables.states, problem.structure
+        )
+    return {
+        "observed_matrices": observed,
+        "fitted_matrices": fitted,
+        "frobenius_distances": tuple(distances),
+        "root_diagnosis": diagnosis,
+    }
+
+
+def describe_maxima(
+    problem: CountProblem, objective: Objective, peaks: list[Peak], endings: Endings
+) -> dict[str, Any]:
+    """The fields of a ``CountFit``, but for its seed and its steady fit."""
+    tables, tie = problem.tables, tie_tolerance(objective.weight)
+    peaks, roots, roots_note = preferred_root(objective, peaks)
+    best = peaks[0]
+
+    def whole_cycle(step: np.ndarray) -> np.ndarray:
+        return np.linalg.matrix_power(step, problem.substeps)
+
+    step = objective.matrix(best.point)
+    matrix = whole_cycle(step)
+    errors = _standard_errors(objective, best, problem.substeps) if tables.sized else None
+    proven = best.value >= objective.bound - tie
+    flat = move_names(tables.states, best.information.flat.reshape(step.shape))
+    notices = [*problem.notices, *search_notices(peaks, endings.starts, proven=proven)]
+    notices += identification_notices(tables.states, flat, errors)
+    modes = tuple(Mode(p.value, whole_cycle(objective.matrix(p.point)), p.hits) for p in peaks)
+    notices += equal_maxima_notices(objective, peaks, roots)
+    notices += rival_notices(modes) if tables.sized else []
+    model, refits = count_model(problem, objective)
+    order = np.argsort(tables.states)
+    return {
+        "states": tables.states,
+        "log_likelihood": best.value,
+        "converged": best.converged,
+        "n_parameters": problem.structure.n_parameters,
+        "n_observations": objective.total if tables.sized else None,
+        "notices": tuple(notices),
+        "transition_matrix": matrix,
+        "standard_errors": errors,
+        "cycles": tables.cycles,
+        "modes": modes,
+        "starts": endings.starts,
+        "failed": endings.failed,
+        "plateau": endings.plateau,
+        "unfinished": endings.unfinished,
+        "optimality_residual": best.residual,
+        "saturated_log_likelihood": objective.bound,
+        "proven_global": bool(proven),
+        "roots": None if roots is None else tuple(map(whole_cycle, roots)),
+        "roots_note": roots_note,
+        "oscillates": problem.steps != (1,) and oscillation(step) is not None,
+        "flat_moves": flat,
+        "data_hash": digest(tables.counts[:, order][:, :, order], sorted(tables.states)),
+        "_model": model,
+        "_estimate": objective.estimate(best),
+        "_sized": tables.sized,
+        "_problem": lambda: refits,
+        **_tables(problem, step),
+    }

@@ -1,0 +1,91 @@
+"""The result of a grid search."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxmarkov.counts.refinement import Refinement
+from jaxmarkov.counts.result import CountFit
+from jaxmarkov.record import Record
+from jaxmarkov.summary import Facts, Section, format_number
+
+NEAR_TOP = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Histogram(Record):
+    """How many starts ended at each log-likelihood, highest first; empty bins are left out."""
+
+    log_likelihoods: np.ndarray
+    starts: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class EndPointSample(Record):
+    """A uniform sample of the end points, highest first.
+
+    Attributes:
+        log_likelihoods: The value at each.
+        gradients: Its largest absolute gradient entry, with each row's last free entry dropped.
+        distances: The largest absolute difference of its fitted tables from the best point's.
+    """
+
+    log_likelihoods: np.ndarray
+    gradients: np.ndarray
+    distances: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class GridFit(CountFit):
+    """A count fit from a grid of starts, with the distribution of their end points.
+
+    Attributes:
+        resolution: The grid's resolution, or None for the user's own starts.
+        grid_size: The points of the whole grid, of which ``starts`` were run.
+        solver: The local search.
+        optimal: How many starts met the optimality test, those on the plateau included.
+        near_top: How many ended within 0.5 of the best log-likelihood, to one histogram bin.
+        mean_iterations: The iterations of the local search per start.
+        histogram: The log-likelihoods of all end points.
+        sample: Up to 2,000 end points.
+        refinement: The search around the best point, or None if none was needed.
+    """
+
+    resolution: int | None
+    grid_size: int
+    solver: str
+    optimal: int
+    near_top: int
+    mean_iterations: float
+    histogram: Histogram
+    sample: EndPointSample
+    refinement: Refinement | None
+
+    def _sections(self) -> list[Section]:
+        def share(count: int) -> str:
+            return f"{count:,} ({100 * count / self.starts:.3g}%)"
+
+        grid = "your own starts"
+        if self.resolution is not None:
+            part = "all" if self.starts == self.grid_size else f"a sample of {self.starts:,} of"
+            grid = f"{part} {big_number(self.grid_size)} points at resolution {self.resolution}"
+        facts = [
+            ("Starts", grid),
+            ("Solver", f"{self.solver}, {self.mean_iterations:.0f} iterations a start"),
+            (f"Within {NEAR_TOP} of the best", share(self.near_top)),
+            ("Met the optimality test", share(self.optimal)),
+            ("On the flat plateau", share(self.plateau)),
+            ("Failed", share(self.failed)),
+        ]
+        if (extra := self.refinement) is not None:
+            gain = format_number(round(extra.gain, 6))
+            text = f"{extra.starts} more starts gained {gain}; {extra.hits} returned to the best"
+            facts.append(("Around the best point", text))
+        first, *rest = super()._sections()
+        return [first, Section("Grid search", [Facts(facts)]), *rest]
+
+
+def big_number(count: int) -> str:
+    """A whole number of any size, exact while it is short enough to read."""
+    digits = str(count)
+    return f"{count:,}" if len(digits) <= 15 else f"{digits[0]}.{digits[1]}e{len(digits) - 1}"

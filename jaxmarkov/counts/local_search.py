@@ -1,0 +1,146 @@
+"""The compiled local searches: the default one, and those that a grid can run in its place."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmarkov.counts.objective import Arrays, Likelihood, Objective
+from jaxmarkov.fitting.maxima import TOLERANCE
+from jaxmarkov.runtime.compilation import cached_program
+from jaxmarkov.runtime.devices import collect, deal, is_wide, over_devices, start_lanes
+from jaxmarkov.solvers.accelerated_em import MAX_ITERATIONS, AcceleratedEM
+from jaxmarkov.solvers.adapters import InLanes, jaxopt_projected_gradient, loss_of, optax_lbfgs
+from jaxmarkov.solvers.barrier import Barrier
+from jaxmarkov.solvers.em import EM
+from jaxmarkov.solvers.multistart import EndPoints, run_starts
+from jaxmarkov.solvers.reading import Read, Reading
+from jaxmarkov.solvers.simplex import slope_in_roots
+
+DEFAULT_SOLVER = "accelerated-em"
+# The other methods take many more steps, and are given them.
+_MAX_EM_ITERATIONS = 10_000
+_MAX_PROJECTED_SEARCHES = 1000
+_MAX_BARRIER_EVALUATIONS = 20_000
+_MAX_HESSIAN_ENTRIES = 2**23
+
+Shares = Float[Array, "starts entries"]
+LocalSearch = Callable[[Likelihood, Arrays, Shares, Array, int], EndPoints]
+"""From the first ``count`` flattened shares, in so many lanes, to end points that are shares."""
+
+
+def _as_shares(ends: EndPoints, size: int) -> EndPoints:
+    """End points in square roots, as shares."""
+    squares = ends.point.reshape(-1, size, size) ** 2
+    return ends._replace(point=(squares / squares.sum(-1, keepdims=True)).reshape(-1, size * size))
+
+
+def accelerated_em(
+    likelihood: Likelihood,
+    arrays: Arrays,
+    shares: Shares,
+    count: Array,
+    lanes: int,
+    max_iterations: int | Array = MAX_ITERATIONS,
+) -> EndPoints:
+    """EM with quasi-Newton acceleration, in the square roots of the shares."""
+    solver = AcceleratedEM(lambda roots: arrays.slope(likelihood, roots), TOLERANCE, max_iterations)
+    return _as_shares(run_starts(solver, jnp.sqrt(shares), count, lanes), len(arrays.base))
+
+
+def _climb(
+    starts: tuple[Array, Array], shared: tuple[Arrays, Array], *, likelihood: Likelihood, lanes: int
+) -> EndPoints:
+    return accelerated_em(likelihood, shared[0], *starts, lanes, shared[1])
+
+
+@cache
+def _climb_on_devices(likelihood: Likelihood, lanes: int) -> Callable[..., EndPoints]:
+    return over_devices(partial(_climb, likelihood=likelihood, lanes=lanes))
+
+
+def climb_compiled(
+    objective: Objective, shares: np.ndarray, capacity: int, limit: int, *, every_device: bool
+) -> EndPoints:
+    """Accelerated EM for ``limit`` iterations, from up to ``capacity`` flattened shares."""
+    count, devices = len(shares), jax.local_device_count() if every_device else 1
+    lanes = min(start_lanes(objective.size**2, wide=is_wide()), capacity)
+    shared = objective.arrays, np.int32(limit)
+    if devices > 1:
+        with jax.enable_x64(True):
+            program = _climb_on_devices(objective.likelihood, lanes)
+            return collect(program(deal(shares, -(-capacity // devices)), shared), count)
+    starts = np.pad(shares, ((0, capacity - count), (0, 0))), np.int32(count)
+    ends = cached_program(_climb)(starts, shared, likelihood=objective.likelihood, lanes=lanes)
+    return EndPoints(*(np.asarray(part)[:count] for part in ends))
+
+
+def _free(arrays: Arrays) -> Array:
+    """The entries that hold a share. A row with no room keeps its share on the diagonal."""
+    free = jnp.asarray(arrays.room) > 0
+    return jnp.where(free.any(1, keepdims=True), free, jnp.eye(len(free), dtype=bool))
+
+
+def _in_shares(likelihood: Likelihood, arrays: Arrays) -> Read:
+    def read(points: Array) -> Reading:
+        shares = points.reshape(*arrays.base.shape, -1)
+        value, gradient = arrays.in_shares(likelihood, shares)
+        slope = slope_in_roots(value, jnp.sqrt(shares), gradient, arrays.scale[:, None, None])
+        return Reading(value, gradient.reshape(points.shape), slope.residual)
+
+    return read
+
+
+def em(
+    likelihood: Likelihood, arrays: Arrays, shares: Shares, count: Array, lanes: int
+) -> EndPoints:
+    """Plain EM."""
+    solver = EM(_in_shares(likelihood, arrays), len(arrays.base), TOLERANCE, _MAX_EM_ITERATIONS)
+    return run_starts(solver, shares, count, lanes)
+
+
+def barrier(
+    likelihood: Likelihood, arrays: Arrays, shares: Shares, count: Array, lanes: int
+) -> EndPoints:
+    """The published method: a log barrier around BFGS, as in R's constrOptim."""
+    read = _in_shares(likelihood, arrays)
+    solver = Barrier(read, _free(arrays), TOLERANCE, _MAX_BARRIER_EVALUATIONS)
+    # Each lane holds a dense inverse Hessian.
+    lanes = max(min(lanes, _MAX_HESSIAN_ENTRIES // shares.shape[1] ** 2), 1)
+    return run_starts(solver, shares, count, lanes)
+
+
+def lbfgs(
+    likelihood: Likelihood, arrays: Arrays, shares: Shares, count: Array, lanes: int
+) -> EndPoints:
+    """Optax's L-BFGS, in the square roots of the shares."""
+
+    def read(roots: Array) -> Reading:
+        slope = arrays.slope(likelihood, roots)
+        return Reading(slope.value, slope.gradient, slope.residual)
+
+    optimiser = optax_lbfgs(loss_of(read, arrays.scale.sum()))
+    solver = InLanes(optimiser, read, TOLERANCE, MAX_ITERATIONS)
+    return _as_shares(run_starts(solver, jnp.sqrt(shares), count, lanes), len(arrays.base))
+
+
+def projected_gradient(
+    likelihood: Likelihood, arrays: Arrays, shares: Shares, count: Array, lanes: int
+) -> EndPoints:
+    """Jaxopt's projected gradient, in the shares."""
+    read = _in_shares(likelihood, arrays)
+    optimiser = jaxopt_projected_gradient(loss_of(read, arrays.scale.sum()), _free(arrays))
+    solver = InLanes(optimiser, read, TOLERANCE, _MAX_PROJECTED_SEARCHES)
+    return run_starts(solver, shares, count, lanes)
+
+
+SOLVERS: dict[str, LocalSearch] = {
+    DEFAULT_SOLVER: accelerated_em,
+    "em": em,
+    "barrier": barrier,
+    "optax": lbfgs,
+    "projected-gradient": projected_gradient,
+}

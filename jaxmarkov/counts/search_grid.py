@@ -1,0 +1,235 @@
+"""A local search from every point of a grid of transition matrices."""
+
+import hashlib
+import json
+import os
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+
+from jaxmarkov.counts.census import Census
+from jaxmarkov.counts.diagnosis import describe_maxima
+from jaxmarkov.counts.end_point_file import EndPointFile
+from jaxmarkov.counts.endings import finish_best
+from jaxmarkov.counts.fit_counts import CountOptions
+from jaxmarkov.counts.grid_result import NEAR_TOP, EndPointSample, GridFit, Histogram, big_number
+from jaxmarkov.counts.grid_starts import GivenStarts, Grid
+from jaxmarkov.counts.local_search import DEFAULT_SOLVER, SOLVERS
+from jaxmarkov.counts.objective import Objective, count_objective
+from jaxmarkov.counts.refinement import refine
+from jaxmarkov.counts.sweep import Sweep
+from jaxmarkov.data.count_problem import CountProblem, prepare_counts
+from jaxmarkov.data.structure import Structure
+from jaxmarkov.errors import InputError
+from jaxmarkov.runtime.checkpoint import Checkpoint
+from jaxmarkov.runtime.devices import LAYOUTS, is_wide
+from jaxmarkov.runtime.effort import one_of, whole_option
+from jaxmarkov.runtime.processes import from_leader, require_agreement
+from jaxmarkov.runtime.workers import Progress
+
+_SAVE_EVERY_SECONDS = 2.0
+_NEVER_FINISHES = 10**15
+
+
+def search_grid(
+    counts: Any,
+    cycles: Any = None,
+    *,
+    resolution: int | None = None,
+    sample: int | None = None,
+    starts: Any = None,
+    solver: str = DEFAULT_SOLVER,
+    layout: str = "auto",
+    checkpoint: str | os.PathLike[str] | None = None,
+    end_points: str | os.PathLike[str] | None = None,
+    max_hours: float = 24.0,
+    seed: int = 0,
+    progress: Progress | None = None,
+    announce: Callable[[str], None] | None = None,
+    **options: Unpack[CountOptions],
+) -> GridFit:
+    """Map the maxima of a count likelihood from a grid of starts, on all devices and processes.
+
+    To find the best matrix, :func:`fit_counts` is faster and looks where a grid does not. The
+    arguments not listed here are the same as its own.
+
+    Args:
+        resolution: R. A row's points are the ways to share R parts among its free entries.
+        sample: Run only this many points, drawn without replacement by ``seed``.
+        starts: Your own matrices, shaped (n, S, S), in place of a grid.
+        solver: ``"accelerated-em"``, ``"em"``, ``"barrier"``, ``"optax"`` or
+            ``"projected-gradient"``.
+        layout: ``"blocked"`` for a CPU, ``"wide"`` for a GPU, or ``"auto"``.
+        checkpoint: A directory from which the same call resumes after any interruption.
+        end_points: A ``.npy`` file to which every end point is written.
+        max_hours: Refuse a search that is estimated to take longer.
+        announce: Called once, before the search, with its size and estimated time in a sentence.
+
+    >>> search_grid([[81, 19], [0, 100]], cycles=2, resolution=21).transition_matrix[0].round(6)
+    array([0.9, 0.1])
+    """
+    seed = whole_option("--seed", seed, 0)
+    problem = prepare_counts(counts, cycles=cycles, **options)
+    objective = count_objective(problem)
+    points = _starts(problem.structure, resolution, sample, starts, seed)
+    wide = is_wide(one_of("--layout", layout, LAYOUTS))
+    sweep = Sweep(objective, points, one_of("--solver", solver, SOLVERS), wide)
+    identity = _identity(problem, sweep, seed) | {"--end-points": end_points is not None}
+    require_agreement(json.dumps(identity))
+    store = None if checkpoint is None else Checkpoint(Path(checkpoint), identity)
+    saved = None if store is None else store.load()
+    census = None if saved is None else Census.from_arrays(saved)
+    done = 0 if census is None else census.endings.starts
+
+    with jax.enable_x64(True):
+        plan = _plan(sweep, done, max_hours)
+        file = None
+        if end_points is not None:
+            file = stream = EndPointFile(
+                Path(end_points), objective, problem.substeps, points.count
+            )
+            from_leader(lambda: stream.prepare(done))
+        if announce is not None:
+            announce(plan)
+        return _result(problem, sweep, _run(sweep, census, store, file, progress), seed)
+
+
+def _starts(
+    structure: Structure, resolution: int | None, sample: int | None, starts: Any, seed: int
+) -> Grid | GivenStarts:
+    if starts is None and resolution is not None:
+        sample = None if sample is None else whole_option("--sample", sample, 1)
+        return Grid(structure, whole_option("--resolution", resolution, 1), sample, seed)
+    if starts is None or resolution is not None or sample is not None:
+        raise InputError(
+            "Give the grid's --resolution, such as 21. In Python, an array of starts can take "
+            "the place of both resolution and sample."
+        )
+    try:
+        matrices = np.asarray(starts, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError("starts is not numeric. Pass matrices shaped (n, S, S).") from error
+    return GivenStarts(structure, matrices)
+
+
+def _identity(problem: CountProblem, sweep: Sweep, seed: int) -> dict[str, Any]:
+    """Everything that the end points depend on. The layout and the workers are not among it."""
+
+    def digest(*arrays: np.ndarray) -> str:
+        return hashlib.sha256(b"".join(a.astype("<f8").tobytes() for a in arrays)).hexdigest()
+
+    return {
+        "the counts": digest(problem.tables.counts),
+        "--cycles": [str(cycles) for cycles in problem.tables.cycles],
+        "the structure": digest(problem.structure.free, problem.structure.base),
+        "--solver": sweep.solver,
+        "--seed": seed,
+    } | sweep.starts.identity
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("years", 3.156e7), ("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{big_number(round(seconds / length))} {unit}"
+    return f"{max(round(seconds), 2)} seconds"
+
+
+def _plan(sweep: Sweep, done: int, max_hours: float) -> str:
+    """Say how large the search is, or refuse it."""
+    total = sweep.starts.count
+    remedy = "Run part of it with --sample 1000000, or lower --resolution"
+    if not max_hours > 0:
+        raise InputError(f"--max-hours is {max_hours}. Give a positive number.")
+    if total > _NEVER_FINISHES:
+        raise InputError(f"The grid has {big_number(total)} starts and cannot finish. {remedy}.")
+    sweep.launch(np.zeros(0, np.int64))()
+    seconds = sweep.seconds(total - done)
+    if seconds > 3600 * max_hours:
+        raise InputError(
+            f"The grid has {total:,} starts, which would take about {_duration(seconds)} here. "
+            f"{remedy}, or raise --max-hours from {max_hours:g}."
+        )
+    resumed = f", of which {done:,} are in the checkpoint" if done else ""
+    devices = f"{jax.device_count()} device{'s' * (jax.device_count() > 1)}"
+    return f"{total:,} starts{resumed}: about {_duration(seconds)} on {devices}."
+
+
+def _run(
+    sweep: Sweep,
+    census: Census | None,
+    store: Checkpoint | None,
+    file: EndPointFile | None,
+    progress: Progress | None,
+) -> Census:
+    """Count the remaining starts. The census always covers the starts from 0 to some number."""
+    saved_at = -np.inf
+    try:
+        for batch in sweep.batches(0 if census is None else census.endings.starts, file):
+            census = batch if census is None else census.merge(batch)
+            if store is not None and time.monotonic() - saved_at >= _SAVE_EVERY_SECONDS:
+                store.save(census.to_arrays())
+                saved_at = time.monotonic()
+            if progress is not None:
+                progress("Grid", census.endings.starts, sweep.starts.count)
+    finally:
+        if store is not None and census is not None:
+            store.save(census.to_arrays())
+    if census is None or census.endings.failed == census.endings.starts:
+        raise InputError(
+            "No start gave the data a probability that float64 can hold. Try the default "
+            "search, jaxmarkov counts, whose starts lie nearer to the data."
+        )
+    return census
+
+
+def _sample(objective: Objective, census: Census, best: np.ndarray) -> EndPointSample:
+    order = np.argsort(-census.sample.values, kind="stable")
+    points, size = census.sample.points[order], objective.size
+    matrices, top, free = objective.matrix(points), objective.matrix(best), objective.structure.free
+    shares, lanes = points[:, objective.coordinates.entries], objective.host_lanes
+    blocks = [objective.evaluate(shares[k : k + lanes])[1] for k in range(0, len(shares), lanes)]
+    room = np.where(objective.structure.room > 0, objective.structure.room, 1)[:, None]
+    gradients = objective.flattened(np.vstack(blocks)).reshape(matrices.shape) / room
+    last = size - 1 - free[:, ::-1].argmax(1)
+    reduced = (gradients - gradients[:, np.arange(size), last][..., None]) * free
+    distances = [
+        np.abs(np.linalg.matrix_power(matrices, gap) - np.linalg.matrix_power(top, gap))
+        for gap in objective.gaps
+    ]
+    return EndPointSample(
+        census.sample.values[order], np.abs(reduced).max((1, 2)), np.max(distances, (0, 2, 3))
+    )
+
+
+def _result(problem: CountProblem, sweep: Sweep, census: Census, seed: int) -> GridFit:
+    objective, points, endings = sweep.objective, sweep.starts, census.endings
+    peaks, refinement = refine(sweep, finish_best(objective, endings), seed)
+    levels = census.levels(objective)
+    fit = GridFit(
+        **describe_maxima(problem, objective, peaks, endings),
+        seed=seed,
+        settings={"min_stay": problem.structure.min_stay**problem.substeps},
+        resolution=points.resolution if isinstance(points, Grid) else None,
+        grid_size=points.size if isinstance(points, Grid) else points.count,
+        solver=sweep.solver,
+        optimal=census.optimal,
+        near_top=int(census.frequencies[levels >= peaks[0].value - NEAR_TOP].sum()),
+        mean_iterations=census.iterations / endings.starts,
+        histogram=Histogram(levels, census.frequencies),
+        sample=_sample(objective, census, peaks[0].point),
+        refinement=refinement,
+    )
+    notices = [*fit.notices, *points.notices]
+    if fit.oscillates:
+        notices.append("The best matrix oscillates between states. Compare with --min-stay 0.5.")
+    if not fit.proven_global and fit.plateau > fit.starts / 2:
+        notices.append(
+            f"{fit.plateau / fit.starts:.0%} of the starts ended on the flat plateau. A grid can "
+            "miss maxima near the boundary, so compare with the default search, jaxmarkov counts."
+        )
+    return replace(fit, notices=tuple(notices))

@@ -1,0 +1,125 @@
+"""The summary of a fit to counts: the matrix first, then how far to trust it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxmarkov.results.fit import describe_starts, modes_section
+from jaxmarkov.summary import (
+    Block,
+    Facts,
+    Paragraph,
+    Section,
+    Table,
+    format_number,
+    left_out,
+    matrix_table,
+)
+
+if TYPE_CHECKING:
+    from jaxmarkov.counts.result import CountFit
+
+VARIED_HITS = "Hits include starts made from earlier results, so they overstate the evidence"
+ROOTS_SHOWN = 3
+MOVES_SHOWN = 12
+
+
+def count_sections(fit: CountFit, facts: list[tuple[str, str]]) -> list[Section]:
+    """Build the sections, given the facts that every kind of fit reports."""
+    return [
+        Section("One-cycle transition matrix", _estimate(fit)),
+        oscillation_section(fit),
+        Section("How far to trust it", [Facts([*facts, *_evidence(fit)])]),
+        modes_section(fit.modes, VARIED_HITS),
+        Section("Observed and fitted", _comparison(fit)),
+        Section("Matrix roots", _roots(fit)),
+    ]
+
+
+def _estimate(fit: CountFit) -> list[Block]:
+    blocks: list[Block] = [matrix_table(fit.transition_matrix, fit.states)]
+    if not fit.converged:
+        blocks.append(Paragraph("The search did not converge: this may not be a maximum."))
+    if fit.flat_moves:
+        moves = ", ".join(fit.flat_moves[:MOVES_SHOWN])
+        if len(fit.flat_moves) > MOVES_SHOWN:
+            moves += f" and {len(fit.flat_moves) - MOVES_SHOWN} more"
+        blocks.append(Paragraph(f"The data cannot determine {moves}: other values fit as well."))
+    if fit.standard_errors is not None and np.isfinite(fit.standard_errors).any():
+        caption = "Standard errors"
+        if np.isnan(fit.standard_errors).any():
+            caption += " (- for an entry that is fixed, at a bound or not determined)"
+        blocks.append(matrix_table(fit.standard_errors, fit.states, caption))
+    return blocks
+
+
+def oscillation_section(fit: Any) -> Section:
+    """The warning and the steady fit, if the best matrix oscillates."""
+    blocks: list[Block] = [
+        Paragraph(
+            "It has a large negative or complex eigenvalue, so subjects swing between states from "
+            "one cycle to the next. Use it only if that is plausible."
+        )
+    ]
+    if (steady := fit.steady_fit) is not None:
+        caption = (
+            f"The fit with --min-stay 0.5 has log-likelihood {steady.log_likelihood:.4f} "
+            f"({steady.log_likelihood - fit.log_likelihood:+.4f})"
+            f"{'' if steady.converged else ' and did not converge'}:"
+        )
+        blocks.append(matrix_table(steady.transition_matrix, steady.states, caption))
+    return Section("This matrix oscillates", blocks if fit.oscillates else [])
+
+
+def _evidence(fit: CountFit) -> list[tuple[str, str]]:
+    gap = (
+        "0: proven global maximum"
+        if fit.proven_global
+        else f"{format_number(fit.saturated_gap)} (no matrix can gain more than this)"
+    )
+    return [
+        ("Gap to saturated fit", gap),
+        ("Optimality residual", f"{fit.optimality_residual:.2g}"),
+        (
+            "Starts",
+            describe_starts(
+                fit, ended_on_the_flat_plateau=fit.plateau, were_stopped_early=fit.unfinished
+            ),
+        ),
+    ]
+
+
+def _comparison(fit: CountFit) -> list[Block]:
+    blocks: list[Block] = []
+    for cycles, observed, fitted, distance in zip(
+        fit.cycles, fit.observed_matrices, fit.fitted_matrices, fit.frobenius_distances, strict=True
+    ):
+        rows = []
+        for state, seen, expected in zip(fit.states, observed, fitted, strict=True):
+            rows.append((state, "observed", *map(format_number, seen)))
+            rows.append(("", "fitted", *map(format_number, expected)))
+        caption = (
+            f"After {cycles} cycle{'s' * (cycles != 1)}; relative Frobenius distance {distance:.2%}"
+        )
+        blocks.append(Table(("from \\ to", "", *fit.states), rows, caption))
+    return blocks
+
+
+def _roots(fit: CountFit) -> list[Block]:
+    blocks: list[Block] = [Paragraph(text) for text in (fit.root_diagnosis, fit.roots_note) if text]
+    if not fit.roots:
+        return blocks
+    others = [r for r in fit.roots if not np.allclose(r, fit.transition_matrix, rtol=0, atol=1e-6)]
+    if not others:
+        return [*blocks, Paragraph("No other root of the fitted matrix is a valid estimate.")]
+    plural = "s" * (len(others) > 1)
+    blocks.append(
+        Paragraph(
+            f"The fitted matrix has {len(others):,} other stochastic root{plural}. "
+            "The data cannot tell such a root from the estimate: its likelihood is the same."
+        )
+    )
+    blocks.extend(matrix_table(root, fit.states) for root in others[:ROOTS_SHOWN])
+    return [*blocks, *left_out(len(others) - ROOTS_SHOWN, "roots")]

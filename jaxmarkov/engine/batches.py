@@ -1,0 +1,202 @@
+"""A cohort as batches of bounded size, in which equal sequences are pooled into one unit."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.data.covariates import pooled
+from jaxmarkov.engine.operators import Operators
+from jaxmarkov.engine.passes import MOST_OPERATORS, STEPS_IN_A_LANE, Passes
+from jaxmarkov.engine.readers import Histories, Pairs
+from jaxmarkov.engine.steps import (
+    ANY_STATE,
+    Evidence,
+    Runs,
+    Sequences,
+    Spans,
+    Steps,
+    distinct_sequences,
+    in_lanes,
+    ranges,
+    spans_of,
+)
+from jaxmarkov.kernels.streams import Streams
+from jaxmarkov.model.spec import Model
+from jaxmarkov.runtime.workers import compiled_lanes, has_accelerator
+
+# The numbers in the matrices of one batch of pairs. More would overflow the processor's cache.
+_PAIR_NUMBERS = 2**17
+_MIXTURE_ROWS = 2**14
+# Compiling takes a few seconds. It repays them on this many steps, a quarter of them if the visits
+# are regular, or on a history so long that NumPy would spend its time between the steps.
+COMPILED_FROM_STEPS = 120_000
+_COMPILED_FROM_LENGTH = 600
+_HOST_LANES = 1024
+
+
+class Pool(NamedTuple):
+    """Which subjects have which units, and how many times."""
+
+    unit: np.ndarray
+    subject: np.ndarray
+    times: np.ndarray | int
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Some units, with all that is needed to score them.
+
+    Attributes:
+        weighted: Which of the likelihood's weights are this batch's: those of its units or, in a
+            mixture, those of its subjects.
+        pool: In a mixture, the units of the batch's subjects.
+        class_design: In a mixture, their covariates.
+    """
+
+    operators: Operators
+    reader: Pairs | Histories
+    weighted: slice
+    pool: Pool | None = None
+    class_design: np.ndarray | None = None
+
+    @property
+    def size(self) -> int:
+        """Roughly the numbers that one point of one class needs."""
+        return self.operators.plan.size * len(self.operators.masks) ** 2 + self.reader.size
+
+
+def _parts(lengths: np.ndarray, keys: np.ndarray, most: float, most_keys: float) -> Iterator[slice]:
+    """Consecutive groups, so that a part has few steps in all and few distinct keys among them."""
+    ends, first = lengths.cumsum(), 0
+    while first < len(lengths):
+        begin, limit = ends[first] - lengths[first], int(min(most, len(keys)))
+        if limit > most_keys:
+            firsts = np.sort(np.unique(keys[begin : begin + limit], return_index=True)[1])
+            limit = firsts[int(most_keys)] if len(firsts) > most_keys else limit
+        last = max(int(np.searchsorted(ends, begin + limit, "right")), first + 1)
+        yield slice(first, last)
+        first = last
+
+
+def pair_batches(
+    spans: Spans,
+    cells: tuple[np.ndarray, np.ndarray, np.ndarray],
+    context: tuple[np.ndarray, np.ndarray, np.ndarray],
+    *,
+    split: bool = True,
+) -> list[Batch]:
+    """``cells`` has each unit's span, origin and end; ``context`` the masks, design and cuts."""
+    (span, origin, end), size, batches = cells, context[0].shape[1], []
+    most = max(_PAIR_NUMBERS // size**2, 256) if split else np.inf
+    for part in _parts(np.ones(len(span), int), span, most * size**2, most):
+        used, local = np.unique(span[part], return_inverse=True)
+        operators = Operators.of(spans.take(used), *context)
+        cell = (origin[part] * size + end[part]) * operators.plan.size + operators.entry[local]
+        batches.append(Batch(operators, Pairs(cell), part))
+    return batches
+
+
+def _pairs(cohort: Cohort, model: Model, *, split: bool) -> tuple[list[Batch], Pool]:
+    """Where every change is recorded, the units are single cycles: stays, and then one move."""
+    rows, cuts = cohort.histories, np.array(model.cuts, int)
+    later, count = np.flatnonzero(~rows.first), 1
+    spans, masks = spans_of(cohort, model, later)
+    origin, end = rows.state[later - 1], rows.state[later]
+    if cohort.changes:
+        runs = Runs.of(spans._replace(during=0 * later, last=0 * later + 1), cuts)
+        later, origin, count = later[runs.span], origin[runs.span], runs.cycles
+        end, free = np.where(runs.mask, end[runs.span], origin), np.full(len(later), ANY_STATE)
+        spans, masks = Spans(runs.pattern, runs.start, runs.start + 1, free, free), masks[:1]
+    spans, span = spans.distinct(cuts)
+    example, unit = pooled(span, origin, end)
+    cells = span[example], origin[example], end[example]
+    batches = pair_batches(spans, cells, (masks, cohort.design, cuts), split=split)
+    return batches, Pool(unit, rows.owner[later], count)
+
+
+def history_reader(
+    sequences: Sequences, steps: Steps, design: np.ndarray, *, is_compiled: bool
+) -> tuple[Histories, Spans, np.ndarray]:
+    """A reader for some steps that still lacks its table, their spans, and their places in lanes."""
+    lengths, operator = steps.lengths, np.zeros(len(steps.row), int)
+    openings, operator[steps.opens] = np.unique(steps.operator[steps.opens], return_inverse=True)
+    used, local = np.unique(steps.operator[~steps.opens], return_inverse=True)
+    operator[~steps.opens] = len(openings) + local
+    observations, evidence = np.unique(steps.evidence, return_inverse=True)
+    table = sequences.evidence.take(observations)
+    blank = [np.nan if seen.ndim == 1 else True for seen in table.seen]
+    patterns, pattern = np.unique(table.pattern, return_inverse=True)
+    table = Evidence(
+        np.insert(table.possible, len(pattern), True, axis=0),
+        tuple(
+            np.insert(a, len(pattern), b, axis=0) for a, b in zip(table.seen, blank, strict=True)
+        ),
+        np.append(pattern, 0),
+    )
+    width = min(max(len(operator) // lengths.max(), 1), _HOST_LANES)
+    if is_compiled:
+        is_short = lengths.max() <= STEPS_IN_A_LANE
+        width = next((lanes for lanes in compiled_lanes() if is_short or lanes <= 2 * width), 1)
+    place = in_lanes(lengths, width)
+    streams = Streams(
+        np.append(operator, 0)[place], np.append(evidence, len(pattern))[place], len(openings)
+    )
+    unit = np.append(steps.opens.cumsum() - 1, len(lengths))[place]
+    passes, tables = Passes(streams, is_compiled), (design[openings], table, design[patterns])
+    return Histories(passes, unit, len(lengths), used, *tables), sequences.spans.take(used), place
+
+
+def _histories(
+    cohort: Cohort, model: Model, *, split: bool, is_compiled: bool | None
+) -> tuple[list[Batch], Pool]:
+    sequences, design = Sequences.of(cohort, model, whole=False), cohort.design
+    steps, first = sequences.steps, np.flatnonzero(sequences.steps.opens)
+    example, unit = distinct_sequences(steps.opens, steps.operator, steps.evidence)
+    # Units with the same covariates go together, so that they share their matrices.
+    order = np.argsort(cohort.covariates.pattern[steps.row[first[example]]], kind="stable")
+    pool = Pool(np.argsort(order)[unit], cohort.histories.owner[steps.row[first]], 1)
+    lengths = steps.lengths[example[order]]
+    steps = steps.take(ranges(first[example[order]], lengths))
+    if is_compiled is None:
+        work = len(steps.row) * (4 if len(sequences.spans.start) == 1 else 1)
+        is_compiled = (
+            work >= COMPILED_FROM_STEPS // (10 if has_accelerator() else 1)
+            or lengths.max() > _COMPILED_FROM_LENGTH
+        )
+    # A lane may overrun the mean by the longest history, so that much room is left in each.
+    room = max(STEPS_IN_A_LANE - lengths.max(), lengths.max())
+    most = (room * compiled_lanes()[0], MOST_OPERATORS) if split else (np.inf, np.inf)
+    edges, batches = np.append(0, lengths.cumsum()), []
+    for part in _parts(lengths, np.where(steps.opens, ~steps.operator, steps.operator), *most):
+        chosen = steps.take(slice(edges[part.start], edges[part.stop]))
+        reader, spans, _ = history_reader(sequences, chosen, design, is_compiled=is_compiled)
+        operators = Operators.of(spans, sequences.masks, design, np.array(model.cuts, int))
+        batches.append(Batch(operators, replace(reader, entry=operators.entry), part))
+    return batches, pool
+
+
+def cohort_batches(
+    cohort: Cohort, model: Model, *, shortcuts: bool = True, is_compiled: bool | None = None
+) -> tuple[list[Batch], Pool | None]:
+    """The batches and, unless they are weighted by subject, the map from subjects to units."""
+
+    def build(part: Cohort, *, split: bool) -> tuple[list[Batch], Pool]:
+        if shortcuts and model.observation is None and part.histories.known.all():
+            return _pairs(part, model, split=split)
+        return _histories(part, model, split=split, is_compiled=is_compiled)
+
+    if model.membership is None:
+        return build(cohort, split=True)
+    # A mixture needs all of a subject's units together.
+    rows, batches = cohort.histories, []
+    edges = np.append(np.flatnonzero(rows.first), len(rows))
+    for subjects in _parts(np.diff(edges), rows.owner, _MIXTURE_ROWS, np.inf):
+        part = cohort.take(np.arange(edges[subjects.start], edges[subjects.stop]))
+        (batch,), pool = build(part, split=False)
+        patterns = part.covariates.pattern[part.histories.first]
+        design = part.design[patterns if model.membership.link else patterns[:1]]
+        batches.append(replace(batch, weighted=subjects, pool=pool, class_design=design))
+    return batches, None

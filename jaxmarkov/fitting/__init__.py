@@ -1,0 +1,1 @@
+"""Starts, the search for maxima and cuts, profiles and resampling."""

@@ -1,1 +1,0 @@
-"""Hidden Markov models: states that are seen with error, or only through measurements."""

@@ -1,0 +1,127 @@
+"""Saving and loading fits. A file holds nothing executable, and is checked as it is read."""
+
+import json
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxmarkov import __version__
+from jaxmarkov.data.text import read_bytes
+from jaxmarkov.errors import InputError, NoticeWarning
+from jaxmarkov.io.codec import CLASSES, Codec
+from jaxmarkov.io.schema import FORMAT, FORMAT_VERSION, KINDS
+from jaxmarkov.io.version1 import migrated
+from jaxmarkov.model.custom_emission import CustomDensity, LogDensity
+from jaxmarkov.model.outcomes import Numeric
+from jaxmarkov.results.fit import Fit
+from jaxmarkov.runtime.archive import MAX_BYTES, pack, unpack, write_file
+
+_MAX_CYCLES = 10**7
+
+
+def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """Write a fit whole or not at all, with its 95% profile limits, which need the data."""
+    if fit._problem is not None:
+        fit._profile_limits(0.95)
+    codec, kind = Codec(), next(name for name in KINDS if CLASSES[name] is type(fit))
+    versions = {"jaxmarkov": __version__, "jax": metadata.version("jax"), "numpy": np.__version__}
+    header = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": versions, "kind": kind}
+    text = json.dumps(header | {"fit": codec.write(fit, kind)}, allow_nan=False)
+    write_file(Path(path), pack({"header": np.frombuffer(text.encode(), np.uint8), **codec.arrays}))
+
+
+def _require_sound(fit: Fit) -> None:
+    """Raise unless the parts agree, so that a damaged file fails here and not in a later measure."""
+    model, estimate, size = fit._model, fit._estimate, len(fit._estimate.point)
+    states, terms, cuts = len(model.states), len(model.design.columns), len(model.cuts)
+    drawn = [draws for draws in (fit.bootstrap, fit.draws) if draws is not None]
+    shapes = [
+        (model.transitions.entries.shape, (len(model.regimes), states, states)),
+        (model.start.shape + model.centre.shape + model.spread.shape, (states, terms, terms)),
+        (estimate.hessian.shape + estimate.gradient.shape + estimate.simplex.shape, (size,) * 4),
+        ((len(estimate.factor), len(estimate.ridges), fit.states), (size, size, model.states)),
+        *((d._points.shape + d.cuts.shape, (d.count, size, d.count, cuts)) for d in drawn),
+        *(
+            (limits.points.shape + limits.unbounded.shape, (count, 2, size, count, 2))
+            for limits in fit._limits.values()
+            for count in [len(estimate.point[limits.entries])]
+        ),
+    ]
+    times = [1 - model.substeps, *np.diff([-1, *model.cuts]) * -1, -model.earliest * bool(cuts)]
+    if (
+        any(found != wanted for found, wanted in shapes)
+        or not -_MAX_CYCLES < min(times) <= max(times) <= 0
+    ):
+        raise ValueError("the parts do not agree")
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        model.design.encode([model.design.typical or {}])
+        for block in model.blocks(estimate.point):
+            list(block.labels)
+        fit.to_dict(), fit.summary()
+
+
+def _with_densities(fit: Fit, given: LogDensity | Mapping[str, LogDensity]) -> Fit:
+    outcomes = dict(zip(fit._model.outcome_columns, fit._model.outcomes, strict=True))
+    custom = {
+        str(column): outcome
+        for column, outcome in outcomes.items()
+        if isinstance(outcome, Numeric) and isinstance(outcome.density, CustomDensity)
+    }
+    if not custom:
+        warnings.warn(
+            "log_density has no effect: the fit has no custom emission.", NoticeWarning, 3
+        )
+        return fit
+    functions = given if isinstance(given, Mapping) else {next(iter(custom)): given}
+    if functions.keys() != custom.keys():
+        raise InputError(
+            f"The fit has custom emissions for {', '.join(custom)}. Give log_density as a mapping "
+            "from each of those columns to its function."
+        )
+    for column, outcome in custom.items():
+        outcomes[column] = replace(
+            outcome, density=CustomDensity(outcome.entries.shape[1], functions[column])
+        )
+    return replace(fit, _model=replace(fit._model, outcomes=tuple(outcomes.values())))
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    log_density: LogDensity | Mapping[str, LogDensity] | None = None,
+) -> Any:
+    """Read a fit that ``save`` or ``--save`` wrote, in this release or an earlier one.
+
+    Args:
+        log_density: A custom emission's function, which a file cannot hold; for several, a mapping
+            from their columns. Only decoding needs it.
+    """
+    content, fit = read_bytes(path, MAX_BYTES), None
+    try:
+        codec = Codec(unpack(content))
+        header = json.loads(codec.arrays["header"].tobytes())
+        version = {FORMAT: header["version"]}[header["format"]]
+        if version <= FORMAT_VERSION:
+            header = migrated(header, codec) if version == 1 else header
+            fit = codec.read(header["fit"], KINDS[KINDS.index(header["kind"])])
+            _require_sound(fit)
+    # The file may be anything at all, so any failure means that it is damaged.
+    except Exception as error:
+        cause = f" ({str(error).rstrip('.')})" if isinstance(error, InputError) else ""
+        raise InputError(
+            f"{path} is damaged or is not a saved fit{cause}. Give a file written by --save, or "
+            "fit again."
+        ) from error
+    if fit is None:
+        raise InputError(
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade jaxmarkov to open it."
+        )
+    return fit if log_density is None else _with_densities(fit, log_density)

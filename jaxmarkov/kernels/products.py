@@ -1,0 +1,79 @@
+"""The matrix of every span of cycles, as a table of products that share their factors.
+
+A span is a chain of runs, and a run is one matrix to a power. Powers go by repeated squaring, and
+equal products are made once, so the cost grows with the logarithm of a gap and not with the
+number of subjects who share it. Tables are (S, S, entries, batch).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxmarkov.kernels.arrays import Tensor, add_at, look_up, namespace, product, put
+
+IDENTITY = 0
+"""The first entry of every table."""
+
+
+@dataclass(eq=False)
+class ProductPlan:
+    """Which entries to multiply, in levels that each use only the entries before them.
+
+    The methods take and return positions in the table, which starts with ``size`` given matrices.
+    """
+
+    size: int
+    levels: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
+
+    def multiply(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Each ``left @ right``."""
+        result, needed = left + right, (left != IDENTITY) & (right != IDENTITY)
+        if needed.any():
+            pairs, place = np.unique(left[needed] * self.size + right[needed], return_inverse=True)
+            self.levels.append((pairs // self.size, pairs % self.size))
+            result[needed] = self.size + place
+            self.size += len(pairs)
+        return result
+
+    def power(self, entries: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+        """Each entry to its exponent."""
+        if (exponents <= 1).all():
+            return entries * exponents
+        known = self.size
+        distinct, place = np.unique(exponents * known + entries, return_inverse=True)
+        (rest, square), result = np.divmod(distinct, known), np.zeros_like(distinct)
+        while rest.any():
+            left, right = (result, square * (rest > 1)), (square * (rest % 2), square * (rest > 1))
+            result, square = self.multiply(np.hstack(left), np.hstack(right)).reshape(2, -1)
+            rest = rest // 2
+        return result[place]
+
+    def chain(self, entries: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """The product of each consecutive group of entries. Neighbours pair up, level by level."""
+        while len(entries) > len(lengths):
+            remaining = np.repeat(lengths.cumsum(), lengths) - np.arange(len(entries))
+            left = np.flatnonzero((np.repeat(lengths, lengths) - remaining) % 2 == 0)
+            right = np.where(remaining[left] > 1, np.append(entries, 0)[left + 1], IDENTITY)
+            entries, lengths = self.multiply(entries[left], right), (lengths + 1) // 2
+        return entries
+
+    def evaluate(self, given: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """The whole table, and the map from its gradient, which it overwrites, to ``given``'s."""
+        (states, _, end, batch), factors = given.shape, []
+        table = namespace(given).empty((states, states, self.size, batch), given.dtype)
+        table = put(table, np.s_[:, :, :end], given)
+        for left, right in self.levels:
+            place, end = np.s_[:, :, end : end + len(left)], end + len(left)
+            factors.append((place, look_up(table, left), look_up(table, right)))
+            table = put(table, place, product(*factors[-1][1:]))
+
+        def pull_back(gradient: Tensor) -> Tensor:
+            for level, (place, left, right) in zip(self.levels[::-1], factors[::-1], strict=True):
+                weight = gradient[place]
+                for_left = product(weight, right.swapaxes(0, 1))
+                for_right = product(left.swapaxes(0, 1), weight)
+                gradient = add_at(add_at(gradient, level[0], for_left), level[1], for_right)
+            return gradient[:, :, : given.shape[2]]
+
+        return table, pull_back

@@ -1,0 +1,1 @@
+"""What a model is: its states, parameters, links and emissions."""

@@ -1,0 +1,95 @@
+"""The parameters of one outcome, and its likelihood in each hidden state."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jaxmarkov.kernels.arrays import Tensor, add_at, look_up, namespace
+from jaxmarkov.model.emissions import Density, Scale
+from jaxmarkov.model.rows import PullBack, StochasticRows, pick, unpick, with_intercept
+
+
+@dataclass(frozen=True, eq=False)
+class Categorical:
+    """An emission matrix, from hidden states to labels."""
+
+    rows: StochasticRows
+
+    @property
+    def slots(self) -> np.ndarray:
+        return self.rows.slots
+
+    def parameters(self, point: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """(patterns, S, labels)."""
+        return self.rows.at(point, design)[0]
+
+    def in_lanes(
+        self, points: Tensor, seen: np.ndarray, design: np.ndarray, pattern: np.ndarray
+    ) -> tuple[Tensor, PullBack]:
+        """The probability (S, observations, batch) of the labels that each row of ``seen`` marks."""
+        matrices, pull_back = self.rows.in_lanes(points, design)
+        marks = seen.T[:, None, :, None]
+
+        def to_point(gradient: Tensor) -> Tensor:
+            sums = namespace(gradient).zeros(matrices.shape, gradient.dtype)
+            sums = add_at(sums, pattern, gradient[:, None, None] * marks)
+            return self.rows.to_point(pull_back(sums), design, len(points))
+
+        return (look_up(matrices, pattern) * marks).sum((1, 2)), to_point
+
+
+@dataclass(frozen=True, eq=False)
+class Numeric:
+    """A density with some parameters for each state. Covariates add to the first of them.
+
+    Attributes:
+        entries: (S, parameters) their places in the point; -1 in a state with no density.
+        slots: (S, terms) those of the coefficients.
+    """
+
+    entries: np.ndarray
+    slots: np.ndarray
+    scale: Scale
+    density: Density
+
+    @cached_property
+    def emits(self) -> np.ndarray:
+        """Which states have a density."""
+        return np.asarray(self.entries[:, 0] >= 0)
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """(parameters, S, 1 + terms) the entries and then the slots."""
+        slots = np.where(np.arange(self.entries.shape[1])[:, None, None] == 0, self.slots, -1)
+        return np.concatenate([self.entries.T[..., None], slots], axis=-1)
+
+    def parameters(self, point: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """(patterns, S, parameters) as they are reported."""
+        raw = pick(point, self.places) @ with_intercept(design).T
+        return self.density.parameters(raw, self.scale).T
+
+    def in_lanes(
+        self, points: Tensor, seen: np.ndarray, design: np.ndarray, pattern: np.ndarray
+    ) -> tuple[Tensor, PullBack]:
+        """The log density (S, observations, batch) of values that are NaN where missing."""
+        xp, given = namespace(points), ~np.isnan(seen)
+        # Missing values and states without a density borrow real ones, which are then masked.
+        values = np.where(given, seen, seen[given.argmax()] if given.any() else 1)[:, None]
+        places = np.where(self.emits[:, None], self.places, self.places[:, [self.emits.argmax()]])
+        has_terms, used = bool((self.slots >= 0).any()), (self.emits[:, None] & given)[..., None]
+        rows = with_intercept(design)[pattern] if has_terms else with_intercept(design[:1])
+        logs, scores = self.density.log_prob(rows @ pick(points, places), values, self.scale)
+
+        def to_point(gradient: Tensor) -> Tensor:
+            weighted = xp.where(used & (gradient != 0), scores * gradient, 0)
+            weighted = weighted if has_terms else weighted.sum(2, keepdims=True)
+            return unpick(rows.T @ weighted, places, len(points))
+
+        return xp.where(used, logs, 0), to_point
+
+    def has_collapsed(self, point: np.ndarray) -> bool:
+        return self.density.has_collapsed(point[self.entries[self.emits]].T)
+
+
+Outcome = Categorical | Numeric

@@ -1,0 +1,265 @@
+"""The one description of a model: what a flat point means at any covariates."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmarkov.data.design import Design
+from jaxmarkov.data.structure import Structure
+from jaxmarkov.model.observation import ObservationSpec
+from jaxmarkov.model.outcomes import Categorical, Numeric, Outcome
+from jaxmarkov.model.rows import StochasticRows, pick
+
+Labels = dict[str, str | int | None]
+
+
+class Block(NamedTuple):
+    """Reported parameters of one kind.
+
+    Attributes:
+        labels: For each, its values of ``parameter``, ``from``, ``to``, ``term`` and so on.
+        values: Their values.
+        bounds: ``"probability"``, ``"positive"`` or ``"real"``.
+        entries: The entry of the point that each is a rising function of, or -1.
+    """
+
+    labels: Iterator[Labels]
+    values: np.ndarray
+    bounds: str
+    entries: np.ndarray
+
+
+def block_diagonal(blocks: np.ndarray) -> np.ndarray:
+    """From (classes, ..., S, S) to (..., classes x S, classes x S)."""
+    classes, size = len(blocks), blocks.shape[-1]
+    whole = np.zeros((*blocks.shape[1:-2], classes * size, classes * size))
+    for first, block in zip(range(0, classes * size, size), blocks, strict=True):
+        whole[..., first : first + size, first : first + size] = block
+    return whole
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model:
+    """A model apart from its estimates and its data. Every family is a case of it.
+
+    The methods for matrices and distributions take one point, or points on a first axis.
+
+    Attributes:
+        states: The labels.
+        transitions: The matrix of each regime: the intervals of the first class, then the next's.
+        start: The distribution that measures start from, where the first states are given.
+        cuts: Where the intervals meet.
+        earliest: The time at which the data begin.
+        substeps: The matrix for a cycle is that of ``transitions`` to this power.
+        design: The covariates.
+        centre: The point's coefficients are for ``(column - centre) / spread``.
+        spread: See ``centre``.
+        membership: One row with the probabilities of the latent classes, if there are any.
+        observation: How hidden states show in the records; None where states are recorded.
+        opening: One row with the initial distribution of hidden states.
+        outcomes: What the hidden states emit.
+    """
+
+    states: tuple[str, ...]
+    transitions: StochasticRows
+    start: np.ndarray
+    cuts: tuple[int, ...] = ()
+    earliest: int = 0
+    substeps: int = 1
+    design: Design = field(default_factory=Design)
+    centre: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    spread: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    membership: StochasticRows | None = None
+    observation: ObservationSpec | None = None
+    opening: StochasticRows | None = None
+    outcomes: tuple[Outcome, ...] = ()
+
+    @cached_property
+    def absorbing(self) -> np.ndarray:
+        """Which states the structure never lets anyone leave."""
+        rows = self.transitions
+        possible = rows.base + rows.room * rows.free > 0
+        return np.asarray(~(possible & ~np.eye(len(self.states), dtype=bool)).any(1))
+
+    @property
+    def structure(self) -> Structure:
+        """The permitted matrices."""
+        rows = self.transitions
+        return Structure(
+            self.states, rows.free | (rows.base > 0), np.where(rows.free, np.nan, rows.base)
+        )
+
+    @property
+    def possible_starts(self) -> np.ndarray:
+        """The states that a history can begin in."""
+        if (rows := self.opening) is None:
+            return np.ones(len(self.states), bool)
+        return np.asarray(rows.base + rows.room * rows.free > 0)[0]
+
+    @property
+    def living(self) -> np.ndarray:
+        """The states that are not a recorded end of a history."""
+        return ~(self.absorbing if self.observation is None else self.observation.ended)
+
+    @property
+    def zero(self) -> np.ndarray:
+        """The design (1, terms) with every column at zero."""
+        return np.zeros((1, len(self.centre)))
+
+    @property
+    def classes(self) -> int:
+        """How many latent classes there are."""
+        return 1 if self.membership is None else self.membership.free.shape[1]
+
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        return tuple(str(k + 1) for k in range(self.classes))
+
+    @property
+    def regimes(self) -> list[Labels]:
+        """The class and the interval of each matrix, counted from 1, where there are several."""
+        sizes = {"class": self.classes, "interval": len(self.cuts) + 1}
+        return [
+            {name: k + 1 for (name, size), k in zip(sizes.items(), place, strict=True) if size > 1}
+            for place in np.ndindex(*sizes.values())
+        ]
+
+    def standardised(self, design: np.ndarray) -> np.ndarray:
+        return (design - self.centre) / self.spread
+
+    def matrices(self, point: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """(regimes, profiles, S, S) for a design (profiles, terms) on the user's scale."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            step = self.transitions.at(point, self.standardised(design))
+        return np.linalg.matrix_power(step, self.substeps)
+
+    def chain(self, point: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """(intervals, profiles, classes x S, classes x S), with a block for each latent class."""
+        matrices = self.matrices(point, design)
+        if self.classes == 1:
+            return matrices
+        by_class = matrices.reshape(*matrices.shape[:-4], self.classes, -1, *matrices.shape[-3:])
+        return block_diagonal(np.moveaxis(by_class, -5, 0))
+
+    def _row(self, rows: StochasticRows, point: np.ndarray, design: np.ndarray) -> np.ndarray:
+        return rows.at(point, self.standardised(design))[..., 0, :, 0, :]
+
+    def initial(self, point: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """(profiles, S) the default starting distribution."""
+        if self.opening is None:
+            return np.tile(self.start, (*point.shape[:-1], len(design), 1))
+        return self._row(self.opening, point, design)
+
+    def class_shares(self, point: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """(profiles, classes)."""
+        if self.membership is None:
+            return np.ones((*point.shape[:-1], len(design), 1))
+        return self._row(self.membership, point, design)
+
+    @property
+    def outcome_columns(self) -> tuple[str | None, ...]:
+        """Each outcome's column, or None for the state column read with error."""
+        return () if self.observation is None else self.observation.columns
+
+    @property
+    def outcome_names(self) -> tuple[str, ...]:
+        """What each outcome is called in tables, where it must not pass for another block."""
+        taken = ("transition", "initial", "class", "emission", "coefficient")
+        return tuple(
+            "emission" if column is None else column + " (outcome)" * (column in taken)
+            for column in self.outcome_columns
+        )
+
+    def emission(self, number: int, point: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """(profiles, S, labels or parameters) for one outcome; NaN in a state that has none."""
+        values = self.outcomes[number].parameters(point, self.standardised(design))
+        silent = ~self.living & (self.outcome_columns[number] is not None)
+        return np.where(silent[:, None], np.nan, values)
+
+    def parameter_names(self, number: int) -> tuple[str, ...]:
+        """The labels of the last axis of ``emission``."""
+        outcome = self.outcomes[number]
+        if isinstance(outcome, Numeric):
+            return outcome.density.names
+        assert self.observation is not None
+        return self.observation.levels[number]
+
+    def probability_rows(self) -> list[StochasticRows]:
+        """Every block of probabilities."""
+        shown = [outcome.rows for outcome in self.outcomes if isinstance(outcome, Categorical)]
+        return [self.transitions, *filter(None, (self.opening, self.membership)), *shown]
+
+    def blocks(self, point: np.ndarray) -> Iterator[Block]:
+        """Every reported parameter. Probabilities are at all covariates zero."""
+        matrices = self.matrices(point, self.zero)[:, 0]
+        yield from self._row_blocks(point, self.transitions, matrices, "transition", self.states)
+        for rows, name, ends in (
+            (self.opening, "initial", self.states),
+            (self.membership, "class", self.class_names),
+        ):
+            if rows is not None:
+                values = self._row(rows, point, self.zero)[None]
+                yield from self._row_blocks(point, rows, values, name, ends)
+        for number, outcome in enumerate(self.outcomes):
+            name = self.outcome_names[number]
+            values, ends = self.emission(number, point, self.zero), self.parameter_names(number)
+            if isinstance(outcome, Categorical):
+                yield from self._row_blocks(point, outcome.rows, values, name, ends)
+            else:
+                yield from self._numeric_blocks(point, outcome, values[0], name)
+
+    def _row_blocks(
+        self,
+        point: np.ndarray,
+        rows: StochasticRows,
+        values: np.ndarray,
+        name: str,
+        ends: tuple[str, ...],
+    ) -> Iterator[Block]:
+        """The probabilities of a block of rows, then its coefficients."""
+
+        def label(kind: str, regime: int, i: int, j: int) -> Labels:
+            where = self.regimes[regime] if rows is self.transitions else {}
+            origin = None if rows in (self.opening, self.membership) else self.states[i]
+            return {"parameter": kind, **where, "from": origin, "to": ends[j]}
+
+        estimated = np.broadcast_to(rows.free & (rows.free.sum(1, keepdims=True) > 1), values.shape)
+        direct = rows.link is None and self.substeps == 1
+        yield Block(
+            (label(name, *cell) for cell in np.argwhere(estimated)),
+            values[estimated],
+            "probability",
+            rows.entries[estimated] if direct else np.full(estimated.sum(), -1),
+        )
+        used = rows.slots >= 0
+        kind = "coefficient" if rows is self.transitions else f"{name} coefficient"
+        yield Block(
+            (label(kind, *at) | {"term": self.design.columns[k]} for *at, k in np.argwhere(used)),
+            (pick(point, rows.slots) / self.spread)[used],
+            "real",
+            rows.slots[used],
+        )
+
+    def _numeric_blocks(
+        self, point: np.ndarray, outcome: Numeric, values: np.ndarray, column: str
+    ) -> Iterator[Block]:
+        density, emitting = outcome.density, np.flatnonzero(outcome.emits)
+        for k, name in enumerate(density.names):
+            labels: list[Labels] = [
+                {"parameter": f"{column} {name}", "from": self.states[i]} for i in emitting
+            ]
+            bounds = "positive" if name in density.positive else "real"
+            yield Block(iter(labels), values[emitting, k], bounds, np.full(len(emitting), -1))
+        used, kind = outcome.slots >= 0, f"{column} coefficient"
+        yield Block(
+            (
+                {"parameter": kind, "from": self.states[i], "term": self.design.columns[k]}
+                for i, k in np.argwhere(used)
+            ),
+            (pick(point, outcome.slots) * density.unit(outcome.scale) / self.spread)[used],
+            "real",
+            outcome.slots[used],
+        )

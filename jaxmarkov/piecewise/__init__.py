@@ -1,1 +1,0 @@
-"""Models whose matrix changes at cut-points."""

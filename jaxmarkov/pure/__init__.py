@@ -1,0 +1,1 @@
+"""The pure JAX functions for users' own models, on the engine's kernels."""

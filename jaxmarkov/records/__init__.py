@@ -1,0 +1,1 @@
+"""The one pipeline that fits subject records, and its result."""

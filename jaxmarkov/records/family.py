@@ -1,0 +1,294 @@
+"""The models of one cohort, each of which starts from the maxima of the simpler ones within it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain, count, cycle, islice
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmarkov.cohort.hidden import HiddenCohort, check_possible
+from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.cohort.step_counts import smoothed_shares, step_counts
+from jaxmarkov.counts.diagnosis import equal_maxima_notices, preferred_root
+from jaxmarkov.counts.objective import Objective
+from jaxmarkov.counts.search import search as search_tables
+from jaxmarkov.data.histories import Histories
+from jaxmarkov.engine.likelihood import Likelihood
+from jaxmarkov.errors import InputError
+from jaxmarkov.fitting.estimate import Estimate
+from jaxmarkov.fitting.maxima import Peak, search_notices, tie_tolerance
+from jaxmarkov.fitting.problem import Problem, RefitData
+from jaxmarkov.fitting.search import ROUND, Sample, Search, finish
+from jaxmarkov.model.custom_emission import CustomEmission
+from jaxmarkov.model.spec import Model
+from jaxmarkov.records.gap_tables import panel_objective
+from jaxmarkov.records.guesses import Guess
+from jaxmarkov.records.labelling import in_stable_order
+from jaxmarkov.records.parameters import Options, lay_out
+from jaxmarkov.records.screening import screening_sample
+from jaxmarkov.records.starts import fresh_start
+from jaxmarkov.records.variations import varied_starts
+from jaxmarkov.results.fit import Mode
+from jaxmarkov.runtime.workers import Progress
+from jaxmarkov.solvers.climb import METHODS
+from jaxmarkov.solvers.newton import Coordinates
+
+_MOST_STARTS = 48
+_STARTS_FOR_TABLES = 32
+_FROM_SIMPLER_MODELS = 6
+_MAXIMA_CARRIED = 4
+# A larger model adds much the same to every maximum, so one this far below the best stays below.
+_WITHIN_REACH = 30.0
+# Starts run on a sample where one evaluation of all the data takes this many seconds.
+_SCREENED_FROM = 1e-3
+
+
+class Member(NamedTuple):
+    """One model of a family."""
+
+    has_covariates: bool = False
+    cuts: tuple[int, ...] = ()
+    classes: int = 1
+
+    def simpler(self) -> list["Member"]:
+        """The models that lack one of this one's features."""
+        fewer = (self._replace(**{name: value}) for name, value in self._field_defaults.items())
+        return [member for member in fewer if member != self]
+
+
+class Maximum(NamedTuple):
+    """The best point of one model, and what the search has to say about it."""
+
+    model: Model
+    coordinates: Coordinates
+    peak: Peak
+    estimate: Estimate
+    modes: list[Mode]
+    starts: int
+    failed: int
+    notices: list[str]
+
+
+def resampled(rows: Histories, rng: np.random.Generator) -> np.ndarray:
+    """Bootstrap weights. A subject drawn twice counts as two."""
+    weights = rows.subject_weights
+    if rows.surveyed or (weights == 1).all():
+        drawn = rng.integers(len(weights), size=len(weights))
+        return weights * np.bincount(drawn, minlength=len(weights))
+    total = max(round(weights.sum()), 1)
+    return rng.multinomial(total, weights / weights.sum()) * (weights.sum() / total)
+
+
+def cohort_problem(
+    cohort: Cohort, model: Model, coordinates: Coordinates, method: str = METHODS[0]
+) -> Problem:
+    """The bootstrap resamples whole subjects."""
+    return Problem(
+        Likelihood.of(cohort, model),
+        RefitData(cohort.histories.subject_weights, model.cuts),
+        coordinates,
+        lambda rng: RefitData(resampled(cohort.histories, rng), model.cuts),
+        lambda cuts: Likelihood.of(cohort, replace(model, cuts=cuts)),
+        method,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """A cohort and the options of its fit.
+
+    Attributes:
+        custom: For each outcome, its custom emission or None.
+        seeds: Further guesses for the plainest model, such as those from one with fewer states.
+    """
+
+    cohort: Cohort
+    options: Options
+    custom: tuple[CustomEmission | None, ...] = ()
+    seeds: tuple[Guess, ...] = ()
+    progress: Progress | None = None
+    _guesses: dict[Member, list[Guess]] = field(default_factory=dict, init=False)
+    _problems: dict[Member, Problem] = field(default_factory=dict, init=False)
+
+    def member(self, cuts: tuple[int, ...] = ()) -> Member:
+        """The model that the options ask for, with these cuts."""
+        return Member(bool(self.cohort.covariates.design.columns), cuts, self.options["classes"])
+
+    @cached_property
+    def _plain_cohort(self) -> Cohort:
+        has_covariates = self.member().has_covariates
+        return self.cohort.without_covariates() if has_covariates else self.cohort
+
+    def _cohort_of(self, member: Member) -> Cohort:
+        return self.cohort if member.has_covariates else self._plain_cohort
+
+    def lay_out(self, member: Member) -> tuple[Model, Coordinates]:
+        is_asked = member.has_covariates == self.member().has_covariates
+        options = self.options if is_asked else {"initial": self.options.get("initial")}
+        return lay_out(self._cohort_of(member), options, member.cuts, member.classes, self.custom)
+
+    def problem(self, member: Member) -> Problem:
+        if member not in self._problems:
+            cohort, (model, coordinates) = self._cohort_of(member), self.lay_out(member)
+            if not len(coordinates.entries):
+                raise InputError(
+                    "Every probability is fixed, so there is nothing to estimate. Free one."
+                )
+            if isinstance(cohort, HiddenCohort) and not self._problems:
+                check_possible(cohort, model.possible_starts)
+            method = self.options.get("solver", METHODS[0])
+            self._problems[member] = cohort_problem(cohort, model, coordinates, method)
+        return self._problems[member]
+
+    def is_concave(self, member: Member) -> bool:
+        """With every change recorded and no classes, the likelihood has one maximum."""
+        return self.cohort.changes and member.classes == 1
+
+    def _is_table(self, member: Member) -> bool:
+        """Whether the records collapse to a count table for each gap."""
+        is_recorded = (
+            not isinstance(self.cohort, HiddenCohort) and self.cohort.histories.known.all()
+        )
+        return bool(is_recorded and member == Member())
+
+    @cached_property
+    def tables(self) -> Objective:
+        """The likelihood of the known states without covariates."""
+        return panel_objective(self.cohort)
+
+    @cached_property
+    def _table_guesses(self) -> list[Guess]:
+        """The maxima of the tables, lifted off their zeros by a fraction of a count."""
+        cohort, counts = self.cohort, step_counts(self.cohort)
+        shares = [smoothed_shares(cohort, counts)]
+        if not cohort.changes:
+            starts = _STARTS_FOR_TABLES if self.tables.varied_gaps else None
+            peaks = search_tables(self.tables, starts, self.options["seed"], self.progress).peaks
+            cycles = np.maximum(counts.sum(1, keepdims=True), counts.sum() / 1000)
+            shares = [
+                smoothed_shares(cohort, self.tables.matrix(peak.point) * cycles, 0.05)
+                for peak in peaks[:_MAXIMA_CARRIED]
+                if peak.value >= peaks[0].value - _WITHIN_REACH
+            ]
+        return [Guess(matrix[None, None], np.ones(len(matrix))) for matrix in shares]
+
+    def guesses(self, member: Member) -> list[Guess]:
+        """The best maxima of a model, roughly."""
+        if self._is_table(member):
+            return self._table_guesses
+        if member not in self._guesses:
+            search = self._search(member)
+            tops = search.tops or search.maxima()
+            most = 1 if isinstance(self.cohort, HiddenCohort) else _MAXIMA_CARRIED
+            near = [top for top in tops[:most] if top.value >= tops[0].value - _WITHIN_REACH]
+            self._guesses[member] = [Guess.at(search.tried.likelihood.model, t.point) for t in near]
+        return self._guesses[member]
+
+    def _starts(
+        self, member: Member, model: Model, size: int, rng: np.random.Generator, known: list[Guess]
+    ) -> Iterator[np.ndarray]:
+        """First the simpler models' maxima as they are, so that a larger one fits no worse."""
+        cohort = self._cohort_of(member)
+        if isinstance(cohort, HiddenCohort):
+            parents = [*known, *(g for simpler in member.simpler() for g in self.guesses(simpler))]
+            parents += self.seeds if member == Member() else ()
+        else:
+            simpler = [] if self.is_concave(member) else member.simpler()
+            parents = [*known, *(g for other in simpler for g in self.guesses(other))]
+            parents = parents or self._table_guesses
+        first = (guess.as_point(model, size, rng, 0.01) for guess in parents)
+        noise = 0.5 if isinstance(cohort, HiddenCohort) else 1.0 if member.cuts else 0.7
+        shaken = (guess.as_point(model, size, rng, noise) for guess in cycle(parents))
+        if not isinstance(cohort, HiddenCohort):
+            return chain(first, shaken)
+        fresh = (fresh_start(cohort, model, size, number, rng) for number in count())
+        return chain(first, islice(shaken, max(_FROM_SIMPLER_MODELS - len(parents), 0)), fresh)
+
+    def _sample(self, member: Member, problem: Problem) -> Sample | None:
+        if problem.likelihood.work < _SCREENED_FROM or self.is_concave(member):
+            return None
+        if (drawn := screening_sample(self._cohort_of(member), self.options["seed"])) is None:
+            return None
+        small = cohort_problem(
+            drawn[0], problem.likelihood.model, problem.coordinates, problem.method
+        )
+        # A sample's gradients are measured against its own counts.
+        scale = problem.coordinates.scale * drawn[1]
+        small = replace(small, coordinates=problem.coordinates._replace(scale=scale))
+        return (
+            Sample(small, drawn[1])
+            if small.likelihood.work < problem.likelihood.work / 1.5
+            else None
+        )
+
+    def _search(self, member: Member, known: tuple[Guess, ...] = ()) -> Search:
+        problem, asked = self.problem(member), self.options["starts"]
+        model, rng = problem.likelihood.model, np.random.default_rng(self.options["seed"])
+        starts = self._starts(member, model, len(problem.coordinates.entries), rng, list(known))
+        search = Search(problem, self._sample(member, problem), self.progress)
+        most = asked or (1 if self.is_concave(member) else _MOST_STARTS)
+
+        def run(until: int) -> None:
+            while search.starts < until and (asked or not search.is_settled):
+                size = min(ROUND * (4 if asked else 1), until - search.starts)
+                search.add(np.array(list(islice(starts, size))), most)
+
+        # Of the starts that were asked for, the last half is open to variations of the best.
+        run(max(most // 2, min(most, ROUND)) if asked else most)
+        if not self.is_concave(member):
+            fraction = 1.0 if search.sample is None else search.sample.fraction
+            search.improve(
+                lambda tried, point: varied_starts(tried, point, fraction, rng), asked or np.inf
+            )
+        run(asked or 0)
+        return search
+
+    def _table_maximum(self, member: Member) -> Maximum:
+        tables, (model, coordinates) = self.tables, self.lay_out(member)
+        found = search_tables(tables, self.options["starts"], self.options["seed"], self.progress)
+        peaks, roots, _ = preferred_root(tables, found.peaks, not self.cohort.entered.any())
+        modes = [Mode(peak.value, tables.matrix(peak.point), peak.hits) for peak in peaks]
+        is_proven = peaks[0].value >= tables.bound - tie_tolerance(tables.weight)
+        notices = [
+            *search_notices(peaks, found.endings.starts, proven=is_proven),
+            *found.notices,
+            *equal_maxima_notices(tables, peaks, roots),
+        ]
+        counts = found.endings.starts, found.endings.failed
+        return Maximum(
+            model, coordinates, peaks[0], tables.estimate(peaks[0]), modes, *counts, notices
+        )
+
+    def maximum(self, member: Member, known: tuple[Guess, ...] = ()) -> Maximum:
+        """Search a model, from any ``known`` guesses too, and finish its best point."""
+        if self._is_table(member):
+            return self._table_maximum(member)
+        search = self._search(member, known)
+        problem, model, tops = search.problem, search.problem.likelihood.model, search.maxima()
+        points = [in_stable_order(search.tried, top.point) for top in tops]
+        peak, estimate = finish(problem, points[0], self.progress)
+        peak, points[0] = replace(peak, hits=tops[0].hits), estimate.point
+        values = [peak.value, *(top.value for top in tops[1:])]
+        if model.transitions.is_constrained:
+            values = replace(problem, barrier=0.0).values(np.stack(points)).tolist()
+        modes = [
+            Mode(value, model.matrices(point, model.zero)[0, 0], top.hits)
+            for value, point, top in zip(values, points, tops, strict=True)
+        ]
+        notices = search_notices([peak], search.starts)
+        if search.sample is not None:
+            notices.append(
+                f"The {search.starts} starts ran on a random sample of the subjects, and the best "
+                "maxima were then refitted to all. Hits count the sample's, and another --seed "
+                "draws another."
+            )
+        if search.collapsed:
+            notices.append(
+                f"In {search.collapsed} start(s) a variance collapsed onto repeated values. "
+                "They count as failed."
+            )
+        self._guesses.setdefault(member, [Guess.at(model, estimate.point)])
+        counts = search.starts, search.failed
+        return Maximum(model, problem.coordinates, peak, estimate, modes, *counts, notices)

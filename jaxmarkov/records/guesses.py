@@ -1,0 +1,106 @@
+"""A rough set of parameters, which can be carried from one model into a larger one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmarkov.model.outcomes import Categorical
+from jaxmarkov.model.rows import StochasticRows, pick
+from jaxmarkov.model.spec import Model
+
+
+def _coefficient_places(model: Model) -> dict[str, np.ndarray]:
+    """Each block's slots. Those of the transitions are (intervals, ...), as classes share them."""
+    places = {"transitions": model.transitions.slots[: len(model.cuts) + 1]}
+    blocks = {"opening": model.opening, "membership": model.membership}
+    places |= {name: rows.slots for name, rows in blocks.items() if rows is not None}
+    return places | {str(number): outcome.slots for number, outcome in enumerate(model.outcomes)}
+
+
+def _shaken(
+    shares: np.ndarray, rows: StochasticRows, least: float, noise: np.ndarray
+) -> np.ndarray:
+    """Shares that are lifted off zero, each times the exponential of its noise."""
+    moved = np.maximum(shares, least) * rows.free * np.exp(noise)
+    return np.asarray(moved / moved.sum(-1, keepdims=True))
+
+
+class Guess(NamedTuple):
+    """The parameters at the mean covariates, apart from any layout.
+
+    Attributes:
+        transitions: (classes or 1, intervals or 1, S, S) shares.
+        outcomes: For each, (S, labels) shares or (S, parameters) entries of the point.
+        coefficients: Those that are known, by block.
+    """
+
+    transitions: np.ndarray
+    initial: np.ndarray
+    outcomes: tuple[np.ndarray, ...] = ()
+    class_shares: np.ndarray = np.ones(1)
+    coefficients: tuple[tuple[str, np.ndarray], ...] = ()
+
+    @classmethod
+    def at(cls, model: Model, point: np.ndarray) -> "Guess":
+        def shares(rows: StochasticRows) -> np.ndarray:
+            return np.asarray(rows.shares(point, model.zero)[:, 0])
+
+        size = len(model.states)
+        return cls(
+            shares(model.transitions).reshape(model.classes, -1, size, size),
+            model.start if model.opening is None else shares(model.opening)[0, 0],
+            tuple(
+                shares(part.rows)[0] if isinstance(part, Categorical) else pick(point, part.entries)
+                for part in model.outcomes
+            ),
+            model.class_shares(point, model.centre[None])[0],
+            tuple((name, pick(point, slots)) for name, slots in _coefficient_places(model).items()),
+        )
+
+    def with_states(self, old: np.ndarray) -> "Guess":
+        """New states that are copies of old ones. Copies of one state share its probability."""
+        part = 1 / np.bincount(old)[old]
+        transitions = self.transitions[:, :, old][..., old] * part
+        for twin, other in np.argwhere((old[:, None] == old) & ~np.eye(len(old), dtype=bool)):
+            stay = self.transitions[:, :, old[twin], old[twin]]
+            swap = np.minimum(1 - stay, 0.25) / 2
+            transitions[:, :, twin, twin], transitions[:, :, twin, other] = (
+                stay * (1 - swap),
+                stay * swap,
+            )
+        outcomes = tuple(values[old] for values in self.outcomes)
+        return Guess(transitions, self.initial[old] * part, outcomes, self.class_shares)
+
+    def as_point(
+        self, model: Model, size: int, rng: np.random.Generator, noise: float
+    ) -> np.ndarray:
+        """A start nearby, in a model with as many states. New classes differ in their speed."""
+        point, stay = np.zeros(size), np.eye(len(self.initial), dtype=bool)
+        moves = np.where(stay, 0, self.transitions)
+        least = max(moves.sum(-1).mean(), 1e-7) * 1e-3
+        if model.classes > len(moves):
+            speeds = np.exp(np.linspace(-1, 1, model.classes) * min(noise + 0.05, 1))
+            moves = moves * speeds[:, None, None, None]
+        shape = (model.classes, len(model.cuts) + 1, *stay.shape)
+        shares = np.broadcast_to(moves + stay * self.transitions, shape).reshape(-1, *stay.shape)
+        blocks = [(model.transitions, shares, least)]
+        blocks += [(model.opening, self.initial, 1e-4), (model.membership, self.class_shares, 1e-4)]  # type: ignore[list-item]
+        for outcome, values in zip(model.outcomes, self.outcomes, strict=True):
+            if isinstance(outcome, Categorical):
+                blocks.append((outcome.rows, values, 1e-4))
+            else:
+                moved = values + 0.2 * noise * rng.normal(size=values.shape)
+                point[outcome.entries[outcome.emits]] = moved[outcome.emits]
+        for rows, values, floor in blocks:
+            if rows is not None:
+                logs = noise * rng.normal(size=rows.entries.shape)
+                rows.write(point, _shaken(values, rows, floor, logs))
+        places = _coefficient_places(model)
+        # Under a constrained link, the old coefficients may not suit a moved baseline.
+        for name, values in () if model.transitions.is_constrained and noise else self.coefficients:
+            if values.size and name in places:
+                used = places[name] >= 0
+                point[places[name][used]] = np.broadcast_to(np.clip(values, -5, 5), used.shape)[
+                    used
+                ]
+        return point

@@ -1,0 +1,204 @@
+"""The search for cuts where the likelihood does not split: each set of them is a whole fit."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+
+import numpy as np
+
+from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.fitting.maxima import TOLERANCE
+from jaxmarkov.fitting.problem import Problem
+from jaxmarkov.model.spec import Model
+from jaxmarkov.records.family import Family, cohort_problem
+from jaxmarkov.records.guesses import Guess
+from jaxmarkov.records.split_search import Found, Profile, span_of
+from jaxmarkov.runtime.workers import Progress
+from jaxmarkov.solvers.newton import Coordinates
+
+# The seconds that the search for one number of cuts may take.
+_AFFORDABLE = 30.0
+# The steps of one climb, and the seconds that each takes besides the arithmetic.
+_STEPS, _OVERHEAD = 50, 8e-4
+_LEAST_FITS = 60
+_CLIMBED_FROM = 3
+_SHAKEN_STARTS = 3
+_SAME_HEIGHT = 1e-3
+
+Cuts = tuple[int, ...]
+
+
+@dataclass(eq=False)
+class _Landscape:
+    """The best value and point of each set of cuts that has been fitted.
+
+    A set starts from the maxima without cuts, from shaken copies of them, and from the maximum of
+    the nearest set. ``unsure`` holds the sets whose starts disagreed.
+    """
+
+    cohort: Cohort
+    model: Model
+    coordinates: Coordinates
+    parents: list[Guess]
+    shaken: int
+    least: int
+    rng: np.random.Generator
+    progress: Progress | None
+    values: dict[Cuts, float] = field(default_factory=dict)
+    points: dict[Cuts, np.ndarray] = field(default_factory=dict)
+    unsure: list[Cuts] = field(default_factory=list)
+    failed: set[Cuts] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self.first, self.last = span_of(self.cohort)
+
+    def problem(self, cuts: Cuts) -> Problem:
+        return cohort_problem(self.cohort, replace(self.model, cuts=cuts), self.coordinates)
+
+    def _nearest(self, cuts: Cuts, count: int) -> list[tuple[Guess, float]]:
+        others = [other for other in self.points if other != cuts]
+        distances = np.abs(np.array(others).reshape(len(others), len(cuts)) - cuts).sum(1)
+        chosen = (self.points[others[k]] for k in np.argsort(distances, kind="stable")[:count])
+        return [(Guess.at(self.model, point), 0.0) for point in chosen]
+
+    def _climb(self, cuts: Cuts, guesses: list[tuple[Guess, float]]) -> np.ndarray:
+        size = len(self.coordinates.entries)
+        starts = [guess.as_point(self.model, size, self.rng, noise) for guess, noise in guesses]
+        ends = self.problem(cuts).climb(np.array(starts))
+        values = np.where(np.isfinite(ends.value), ends.value, -np.inf)
+        if values.max() >= self.values.get(cuts, -np.inf):
+            best = values.argmax()
+            self.values[cuts], self.points[cuts] = float(values[best]), ends.point[best]
+            is_optimal = (
+                ends.residual[values >= values.max() - _SAME_HEIGHT].min() <= 100 * TOLERANCE
+            )
+            (self.failed.discard if is_optimal else self.failed.add)(cuts)
+        return values
+
+    def fit(self, sets: Iterable[Iterable[int]]) -> None:
+        """Fit those that are valid and new."""
+        ordered = dict.fromkeys(tuple(sorted(map(int, cuts))) for cuts in sets)
+        new = [
+            cuts
+            for cuts in ordered
+            if cuts not in self.values
+            and min(np.diff([self.first, *cuts, self.last])) >= self.least
+        ]
+        plain = [(guess, 0.01) for guess in self.parents]
+        shaken = [(self.parents[0], 1.0 + k / 2) for k in range(self.shaken)]
+        for done, cuts in enumerate(new, 1):
+            values = self._climb(cuts, plain + shaken + self._nearest(cuts, 1))
+            if not np.ptp(values) <= _SAME_HEIGHT:
+                self.unsure.append(cuts)
+            if self.progress is not None:
+                self.progress("Cuts", done, len(new))
+
+    def revisit(self) -> None:
+        """Where there are several maxima, a good one is passed back to the sets fitted earlier."""
+        queue, done = list(self.unsure), 0
+        while queue and len(self.points) > 1:
+            cuts, done = queue.pop(), done + 1
+            before = self.values[cuts]
+            self._climb(cuts, self._nearest(cuts, 2 * len(cuts)))
+            gained = self.values[cuts] > before + _SAME_HEIGHT
+            if gained or cuts in self.unsure:
+                near = (c for c in self.values if np.abs(np.subtract(c, cuts)).sum() == 1)
+                queue += [c for c in near if c not in queue and (gained or c not in self.unsure)]
+            self.unsure = [other for other in self.unsure if other != cuts or other in queue]
+            if self.progress is not None:
+                self.progress("Checking cuts", done, done + len(queue))
+
+    def ranked(self) -> list[Cuts]:
+        return sorted(self.values, key=self.values.__getitem__, reverse=True)
+
+    def lattice(self, number: int, stride: int) -> Iterable[Cuts]:
+        """Every valid set whose spare lengths are multiples of ``stride``."""
+        spare = self.last - self.first - (number + 1) * self.least
+        for places in combinations(range(spare // stride + number), number):
+            yield tuple(
+                self.first + (k + 1) * self.least + (p - k) * stride for k, p in enumerate(places)
+            )
+
+    def lattice_size(self, number: int, stride: int) -> int:
+        spare = self.last - self.first - (number + 1) * self.least
+        return math.comb(spare // stride + number, number)
+
+    def refine(self, cuts: Cuts, stride: int) -> None:
+        """Move one cut at a time while that helps: anywhere, then ever closer to where it is."""
+        anywhere, step = np.arange(self.first, self.last, stride), stride
+        while True:
+            before = cuts
+            for k in range(len(cuts)):
+                places = anywhere if step == stride else cuts[k] + step * np.arange(-3, 4)
+                sets = [cuts, *(tuple(sorted((*cuts[:k], int(p), *cuts[k + 1 :]))) for p in places)]
+                self.fit(sets)
+                cuts = max(sets, key=lambda c: self.values.get(c, -np.inf))
+            if cuts == before:
+                if step == 1:
+                    return
+                step = -(-step // 3)
+
+    def profiles(self) -> tuple[list[Profile], Profile | None]:
+        sets, values = np.array(list(self.values)), np.array(list(self.values.values()))
+        times, places = np.unique(sets, return_inverse=True)
+        places = places.reshape(sets.shape)
+        best = np.full((sets.shape[1], len(times)), -np.inf)
+        np.maximum.at(best, (np.arange(sets.shape[1]), places), values[:, None])
+        if sets.shape[1] != 2:
+            return [(times, profile) for profile in best], None
+        surface = np.full((len(times),) * 2, -np.inf)
+        surface[places[:, 0], places[:, 1]] = values
+        return [(times, profile) for profile in best], (times, surface)
+
+
+@dataclass(frozen=True, eq=False)
+class JointSearch:
+    """Every set of cuts where that is affordable; otherwise a lattice, then one cut at a time.
+
+    Attributes:
+        effort: The part of the usual effort to spend.
+    """
+
+    family: Family
+    least: int
+    effort: float = 1.0
+
+    def _best(
+        self, cohort: Cohort, number: int, fewer: Found | None, progress: Progress | None
+    ) -> Found:
+        family, rng = self.family, np.random.default_rng(self.family.options["seed"])
+        first, last = span_of(cohort)
+        even = tuple(np.linspace(first, last, number + 2)[1:-1].astype(int).tolist())
+        is_thorough = self.effort == 1 and not family.is_concave(family.member())
+        parents = family.guesses(family.member())[: 2 if is_thorough else 1]
+        given = family.lay_out(family.member(even))
+        land = _Landscape(
+            cohort, *given, parents, _SHAKEN_STARTS * is_thorough, self.least, rng, progress
+        )
+        work = land.problem(even).likelihood.work * (len(parents) + land.shaken + 1)
+        budget = max(self.effort * _AFFORDABLE / _STEPS / (work + _OVERHEAD), _LEAST_FITS)
+        stride, is_whole = 1, land.lattice_size(number, 1) <= budget
+        while not is_whole and land.lattice_size(number, stride) > budget / 3:
+            stride += 1 + stride // 8
+        land.fit(land.lattice(number, stride))
+        if not is_whole:
+            fine = max(-(-(last - first) * 12 * number // int(budget)), 2)
+            # A cut added to the last best set keeps a larger model from fitting worse.
+            if fewer is not None and len(fewer.cuts) == number - 1:
+                land.fit((*fewer.cuts, place) for place in range(first, last, fine))
+            for cuts in land.ranked()[:_CLIMBED_FROM]:
+                land.refine(cuts, fine)
+        if is_thorough:
+            land.revisit()
+        best, is_sound = land.ranked()[0], not land.failed
+        guess = Guess.at(land.model, land.points[best])
+        return Found(best, land.values[best], is_whole and is_sound, land.profiles, is_sound, guess)
+
+    def __call__(
+        self, cohort: Cohort, numbers: list[int], progress: Progress | None
+    ) -> list[Found]:
+        found: list[Found] = []
+        for number in numbers:
+            found.append(self._best(cohort, number, found[-1] if found else None, progress))
+        return found

@@ -1,0 +1,168 @@
+"""From a cohort and the options to a model, in which every parameter has its place."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxmarkov.cohort.hidden import HiddenCohort
+from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.cohort.step_counts import gradient_scale, step_counts
+from jaxmarkov.data.design import Design
+from jaxmarkov.data.distributions import parse_distribution
+from jaxmarkov.data.terms import NO_TERM, as_formula, coefficient_slots
+from jaxmarkov.errors import InputError
+from jaxmarkov.model.custom_emission import CustomDensity, CustomEmission
+from jaxmarkov.model.emissions import Scale, density_named
+from jaxmarkov.model.layout import Layout
+from jaxmarkov.model.outcomes import Categorical, Numeric, Outcome
+from jaxmarkov.model.rows import StochasticRows
+from jaxmarkov.model.spec import Model
+from jaxmarkov.solvers.newton import Coordinates
+
+Options = Mapping[str, Any]
+"""The keywords of a fit."""
+
+
+def _slots(cells: np.ndarray, design: Design, options: Options, keyword: str) -> np.ndarray:
+    """A coefficient of its own for each column of the keyword's formula, in each cell."""
+    text, flag = as_formula(options.get(keyword)), "--" + keyword.replace("_", "-")
+    columns = design.select(text, flag) if text else np.zeros(len(design.columns), bool)
+    present = cells[..., None] & columns
+    design.require_margins(present)
+    return np.where(present, present.cumsum().reshape(present.shape) - 1, NO_TERM)
+
+
+def _rows(
+    layout: Layout,
+    free: np.ndarray,
+    preferred: np.ndarray,
+    count: float,
+    terms: tuple[Design, Options, str],
+) -> StochasticRows:
+    reference = np.arange(free.shape[1]) == np.where(free, preferred, -np.inf).argmax(1)[:, None]
+    slots, counts = _slots((free & ~reference)[None], *terms), free * count / free.sum()
+    return layout.rows(free, np.zeros(free.shape), slots, counts, preferred=preferred)
+
+
+def _opening(layout: Layout, cohort: HiddenCohort, options: Options) -> StochasticRows:
+    states, terms = (
+        cohort.structure.states,
+        (cohort.covariates.design, options, "initial_covariates"),
+    )
+    order = -np.arange(len(states))[None]
+    if options.get("initial") is None:
+        subjects = cohort.histories.subject_weights.sum()
+        return _rows(layout, ~cohort.observation.ended[None], order, subjects, terms)
+    if options.get("initial_covariates"):
+        raise InputError(
+            "--initial fixes the initial distribution. Drop it, or --initial-covariates."
+        )
+    fixed, free = parse_distribution(options["initial"], states, "--initial")[None], order == 0
+    return layout.rows(free, fixed, _slots(free[None], *terms), free * 1.0)
+
+
+def _scale(values: np.ndarray) -> Scale:
+    """The mean and the standard deviation, unless a few wild values would set them."""
+    low, high = np.quantile(values, [0.01, 0.99])
+    if values.std() > high - low > 0:
+        values = np.clip(values, low, high)
+    return Scale(float(values.mean()), float(values.std()))
+
+
+def _outcome(
+    layout: Layout,
+    cohort: HiddenCohort,
+    number: int,
+    options: Options,
+    custom: CustomEmission | None,
+) -> Outcome:
+    spec, weight = cohort.observation, cohort.histories.weight
+    kind, column, emits = spec.kinds[number], spec.columns[number], ~spec.ended
+    terms = cohort.covariates.design, options, "emission_covariates"
+    if column is None:
+        same = np.equal.outer(
+            np.array(spec.structure.states, object), np.array(spec.labels, object)
+        )
+        return Categorical(_rows(layout, spec.shows, same * 1.0, weight.sum(), terms))
+    values = cohort.of(column)
+    given = ~np.isnan(values)
+    if not given.any() or np.ptp(values[given]) == 0:
+        raise InputError(
+            f'Column "{column}" has fewer than two different values. Name another with --value.'
+        )
+    if kind == "categorical":
+        free = emits[:, None] | (np.arange(len(spec.levels[number])) == 0)
+        return Categorical(_rows(layout, free, 0.0 * free, weight[given].sum(), terms))
+    density = (
+        density_named(kind)
+        if custom is None
+        else CustomDensity(np.atleast_1d(custom.guess).shape[-1], custom.log_density, custom.guess)
+    )
+    scale, width = _scale(values[given]), len(density.names)
+    count = weight[given].sum() / emits.sum() * density.information(scale)
+    entries, slots = np.full((len(emits), width), -1), _slots(emits, *terms)
+    entries[emits] = layout.place(np.full((emits.sum(), width), count))
+    slots[slots >= 0] = layout.place(np.full((slots >= 0).sum(), count))
+    return Numeric(entries, slots, scale, density)
+
+
+def _typical_counts(cohort: Cohort) -> np.ndarray:
+    """Hidden moves cannot be counted, so each is taken to happen at a few of the visits."""
+    if not isinstance(cohort, HiddenCohort):
+        return gradient_scale(step_counts(cohort), cohort)
+    size, stays = len(cohort.structure.states), max(cohort.summary.gaps[1] / 100, 1)
+    return np.asarray(cohort.histories.weight.sum() / size * np.where(np.eye(size), stays, 0.05))
+
+
+def _first_states(cohort: Cohort) -> np.ndarray:
+    rows, states = cohort.histories, cohort.structure.states
+    firsts = rows.first & rows.known
+    if states != rows.labels or not rows.weight[firsts].any():
+        return np.asarray(np.eye(len(states))[0])
+    return (
+        np.bincount(rows.state[firsts], rows.weight[firsts], len(states))
+        / rows.weight[firsts].sum()
+    )
+
+
+def lay_out(
+    cohort: Cohort,
+    options: Options,
+    cuts: tuple[int, ...] = (),
+    classes: int = 1,
+    custom: tuple[CustomEmission | None, ...] = (),
+) -> tuple[Model, Coordinates]:
+    """The model, and which entries of its point form simplices. Classes share coefficients."""
+    layout, structure, design = Layout(), cohort.structure, cohort.covariates.design
+    slots = coefficient_slots(
+        design, structure, options, len(cuts) + 1, options.get("share_intervals")
+    )  # type: ignore[arg-type]
+    slots = np.tile(slots, (classes, 1, 1, 1))
+    counts = _typical_counts(cohort) / len(slots)
+    parts: dict[str, Any] = {
+        "transitions": layout.transitions(structure, slots, counts, cohort.link)
+    }
+    if isinstance(cohort, HiddenCohort):
+        parts |= {"observation": cohort.observation, "opening": _opening(layout, cohort, options)}
+    if classes > 1:
+        order, subjects = -np.arange(classes)[None], cohort.histories.subject_weights.sum()
+        terms = design, options, "class_covariates"
+        parts["membership"] = _rows(layout, order <= 0, order, subjects, terms)
+    if isinstance(cohort, HiddenCohort):
+        parts["outcomes"] = tuple(
+            _outcome(layout, cohort, number, options, custom[number] if custom else None)
+            for number in range(len(cohort.observation.kinds))
+        )
+    centre, spread = cohort.standardisation
+    model = Model(
+        states=structure.states,
+        start=_first_states(cohort),
+        cuts=cuts,
+        earliest=cohort.summary.times[0] if cuts else 0,
+        design=design,
+        centre=centre,
+        spread=spread,
+        **parts,
+    )
+    return model, layout.coordinates

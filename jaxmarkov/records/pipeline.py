@@ -1,0 +1,256 @@
+"""The one way from records to a result: read, check, search, choose, describe and resample."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from jaxmarkov.cohort.hidden import HiddenCohort
+from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.counts.roots import oscillation
+from jaxmarkov.counts.steady import steady_structure, with_steady_fit
+from jaxmarkov.data.distributions import parse_values
+from jaxmarkov.data.groups import subject_groups
+from jaxmarkov.data.histories import Histories
+from jaxmarkov.data.settings import plain_settings
+from jaxmarkov.data.terms import require_intervals
+from jaxmarkov.errors import InputError
+from jaxmarkov.model.layout import dimension
+from jaxmarkov.records.cuts import (
+    CutRequest,
+    cut_search,
+    profiles_of,
+    test_one_more,
+    with_searched_cuts,
+)
+from jaxmarkov.records.description import describe
+from jaxmarkov.records.family import Family, Maximum, Member
+from jaxmarkov.records.guesses import Guess
+from jaxmarkov.records.idle_options import idle_option_notices
+from jaxmarkov.records.parameters import Options
+from jaxmarkov.records.reading import Reading
+from jaxmarkov.records.result import HiddenFit, PanelFit, PiecewiseFit, RecordFit
+from jaxmarkov.records.split_search import Found, span_of
+from jaxmarkov.results.comparison import CRITERIA, Candidate, choice_notice
+from jaxmarkov.results.uncertain import check_resampling
+from jaxmarkov.runtime.effort import check_effort, one_of, whole_option
+from jaxmarkov.runtime.workers import Progress, require_same_work
+from jaxmarkov.solvers.climb import METHODS
+
+MAX_CLASSES = 8
+_RESAMPLING = {"bootstrap": None, "draws": None, "draws_from": "posterior", "prior": None}
+
+Result = TypeVar("Result", bound=RecordFit)
+
+
+@dataclass(frozen=True, eq=False)
+class _Entrant:
+    """One of the models among which the result is chosen.
+
+    Attributes:
+        best: Its fit. Where the search for cuts is exact, only the chosen model needs one.
+    """
+
+    family: Family
+    found: Found
+    candidate: Candidate
+    best: Maximum | None
+
+
+@dataclass(frozen=True, eq=False)
+class Pipeline(Generic[Result]):
+    """Checked options, and the kind of result that they are for."""
+
+    kind: type[Result]
+    given: Options
+    options: Options
+    settings: dict[str, Any]
+    resampling: dict[str, Any]
+    request: CutRequest
+    progress: Progress | None
+    before_fitting: Callable[[Cohort], None]
+
+    @classmethod
+    def of(cls, kind: type[Result], given: Options) -> "Pipeline[Result]":
+        """Refuse what cannot be used, before any file is read."""
+        options = {name: value for name, value in given.items() if value is not None}
+        progress, announce = options.pop("progress", None), options.pop("announce", None)
+        resampling = {name: options.pop(name, default) for name, default in _RESAMPLING.items()}
+        check_resampling(**resampling)
+        settings = plain_settings(options)
+        options["starts"], options["seed"] = check_effort(given.get("starts"), given.get("seed", 0))
+        options["classes"] = whole_option("--classes", options.get("classes", 1), 1)
+        if options["classes"] > MAX_CLASSES:
+            raise InputError(
+                f"--classes is {options['classes']}, over the limit of {MAX_CLASSES}. Give fewer."
+            )
+        if options.get("class_covariates") and options["classes"] == 1:
+            raise InputError("--class-covariates needs latent classes. Add --classes 2.")
+        one_of("--criterion", options.setdefault("criterion", CRITERIA[0]), CRITERIA)
+        one_of("--solver", options.get("solver", METHODS[0]), METHODS)
+        request = CutRequest.of(options, "0-3" if kind is PiecewiseFit else None)
+        require_intervals(options, max(request.numbers) + 1)  # type: ignore[arg-type]
+        # Each family has always recorded one of its defaults.
+        usual = {
+            PiecewiseFit: {"criterion": options["criterion"]},
+            HiddenFit: {"seed": options["seed"]},
+        }
+        settings = {k: v for k, v in settings.items() if k != "seed"} | usual.get(kind, {})
+        return cls(
+            kind,
+            given,
+            options,
+            settings,
+            resampling,
+            request,
+            progress,
+            lambda cohort: announce and announce(cohort.summary),
+        )
+
+    def run(self, records: object) -> Result | dict[str, Result]:
+        """One fit or, with ``by``, one for each group."""
+        if self.kind is HiddenFit:
+            reading = Reading.hidden(records, self.options)
+        else:
+            reading = Reading.recorded(
+                records, self.options, "changes" if self.kind is PiecewiseFit else "visits"
+            )
+        histories, column = reading.histories, self.options.get("by")
+        if column is None:
+            return self._fit(reading, histories)
+        (names, group), fits = subject_groups(histories, column, "--by"), {}
+        for number, name in enumerate(names):
+            # Each group collects its own notices, after those about the whole file.
+            table = replace(histories.table, notices=list(histories.notices))
+            part = replace(histories.take(group[histories.owner] == number), table=table)
+            try:
+                fits[name] = self._fit(reading, part)
+            except InputError as error:
+                raise InputError(f"For {column}={name}: {error}") from error
+        return fits
+
+    def _fit(self, reading: Reading, histories: Histories) -> Result:
+        entrants: list[_Entrant] = []
+        for cohort in reading.cohorts(histories):
+            least, reference = self.request.least_length(cohort), self._reference(cohort)
+            if not entrants:
+                require_same_work(cohort.data_hash, self.settings, self.options["seed"])
+                self.before_fitting(cohort)
+            seeds = _with_one_more_state(entrants[-1].family, cohort) if entrants else ()
+            family = Family(cohort, self.options, reading.custom, seeds, self.progress)
+            entrants += self._entrants(family, least, by_states=len(reading.observations) > 1)
+        criterion, candidates = self.options["criterion"], [e.candidate for e in entrants]
+        chosen = int(np.argmin([getattr(candidate, criterion) for candidate in candidates]))
+        entrant = entrants[chosen]
+        fit = self._result(entrant, least, reference)
+        if len(entrants) > 1:
+            # The values of an exact search for cuts all lack the same constant.
+            offset = (fit.log_likelihood - entrant.candidate.log_likelihood) * (
+                entrant.best is None
+            )
+            candidates = [_shifted(candidate, offset) for candidate in candidates]
+            notices = (*fit.notices, choice_notice(candidates, chosen, criterion))
+            fit = replace(fit, candidates=tuple(candidates), notices=notices)
+        fit = replace(
+            fit, notices=(*fit.notices, *idle_option_notices(self.given, fit, self.request))
+        )
+        return fit.resample(**self.resampling, progress=self.progress)
+
+    def _reference(self, cohort: Cohort) -> dict[str, Any]:
+        design, given = (
+            cohort.covariates.design,
+            parse_values(self.options.get("reference"), "--reference"),
+        )
+        chosen = {name: design.value(name, value, "--reference") for name, value in given.items()}
+        return dict(design.typical or {}) | chosen
+
+    def _entrants(self, family: Family, least: int, *, by_states: bool) -> list[_Entrant]:
+        """The best model with each number of cuts."""
+        cohort, request, entrants = family.cohort, self.request, []
+        if request.given is None and max(request.numbers):
+            found = cut_search(family, max(request.numbers), least)(
+                cohort, request.numbers, self.progress
+            )
+        else:
+            found = [Found(request.given or (), 0.0, exhaustive=True)]
+        for cuts in found:
+            member, best, value, converged = (
+                family.member(cuts.cuts),
+                None,
+                cuts.value,
+                cuts.converged,
+            )
+            if len(found) == 1 or cuts.guess is not None:
+                known = (cuts.guess,) if cuts.guess and not family.is_concave(member) else ()
+                best = family.maximum(member, known)
+                value, converged = best.peak.value, best.peak.converged
+            size = dimension(best.coordinates if best else family.lay_out(member)[1])
+            names = [f"{len(cohort.structure.states)} states"] * by_states
+            if request.given is None:
+                size += len(cuts.cuts)
+                names += [f"cuts at {', '.join(map(str, cuts.cuts))}" if cuts.cuts else "no cuts"]
+            observations = cohort.histories.weight @ cohort.is_observed
+            candidate = Candidate.scored(" and ".join(names), value, size, observations, converged)
+            entrants.append(_Entrant(family, cuts, candidate, best))
+        return entrants
+
+    def _result(self, entrant: _Entrant, least: int, reference: dict[str, Any]) -> Result:
+        family, found, is_estimated = entrant.family, entrant.found, self.request.given is None
+        cohort, cuts, member = family.cohort, found.cuts, family.member(found.cuts)
+        best = entrant.best or family.maximum(member)
+        fields = describe(cohort, best, by_interval=self.kind is PiecewiseFit or bool(cuts))
+        fields["n_parameters"] += is_estimated * len(cuts)
+        if not found.exhaustive:
+            fields["notices"] += (
+                "The search for cuts was not exhaustive, so better ones may exist. A longer "
+                "--cycle, fewer cuts or fewer distinct covariate values can make it so.",
+            )
+        if is_estimated and cuts and min(np.diff(np.sort([*span_of(cohort), *cuts]))) == least > 1:
+            fields["notices"] += (
+                f"An interval is as short as --min-length {least} allows, so that option sets a cut.",
+            )
+        if self.request.replicates:
+            fields["cut_test"] = test_one_more(family, best, least, self.request.replicates)
+        fit = self.kind(
+            **fields,
+            **profiles_of(found, best.peak.value),  # type: ignore[arg-type]
+            seed=self.options["seed"],
+            settings=self.settings,
+            cuts_estimated=is_estimated,
+            exhaustive=found.exhaustive,
+            min_length=least if is_estimated else None,
+            reference=reference,
+            window=self.options.get("window"),
+            _problem=lambda: (
+                with_searched_cuts(family, cuts, least)
+                if is_estimated and cuts
+                else family.problem(member)
+            ),
+        )
+        if self.kind is not PanelFit or member[1:] != Member()[1:] or family.tables.gaps[-1] == 1:
+            return fit
+        typical = best.model.matrices(best.estimate.point, best.model.centre[None])[0, 0]
+        if oscillation(typical) is None:
+            return fit
+        steady = None
+        if (structure := steady_structure(cohort.structure)) and cohort.structure.min_stay < 0.5:
+            other = replace(family, cohort=replace(cohort, structure=structure))
+            steady = self._result(replace(entrant, family=other, best=None), least, reference)
+        return with_steady_fit(replace(fit, oscillates=True), steady)
+
+
+def _shifted(candidate: Candidate, offset: float) -> Candidate:
+    assert candidate.aic is not None and candidate.bic is not None
+    scores = {"aic": candidate.aic - 2 * offset, "bic": candidate.bic - 2 * offset}
+    return replace(candidate, log_likelihood=candidate.log_likelihood + offset, **scores)  # type: ignore[arg-type]
+
+
+def _with_one_more_state(smaller: Family, cohort: Cohort) -> tuple[Guess, ...]:
+    """The plainest smaller model with each state doubled in turn, which keeps its likelihood."""
+    assert isinstance(smaller.cohort, HiddenCohort)
+    size = len(smaller.cohort.structure.states)
+    if len(cohort.structure.states) != size + 1:
+        return ()
+    best, living = smaller.guesses(Member())[0], np.flatnonzero(~smaller.cohort.observation.ended)
+    return tuple(best.with_states(np.insert(np.arange(size), state, state)) for state in living)

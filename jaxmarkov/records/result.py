@@ -1,0 +1,290 @@
+"""The result of a fit to subject records."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from jaxmarkov.cohort.data_summary import DataSummary
+from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.data.distributions import parse_values
+from jaxmarkov.data.ranges import whole_numbers
+from jaxmarkov.data.record_options import check_keywords
+from jaxmarkov.errors import InputError, NoticeWarning
+from jaxmarkov.record import Record
+from jaxmarkov.records.coefficients import Coefficient
+from jaxmarkov.records.decoding import Subjects
+from jaxmarkov.records.reading import new_cohort
+from jaxmarkov.records.summary import record_sections
+from jaxmarkov.results.comparison import Candidate
+from jaxmarkov.results.fit import Fit, Mode
+from jaxmarkov.results.scenario import complete_profile, require_stochastic
+from jaxmarkov.summary import Section
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_FORECAST = 1_000_000
+# What described the fitted file, and need not hold for a new one.
+_OF_THE_FITTED_FILE = ("weights", "survey_weights", "sheet", "by", "group", "known", "true_state")
+# The JSON keys that only models with some feature have.
+_KEYS = {
+    "one matrix": "transition_matrix modes starts failed",
+    "panel": "oscillates steady_fit",
+    "cuts": "cuts transition_matrices cuts_estimated exhaustive min_length cut_profiles "
+    "cut_surface cut_intervals cut_test candidates reference",
+    "classes": "class_shares class_matrices other_coefficients",
+    "hidden": "initial observed_states emission_matrix emission emissions window candidates",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class CutProfile(Record):
+    """The best log-likelihood with a cut at each time, or with a pair; NaN if not fitted."""
+
+    times: np.ndarray
+    log_likelihoods: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class CutTest(Record):
+    """A parametric bootstrap test for one more cut.
+
+    Attributes:
+        cuts: The best cuts with one more.
+        statistic: Twice the gain in log-likelihood.
+    """
+
+    cuts: tuple[int, ...]
+    statistic: float
+    p_value: float
+    replicates: int
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class RecordFit(Fit):
+    """A fit to subject records. Probabilities and emissions are at all covariates zero.
+
+    Attributes:
+        data: The records as they were fitted, and the rows that were left out.
+        observed: ``"visits"`` or ``"changes"``.
+        exact: The states whose cycle of entry was taken as known.
+        link: How covariates act on the moves, or None without any.
+        coefficients: Their effects.
+        transition_matrix: For one cycle, in the first interval and the first, slowest class.
+        standard_errors: Those of ``transition_matrices`` if there can be cuts, and otherwise of
+            ``transition_matrix``; NaN where undefined.
+        flat_moves: Moves, as ``"a:b"``, whose probability the data cannot determine.
+        optimality_residual: The largest violation of the first-order conditions for a maximum.
+        modes: The distinct maxima, best first.
+        starts: How many starts ran, of which some ``failed``.
+        candidates: The numbers of cuts or of hidden states that were compared.
+        oscillates: Whether a panel fit has a large negative or complex eigenvalue.
+        steady_fit: The fit with ``min_stay=0.5``, offered when it does.
+        cuts: The times at which a new interval begins.
+        transition_matrices: (intervals, S, S), in the first class.
+        cuts_estimated: Whether the cuts were searched for, and so count as parameters.
+        exhaustive: Whether every set of cuts was covered, so that these are the best.
+        min_length: The shortest interval that the search allowed.
+        cut_profiles: The profile likelihood of each cut; ``cut_surface`` is that of two.
+        cut_test: The test for one more cut, if it was asked for.
+        reference: The covariates that the summary's matrices and conversion factors refer to.
+        class_shares: The latent classes' probabilities.
+        class_matrices: Their matrices in the first interval, from slow to fast.
+        other_coefficients: The effects on ``"initial"``, ``"class"`` and each outcome. Their
+            ``from`` is the hidden state, and their ``to`` the state, class, label or parameter.
+        initial: The distribution of the hidden state at a subject's first row.
+        emission_matrix: From hidden states to ``observed_states``, if states can be misread.
+        emission: The first other outcome's parameters, each a list by state: ``mean`` and ``sd``,
+            ``rate``, or its labels' probabilities. NaN in an absorbing state.
+        emissions: The same for every outcome with a column, by its name.
+        window: The cycles pooled into one step, if any were.
+    """
+
+    data: DataSummary
+    observed: str
+    exact: tuple[str, ...]
+    link: str | None
+    coefficients: tuple[Coefficient, ...]
+    transition_matrix: np.ndarray
+    standard_errors: np.ndarray
+    flat_moves: tuple[str, ...]
+    optimality_residual: float
+    modes: tuple[Mode, ...] = ()
+    starts: int = 0
+    failed: int = 0
+    candidates: tuple[Candidate, ...] = ()
+    oscillates: bool = False
+    steady_fit: RecordFit | None = None
+    cuts: tuple[int, ...] = ()
+    transition_matrices: np.ndarray
+    cuts_estimated: bool = False
+    exhaustive: bool = True
+    min_length: int | None = None
+    cut_profiles: tuple[CutProfile, ...] = ()
+    cut_surface: CutProfile | None = None
+    cut_test: CutTest | None = None
+    reference: dict[str, Any] = field(default_factory=dict)
+    class_shares: np.ndarray
+    class_matrices: np.ndarray
+    other_coefficients: dict[str, tuple[Coefficient, ...]] = field(default_factory=dict)
+    initial: np.ndarray | None = None
+    observed_states: tuple[str, ...] | None = None
+    emission_matrix: np.ndarray | None = None
+    emission: dict[str, np.ndarray] | None = None
+    emissions: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    window: int | None = None
+    _cohort: Cohort = None  # type: ignore[assignment]
+
+    # The groups of JSON keys that a family always has.
+    _features: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether cuts were given or sought."""
+        return "cuts" in self._features or self.cuts_estimated or bool(self.cuts)
+
+    @property
+    def cut_intervals(self) -> np.ndarray | None:
+        """(cuts, 2) the central 95% of each cut's bootstrap replicates, if there are any."""
+        if self.bootstrap is None or not self.bootstrap.count or not self.cuts_estimated:
+            return None
+        return np.quantile(self.bootstrap.cuts, [0.025, 0.975], axis=0, method="inverted_cdf").T
+
+    def _json_items(self) -> dict[str, Any]:
+        features = [
+            *self._features,
+            *["cuts"] * self.has_intervals,
+            *["classes"] * (self._model.classes > 1),
+        ]
+        absent = set(" ".join(_KEYS.values()).split())
+        absent -= {key for feature in features for key in _KEYS[feature].split()}
+        absent -= {"reference"} & self.settings.keys()
+        items = super()._json_items() | {"cut_intervals": self.cut_intervals}
+        return {key: value for key, value in items.items() if key not in absent}
+
+    def _sections(self) -> list[Section]:
+        return record_sections(self)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Every parameter with its interval, as from :meth:`intervals`."""
+        return self.intervals()
+
+    def decode(
+        self, records: object = None, *, forecast: Any = None, **reading: Any
+    ) -> pd.DataFrame:
+        """For each visit, the state on the most likely path and each state's probability.
+
+        Args:
+            records: New subjects. By default, those that were fitted.
+            forecast: Cycles after each subject's last row, such as ``[6, 12]``, to add rows for.
+                They keep the last covariates, and ``most_likely`` is the likeliest single state.
+            reading: Options such as ``subject`` or ``sheet``, where they differ from the fit's.
+                A hidden model's ``known`` and ``true_state`` are read only if named here.
+        """
+        ahead = [] if forecast is None else whole_numbers(forecast, "--forecast", MAX_FORECAST)
+        return self._subjects(records, reading).frame(ahead)
+
+    def score(self, records: object = None, **reading: Any) -> pd.DataFrame:
+        """Each subject's log-likelihood. The arguments are those of :meth:`decode`."""
+        import pandas as pd
+
+        subjects = self._subjects(records, reading)
+        values = subjects.decode().log_likelihoods
+        return pd.DataFrame({"subject": subjects.labels, "log_likelihood": values})
+
+    def _subjects(self, records: object, reading: dict[str, Any]) -> Subjects:
+        check_keywords(reading, "decode", ("known", "true_state", "value_codes"))
+        cohort, notices = self._cohort, []
+        if records is not None:
+            kept = {name: v for name, v in self.settings.items() if name not in _OF_THE_FITTED_FILE}
+            cohort = new_cohort(records, self._model, kept | reading, self.observed)
+            # The fit's own options need not all have something to do in a new file.
+            notices = [text for text in cohort.notices if " has no effect" not in text or reading]
+        elif cohort is None:
+            raise InputError("A saved fit holds no subjects. Give the records to decode.")
+        elif reading:
+            notices = [f"Without new records there is nothing for {', '.join(reading)} to change."]
+        for text in notices:
+            warnings.warn(text, NoticeWarning, stacklevel=3)
+        return Subjects(cohort, self._model, self._estimate.point)
+
+    def baseline(self, reference: Any = None, **options: Any) -> pd.DataFrame:
+        """Each interval's one-cycle probabilities at a reference profile, with standard errors."""
+        profile = complete_profile(self._model, reference, "--reference")
+        return self._at_profiles([profile], lambda m: m[:, :, 0], "probability", **options)
+
+    def conversion_factors(
+        self, profile: Any, reference: Any = None, **options: Any
+    ) -> pd.DataFrame:
+        """Each move's probability at ``profile`` divided by that at the reference.
+
+        Covariates that ``profile`` leaves out keep their reference values.
+        """
+        base = complete_profile(self._model, reference, "--reference")
+        other = complete_profile(self._model, base | parse_values(profile, "--profile"))
+        frame = self._at_profiles(
+            [base, other], lambda m: m[:, :, 1] / m[:, :, 0], "positive", **options
+        )
+        return frame[frame["from"] != frame["to"]].reset_index(drop=True)
+
+    def _at_profiles(
+        self,
+        profiles: list[dict[str, Any]],
+        choose: Callable[[np.ndarray], np.ndarray],
+        bounds: str,
+        *,
+        level: float | None = 0.95,
+        method: str = "likelihood",
+    ) -> pd.DataFrame:
+        import pandas as pd
+
+        model, design = self._model, self._model.design.encode(profiles)
+        require_stochastic(model, model.chain(self._estimate.point, design), profiles)
+        free = model.transitions.free & ~model.absorbing[:, None]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            found = self._spread(
+                lambda points, _: choose(model.matrices(points, design))[:, :, free],
+                bounds,
+                level,
+                method,
+            )
+        labels = [
+            (regime or {"interval": 1}) | {"from": self.states[i], "to": self.states[j]}
+            for regime in model.regimes
+            for i, j in np.argwhere(free)
+        ]
+        return pd.DataFrame(labels).assign(**{k: v.ravel() for k, v in found._asdict().items()})
+
+
+class PanelFit(RecordFit):
+    """What :func:`fit_panel` returns. See :class:`RecordFit`."""
+
+    _features = ("one matrix", "panel")
+
+    def _title(self) -> str:
+        return f"Markov chain fitted to the {self.observed} of {self.data.subjects:,} subjects"
+
+
+class PiecewiseFit(RecordFit):
+    """What :func:`fit_piecewise` returns. See :class:`RecordFit`."""
+
+    _features = ("cuts",)
+
+    def _title(self) -> str:
+        subjects = f"{self.data.subjects:,} subjects"
+        return f"Piecewise Markov model fitted to the {self.observed} of {subjects}"
+
+
+class HiddenFit(RecordFit):
+    """What :func:`fit_hmm` returns. See :class:`RecordFit`."""
+
+    _features = ("one matrix", "classes", "hidden")
+
+    def _title(self) -> str:
+        subjects = f"{self.data.subjects:,} subjects"
+        return f"Hidden Markov model with {len(self.states)} states, fitted to {subjects}"

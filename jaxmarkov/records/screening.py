@@ -1,0 +1,70 @@
+"""A sample of a large cohort, on which many starts can be tried.
+
+Subjects with anything rare are drawn more often and weighted down to match, so the sample's
+likelihood estimates the whole one and still feels, say, the few rows whose state is known.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from jaxmarkov.cohort.hidden import HiddenCohort
+from jaxmarkov.cohort.preparation import Cohort
+
+_LEAST_ROWS = 6_000
+_MOST_ROWS = 30_000
+# The subjects wanted with each rare feature.
+_WANTED = 30
+_OUTLYING = 5.0
+
+
+def _features(cohort: Cohort) -> Iterator[np.ndarray]:
+    """Small whole numbers for each row, any value of which may be rare."""
+    rows = cohort.histories
+    yield rows.state * (len(rows.sets) + 1) + np.where(rows.first, 0, np.roll(rows.state, 1) + 1)
+    for column in cohort.design.T:
+        if np.isin(column, (column.min(), column.max())).all():
+            yield (column > 0)[cohort.covariates.pattern]
+        elif (np.abs(column) > _OUTLYING).any():
+            yield (np.abs(column) > _OUTLYING)[cohort.covariates.pattern]
+    if not isinstance(cohort, HiddenCohort):
+        return
+    yield cohort.true_state[rows.row] + 1
+    yield cohort.trusted[rows.row] * (rows.state + 1)
+    for kind, name in zip(cohort.observation.kinds, cohort.observation.columns, strict=True):
+        if name is not None:
+            values = cohort.of(name)
+            if kind != "categorical":
+                low, high = np.nanquantile(values, [0.01, 0.99])
+                values = (
+                    np.clip(np.trunc((values - (low + high) / 2) / (high - low + 1e-300)), -1, 1)
+                    + 1
+                )
+            yield np.nan_to_num(values + 1)
+
+
+def screening_sample(cohort: Cohort, seed: int) -> tuple[Cohort, float] | None:
+    """The sample and the fraction of the cohort that it stands for, unless it would save little."""
+    rows = cohort.histories
+    lengths = np.bincount(rows.owner, cohort.is_observed | rows.first)
+    wanted = np.clip(lengths.sum() // 25, _LEAST_ROWS, _MOST_ROWS)
+    fraction = wanted / lengths.sum()
+    if fraction > 0.5 or fraction * len(lengths) < 50:
+        return None
+    rarity = np.zeros(len(lengths))
+    for feature in _features(cohort):
+        codes = feature.astype(int)
+        rare = np.bincount(codes)[codes] * fraction < _WANTED * len(rows) / len(lengths)
+        code, owner = np.divmod(
+            np.unique(codes[rare] * len(lengths) + rows.owner[rare]), len(lengths)
+        )
+        np.maximum.at(rarity, owner, 1 / np.bincount(code)[code])
+    # Where many features are rare, fewer subjects are kept for each, so that the sample stays small.
+    each = np.clip(wanted / max(rarity @ lengths, 1), 3, _WANTED)
+    chance = np.clip(each * rarity, fraction, 1)
+    chosen = (np.random.default_rng(seed).random(len(chance)) < chance)[rows.owner]
+    if chosen.mean() > 0.6:
+        return None
+    weighted = replace(rows, weight=rows.weight * (fraction / chance)[rows.owner])
+    return replace(cohort, histories=weighted, scale=cohort.standardisation).take(chosen), fraction

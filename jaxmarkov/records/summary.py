@@ -1,0 +1,156 @@
+"""The sections in which a fit to records is printed."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxmarkov.counts.summary import VARIED_HITS, oscillation_section
+from jaxmarkov.errors import InputError, NoticeWarning
+from jaxmarkov.fitting.estimate import spread
+from jaxmarkov.model.links import DEFAULT_LINK, link_named
+from jaxmarkov.records.coefficients import coefficient_table
+from jaxmarkov.records.description import matrix_spread
+from jaxmarkov.results.comparison import candidates_section
+from jaxmarkov.results.fit import describe_starts, modes_section
+from jaxmarkov.results.scenario import describe_profile
+from jaxmarkov.summary import Block, Facts, Paragraph, Section, Table, frame_table, matrix_table
+
+if TYPE_CHECKING:
+    from jaxmarkov.records.result import RecordFit
+
+
+def _cut_blocks(fit: RecordFit) -> list[Block]:
+    facts = [("Cuts", ", ".join(map(str, fit.cuts)) or "none")]
+    if fit.cuts and fit.cuts_estimated:
+        search = "exhaustive" if fit.exhaustive else "NOT exhaustive"
+        facts.append(("Search", f"{search}, with intervals of {fit.min_length} cycles or more"))
+    if (ends := fit.cut_intervals) is not None:
+        facts.append(("95% bootstrap intervals", ", ".join(f"{a} to {b}" for a, b in ends)))
+    if (test := fit.cut_test) is not None:
+        text = (
+            f"cuts at {', '.join(map(str, test.cuts))} give a likelihood-ratio statistic of "
+            f"{test.statistic:.2f}; p = {test.p_value:.3g} from {test.replicates} replicates"
+        )
+        facts.append(("One more cut", text))
+    note = Paragraph("The standard errors below take the cuts as known.")
+    return [Facts(facts), *[note] * (fit.cuts_estimated and bool(fit.cuts))]
+
+
+def _matrix_sections(fit: RecordFit, design: np.ndarray) -> list[Section]:
+    """The matrices are for the reference subject, as zero may lie far outside the data."""
+    model, sections = fit._model, []
+    caption = f"At {describe_profile(fit.reference)}" if fit.link else None
+    edges = list(zip((0, *fit.cuts), (*(f"to {cut}" for cut in fit.cuts), "on"), strict=True))
+    for regime, matrix, errors in zip(
+        model.regimes, *matrix_spread(model, fit._estimate, design), strict=True
+    ):
+        title = f"One-{'cycle' if fit.window is None else 'window'} transition matrix"
+        if fit.has_intervals:
+            number = int(regime.get("interval") or 1)
+            title = "Interval {}: from cycle {} {}".format(number, *edges[number - 1])
+        if "class" in regime:
+            title += f"{', in' if fit.has_intervals else ' of'} class {regime['class']}"
+        blocks: list[Block] = [matrix_table(matrix, fit.states, caption)]
+        if np.isfinite(errors).any():
+            note = "Standard errors (- for an entry that is fixed, at a bound or not determined)"
+            blocks.append(matrix_table(errors, fit.states, note))
+        sections.append(Section(title, blocks))
+    return sections
+
+
+def _with_errors(
+    fit: RecordFit,
+    function: Callable[[np.ndarray], np.ndarray],
+    axes: tuple[Sequence[str], Sequence[str]],
+    corner: str,
+) -> list[Block]:
+    found = spread(
+        lambda points: np.stack([function(p) for p in points]), fit._estimate, "real", 0.95
+    )
+    errors = np.where(found.standard_error > 1e-9, found.standard_error, np.nan)
+    tables = [
+        (found.estimate, None),
+        *[(errors, "Standard errors")] * bool(np.isfinite(errors).any()),
+    ]
+    return [
+        matrix_table(values, axes[0], text, columns=axes[1], corner=corner)
+        for values, text in tables
+    ]
+
+
+def _unseen_sections(fit: RecordFit, design: np.ndarray) -> list[Section]:
+    """The latent classes, the initial distribution and the emissions."""
+    model, sections = fit._model, []
+    if model.classes > 1:
+        axes = ["share"], model.class_names
+        blocks = _with_errors(fit, lambda point: model.class_shares(point, design), axes, "class")
+        sections.append(Section("Latent classes", blocks))
+    if model.opening is not None:
+        blocks = _with_errors(
+            fit, lambda point: model.initial(point, design), (["share"], fit.states), "state"
+        )
+        sections.append(Section("Initial distribution", blocks))
+    for number, column in enumerate(model.outcome_columns):
+
+        def emission(point: np.ndarray, number: int = number) -> np.ndarray:
+            return np.asarray(model.emission(number, point, design)[0])
+
+        corner = "true state" if column else "true \\ seen"
+        blocks = _with_errors(fit, emission, (fit.states, model.parameter_names(number)), corner)
+        sections.append(Section(f"Emission of {column}" if column else "Emission matrix", blocks))
+    return sections
+
+
+def _factor_blocks(fit: RecordFit) -> list[Block]:
+    """Each other level of a covariate, or one unit more, against the reference."""
+    design, rows, header = fit._model.design, [], ()
+    for name in design.variables if fit.link else ():
+        for other in design.alternatives(name, fit.reference[name]):
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", NoticeWarning)
+                    frame = fit.conversion_factors({name: other}, fit.reference, method="delta")
+            except InputError:
+                continue  # The fit has no valid matrix at that value.
+            label = f"{name}={other:.6g}" if isinstance(other, float) else f"{name}={other}"
+            rows += [
+                (label, *row) for row in frame_table(frame.drop(columns=["lower", "upper"])).rows
+            ]
+            header = ("change", *frame.columns[:-4], "factor", "s.e.")
+    caption = "The probability of each move, divided by that at the reference profile"
+    return [Table(header, rows, caption)] if rows else []
+
+
+def record_sections(fit: RecordFit) -> list[Section]:
+    """Those that do not apply are empty."""
+    design, is_piecewise = fit._model.design.encode([fit.reference]), "cuts" in fit._features
+    ratio = link_named(fit.link or DEFAULT_LINK).RATIO
+    facts = [*fit._facts(), ("Optimality residual", f"{fit.optimality_residual:.2g}")]
+    facts += [("Starts", describe_starts(fit))] * (fit.starts > is_piecewise)
+    doubt = [Paragraph("The search did not converge: this may not be a maximum.")]
+    is_table = not (fit.link or fit.cuts or fit._model.classes > 1 or fit._model.outcomes)
+    return [
+        fit.data.section(),
+        candidates_section(fit.candidates),
+        Section("Cut-points", _cut_blocks(fit) if fit.has_intervals else []),
+        *_matrix_sections(fit, design),
+        oscillation_section(fit),
+        *_unseen_sections(fit, design),
+        Section(
+            "Covariates", [coefficient_table(fit.coefficients, ratio)] * bool(fit.coefficients)
+        ),
+        *(
+            Section(
+                f"Covariates on {name}",
+                [coefficient_table(found, "" if np.isnan(found[0].ratio) else "ratio", "of")],
+            )
+            for name, found in fit.other_coefficients.items()
+        ),
+        Section("Conversion factors", _factor_blocks(fit) if is_piecewise else []),
+        Section("How far to trust it", [*doubt * (not fit.converged), Facts(facts)]),
+        modes_section(fit.modes, VARIED_HITS if is_table else None),
+    ]

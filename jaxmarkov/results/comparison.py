@@ -1,0 +1,160 @@
+"""Information criteria and likelihood-ratio tests across fits to the same data."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxmarkov.errors import InputError, NoticeWarning
+from jaxmarkov.record import Record
+from jaxmarkov.results.fit import Fit
+from jaxmarkov.summary import Section, Table, format_number
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+CRITERIA = ("bic", "aic")
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate(Record):
+    """One of the models among which a fit was chosen."""
+
+    model: str
+    log_likelihood: float
+    n_parameters: int
+    aic: float | None
+    bic: float | None
+    converged: bool
+
+    @classmethod
+    def scored(
+        cls, name: str, value: float, size: int, sample: float, converged: bool
+    ) -> Candidate:
+        """From a log-likelihood, its parameters and the sample size."""
+        return cls(
+            name, value, size, 2 * size - 2 * value, np.log(sample) * size - 2 * value, converged
+        )
+
+
+def choice_notice(candidates: Sequence[Candidate], chosen: int, criterion: str) -> str:
+    """Say which of some models of rising size was taken."""
+    more = " It is the largest that was tried, so a larger one may be better."
+    text = f"{criterion.upper()} chose the model with {candidates[chosen].model}."
+    return text + more * (chosen == len(candidates) - 1)
+
+
+def candidates_section(candidates: Sequence[Candidate]) -> Section:
+    """The models side by side, with the best by each criterion starred."""
+    best = {name: min((getattr(c, name) for c in candidates), default=0) for name in CRITERIA}
+
+    def cell(candidate: Candidate, name: str) -> str:
+        value = getattr(candidate, name)
+        return f"{'* ' * (value == best[name])}{value:.2f}"
+
+    rows = [
+        (
+            c.model + ("" if c.converged else " (not converged)"),
+            *(format_number(c.log_likelihood), str(c.n_parameters), cell(c, "aic"), cell(c, "bic")),
+        )
+        for c in candidates
+    ]
+    table = Table(("model", "log-likelihood", "parameters", "AIC", "BIC"), rows)
+    return Section("Models compared", [table] if rows else [])
+
+
+def _require_same_data(fits: Mapping[str, Fit]) -> None:
+    (first, one), *others = fits.items()
+    for name, fit in others:
+        if fit.data_hash != one.data_hash:
+            raise InputError(
+                f"{first} and {name} were fitted to different data, so their likelihoods cannot "
+                "be compared. Use the same rows, --cycle, --exact, --observed and "
+                "weights. A hidden "
+                "model counts each first row, which a panel model takes as given."
+            )
+    if one.n_observations is None:
+        raise InputError("Probabilities alone have no likelihood to compare. Give --sample-sizes.")
+
+
+def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
+    """AIC and BIC for fits to the same data, in a list or by name."""
+    import pandas as pd
+
+    named = fits if isinstance(fits, Mapping) else {f"fit {k}": f for k, f in enumerate(fits, 1)}
+    if not named:
+        raise InputError("There is nothing to compare. Give some fits.")
+    _require_same_data(named)
+    # Release 0.1 counted subjects in BIC, so a fit saved then takes the count of the newer ones.
+    sample = max(fit.n_observations or 0 for fit in named.values())
+    scored = (
+        Candidate.scored(name, fit.log_likelihood, fit.n_parameters, sample, fit.converged)
+        for name, fit in named.items()
+    )
+    frame = pd.DataFrame([candidate.to_dict() for candidate in scored])
+    return frame.assign(
+        delta_aic=frame.aic - frame.aic.min(), delta_bic=frame.bic - frame.bic.min()
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class ChiSquaredTest(Record):
+    """A statistic, its degrees of freedom, and its upper tail under chi-squared."""
+
+    statistic: float
+    degrees_of_freedom: int
+    p_value: float
+
+
+def _dimension(fit: Any) -> int:
+    """Cuts that two fits share are taken as given in both."""
+    return int(fit.n_parameters - getattr(fit, "cuts_estimated", False) * len(fit._model.cuts))
+
+
+def _not_chi_squared(small: Any, large: Any) -> str | None:
+    one, other = small._model, large._model
+    if len(one.states) != len(other.states) or one.classes != other.classes:
+        return "they differ in their hidden states or classes. Compare them by AIC or BIC"
+    if one.cuts != other.cuts and any(
+        getattr(fit, "cuts_estimated", False) and fit.cuts for fit in (small, large)
+    ):
+        return "the cuts were estimated. Use --test-cut, or give both fits the same --at"
+    order = (
+        np.ix_(*[[other.states.index(state) for state in one.states]] * 2)
+        if set(one.states) == set(other.states)
+        else ...
+    )
+    if (
+        set(one.cuts) - set(other.cuts)
+        or set(one.design.variables) - set(other.design.variables)
+        or (one.transitions.free & ~other.transitions.free[order]).any()
+        or (one.design.columns and one.transitions.link not in (None, other.transitions.link))
+        or _dimension(small) == _dimension(large)
+    ):
+        return "neither model contains the other. Compare them by AIC or BIC"
+    return None
+
+
+def likelihood_ratio_test(one: Fit, other: Fit) -> ChiSquaredTest:
+    """Test the smaller of two fits against the larger, which must contain it."""
+    from scipy.special import chdtrc
+
+    _require_same_data({"The first fit": one, "the second": other})
+    small, large = sorted((one, other), key=_dimension)
+    statistic = 2 * (large.log_likelihood - small.log_likelihood)
+    reason = _not_chi_squared(small, large)
+    if reason is None and (statistic < -2e-3 or not (small.converged and large.converged)):
+        reason = (
+            "one did not converge, or the larger fits worse. Check the models, or raise --starts"
+        )
+    if reason is not None:
+        raise InputError(f"A likelihood-ratio test does not apply to these fits: {reason}.")
+    if small._model.transitions.free.sum() < large._model.transitions.free.sum():
+        text = "The smaller model sets moves to zero, a boundary, so the p-value is conservative."
+        warnings.warn(text, NoticeWarning, stacklevel=2)
+    freedom, statistic = _dimension(large) - _dimension(small), max(statistic, 0.0)
+    return ChiSquaredTest(statistic, freedom, float(chdtrc(freedom, statistic)))

@@ -1,0 +1,132 @@
+"""What the results of all model families share."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxmarkov.record import Record
+from jaxmarkov.results.measures import Measures
+from jaxmarkov.summary import Facts, Paragraph, Section, Summary, Table, format_number, left_out
+
+MODES_SHOWN = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Mode(Record):
+    """A local maximum of the likelihood, and how many starts reached it."""
+
+    log_likelihood: float
+    transition_matrix: np.ndarray
+    hits: int
+
+
+def describe_starts(fit: Any, **others: int) -> str:
+    """What became of a fit's starts. The names of ``others`` are phrases."""
+    best = fit.modes[0].hits if fit.modes else 0
+    outcomes = {"reached_the_best_maximum": best, **others, "failed": fit.failed}
+    ends = ", ".join(f"{n:,} {name.replace('_', ' ')}" for name, n in outcomes.items() if n)
+    return f"{fit.starts:,} with seed {fit.seed}" + (f": {ends}" if ends else "")
+
+
+def modes_section(modes: tuple[Mode, ...], caption: str | None = None) -> Section:
+    """The distinct maxima, if there are several."""
+    rows = [
+        (
+            str(rank),
+            format_number(mode.log_likelihood),
+            f"{max(modes[0].log_likelihood - mode.log_likelihood, 0.0):.4f}",
+            f"{mode.hits:,}",
+            format_number(np.diag(mode.transition_matrix).mean()),
+        )
+        for rank, mode in enumerate(modes[:MODES_SHOWN], start=1)
+    ]
+    table = Table(("rank", "log-likelihood", "below best", "hits", "mean stay"), rows, caption)
+    blocks = [table, *left_out(len(modes) - MODES_SHOWN, "modes")]
+    return Section("Maxima found", blocks if len(modes) > 1 else [])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit(Measures):
+    """A fitted model. Subclasses pass ``repr=False`` to ``dataclass`` to keep the short repr.
+
+    Attributes:
+        states: The labels, in the order of every matrix's rows.
+        log_likelihood: The highest value found.
+        converged: Whether the estimate meets the conditions for a maximum.
+        n_parameters: The number of free parameters.
+        n_observations: The sample size in BIC, or None where the data do not give one.
+        settings: The options that the fit was given.
+        data_hash: A digest of the data as the likelihood sees them.
+    """
+
+    states: tuple[str, ...]
+    log_likelihood: float
+    converged: bool
+    n_parameters: int
+    n_observations: float | None
+    settings: dict[str, Any] = field(default_factory=dict)
+    data_hash: str = ""
+
+    @property
+    def aic(self) -> float | None:
+        """Akaike's information criterion, or None without a sample size."""
+        if self.n_observations is None:
+            return None
+        return 2 * self.n_parameters - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float | None:
+        """The Bayesian information criterion, or None without a sample size."""
+        if self.n_observations is None:
+            return None
+        return self.n_parameters * math.log(self.n_observations) - 2 * self.log_likelihood
+
+    def summary(self, *, notices: bool = True) -> Summary:
+        """Lay the fit out for reading, ending with its notices unless they are shown elsewhere."""
+        sections = [*self._sections(), *self._uncertainty_sections()]
+        if notices:
+            sections.append(Section("Notices", [Paragraph(text) for text in self.notices]))
+        return Summary(self._title(), sections)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, without any subject's rows, for :func:`jaxmarkov.load`."""
+        from jaxmarkov.io.saving import save_fit
+
+        save_fit(self, path)
+
+    def _title(self) -> str:
+        return "Fitted Markov model"
+
+    def _sections(self) -> list[Section]:
+        return [Section("Fit", [Facts(self._facts())])]
+
+    def _facts(self) -> list[tuple[str, str]]:
+        facts = [
+            ("Converged", "yes" if self.converged else "NO"),
+            ("Log-likelihood", format_number(self.log_likelihood)),
+            ("Parameters", str(self.n_parameters)),
+        ]
+        if self.n_observations is not None:
+            facts.append(("Sample size in BIC", f"{self.n_observations:,.10g}"))
+            facts.append(("AIC, BIC", f"{self.aic:.2f}, {self.bic:.2f}"))
+        return facts
+
+    def _json_items(self) -> dict[str, Any]:
+        return super()._json_items() | {"aic": self.aic, "bic": self.bic}
+
+    def __str__(self) -> str:
+        return self.summary().to_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: {len(self.states)} states, "
+            f"log_likelihood={self.log_likelihood:.4f}, converged={self.converged}>"
+        )

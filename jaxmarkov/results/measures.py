@@ -1,0 +1,394 @@
+"""The figures derived from a fit. Each is a tidy frame with an estimate and its interval.
+
+Times count cycles. A horizon counts from ``start``; where it is optional, None means for ever.
+The keywords are those of :class:`~jaxmarkov.results.scenario.ScenarioOptions`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any, Unpack, cast
+
+import numpy as np
+
+from jaxmarkov.data.distributions import state_values
+from jaxmarkov.data.labels import state_index
+from jaxmarkov.errors import InputError, notice
+from jaxmarkov.results.course import Course, discount_factor
+from jaxmarkov.results.rescaling import cycle_ratio, rescaled
+from jaxmarkov.results.scenario import (
+    Scenario,
+    ScenarioOptions,
+    checked_horizon,
+)
+from jaxmarkov.results.uncertain import Uncertain
+from jaxmarkov.runtime.effort import whole_option
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _or_for_ever(horizon: int | None) -> int | None:
+    return None if horizon is None else checked_horizon(horizon)
+
+
+def living_states(absorbing: np.ndarray) -> np.ndarray:
+    """The states that can be left, for a measure that needs one that cannot."""
+    if not absorbing.any():
+        raise InputError("This measure needs an absorbing state. Name one with --absorbing.")
+    return ~absorbing
+
+
+def reward_values(rewards: object, states: Sequence[str]) -> np.ndarray:
+    """What a cycle in each state earns."""
+    return state_values(rewards, states, "--rewards")
+
+
+def _note_every_origin(name: str, options: ScenarioOptions) -> None:
+    if options.get("from_state") is not None:
+        notice(f"--from-state has no effect on {name}, which has a row for each starting state.")
+
+
+def _conditional(course: Course, points: np.ndarray, steps: int) -> np.ndarray:
+    """(points, S, S) the state after some steps, from each state."""
+    scenario = course.scenario
+    starts = (scenario.initial(points, row) for row in np.eye(len(scenario.model.states)))
+    rows = [replace(course, initial=start).occupancy(steps)[:, -1] for start in starts]
+    return scenario.by_state(np.stack(rows, axis=1))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Measures(Uncertain):
+    """What any fit can say about the future of a subject."""
+
+    def _measure(
+        self,
+        compute: Callable[[Course, np.ndarray], np.ndarray],
+        axes: dict[str, Sequence[Any] | np.ndarray],
+        bounds: str,
+        horizon: int | None,
+        options: ScenarioOptions,
+    ) -> pd.DataFrame:
+        import pandas as pd
+
+        scenario = Scenario.of(self._model, self._estimate.point, options)
+        self._note_unused(scenario, horizon, "time" in axes, options)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            found = self._spread(
+                lambda points, cuts: compute(Course.of(scenario, points, cuts), points),
+                bounds,
+                options.get("level", 0.95),
+                options.get("method", "likelihood"),
+            )
+        if "time" in axes:
+            axes = axes | {"time": scenario.start + np.asarray(axes["time"])}
+        if np.isinf(found.estimate).any():
+            notice("Absorption is not certain, so some of these are infinite. Give a horizon.")
+        labels = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(False)
+        return labels.assign(**{name: part.ravel() for name, part in found._asdict().items()})
+
+    def _note_unused(
+        self, scenario: Scenario, horizon: int | None, has_times: bool, options: ScenarioOptions
+    ) -> None:
+        end = np.inf if horizon is None else scenario.start + horizon
+        for time in scenario.changes[scenario.changes >= end]:
+            notice(
+                f"The change at time {time} in --path has no effect on figures that end at time "
+                f"{end}."
+            )
+        level, method = options.get("level", 0.95), options.get("method", "likelihood")
+        # An array, as from `matrix`, has no level, and its start is the natural first argument.
+        if scenario.start and level and not (has_times or self._model.cuts or options.get("path")):
+            notice("The model's probabilities are the same at all times, so --start has no effect.")
+        if (level is None or not self._sized) and (
+            level not in (None, 0.95) or method != "likelihood"
+        ):
+            notice("These figures have no intervals, so --level and --method have no effect.")
+
+    def _living(self) -> np.ndarray:
+        return living_states(self._model.absorbing)
+
+    def _alive(self, course: Course, horizon: int) -> np.ndarray:
+        return course.scenario.by_state(course.occupancy(horizon)) @ self._living()
+
+    def _among_survivors(self, probabilities: np.ndarray) -> np.ndarray:
+        return probabilities * self._living() / (probabilities @ self._living())[..., None]
+
+    def _hazard(self, course: Course, horizon: int) -> np.ndarray:
+        alive = self._alive(course, horizon)
+        return np.maximum(1 - alive[:, 1:] / alive[:, :-1], 0)
+
+    def probabilities(
+        self, horizon: int = 1, *, given_survival: bool = False, **options: Unpack[ScenarioOptions]
+    ) -> pd.DataFrame:
+        """``P(start, start + horizon)``, optionally among those who are not absorbed by then."""
+        steps, states = checked_horizon(horizon), self._model.states
+        _note_every_origin("a matrix of probabilities", options)
+
+        def compute(course: Course, points: np.ndarray) -> np.ndarray:
+            matrix = _conditional(course, points, steps)
+            return self._among_survivors(matrix) if given_survival else matrix
+
+        return self._measure(compute, {"from": states, "to": states}, "probability", steps, options)
+
+    def matrix(
+        self, start: int = 0, end: int | None = None, *, profile: Any = None, **options: Any
+    ) -> np.ndarray:
+        """``P(start, end)`` as an array, by default over one cycle. See :meth:`probabilities`."""
+        steps = 1 if end is None else whole_option("end - start", end - start, 0)
+        frame = self.probabilities(steps, start=start, profile=profile, level=None, **options)
+        return frame["estimate"].to_numpy().reshape(len(self._model.states), -1).copy()
+
+    def rescale(
+        self, cycles: str | float | Fraction, *, start: int = 0, **options: Any
+    ) -> np.ndarray:
+        """The matrix in force at ``start``, for a cycle as long as ``cycles`` of the fit's.
+
+        ``12`` turns months into years and ``"1/30"`` into days. Where no stochastic root exists,
+        the nearest one is returned with a warning.
+        """
+        model, ratio = self._model, cycle_ratio(cycles)
+        if crossed := [cut for cut in model.cuts if start < cut < start + ratio]:
+            notice(
+                f"The rescaled matrix is that in force at time {start}, although the cut at "
+                f"{crossed[0]} falls within the new cycle. To follow the cuts, ask for "
+                "probabilities over that horizon."
+            )
+        if model.classes == 1 or options.get("latent_class") is not None:
+            return rescaled(self.matrix(start, **options), ratio)
+        # Nobody changes class, so the classes are mixed after each is rescaled.
+        point, classes = self._estimate.point, range(1, model.classes + 1)
+        matrices = np.stack([self.matrix(start, **options | {"latent_class": k}) for k in classes])
+        scenario = Scenario.of(model, point, cast("ScenarioOptions", options | {"start": start}))
+        class_weights = scenario.initial(point[None]).reshape(model.classes, -1).sum(1)
+        return np.tensordot(class_weights, rescaled(matrices, ratio), 1)
+
+    def occupancy(
+        self, horizon: int, *, given_survival: bool = False, **options: Unpack[ScenarioOptions]
+    ) -> pd.DataFrame:
+        """The probability of each state at each time, optionally among those not yet absorbed."""
+        axes: Any = {"time": np.arange(checked_horizon(horizon) + 1), "state": self._model.states}
+
+        def compute(course: Course, _: np.ndarray) -> np.ndarray:
+            trace = course.scenario.by_state(course.occupancy(horizon))
+            return self._among_survivors(trace) if given_survival else trace
+
+        return self._measure(compute, axes, "probability", horizon, options)
+
+    def survival(self, horizon: int, **options: Unpack[ScenarioOptions]) -> pd.DataFrame:
+        """The probability of being in no absorbing state, at each time."""
+        axes: Any = {"time": np.arange(checked_horizon(horizon) + 1)}
+        return self._measure(
+            lambda c, _: self._alive(c, horizon), axes, "probability", horizon, options
+        )
+
+    def hazard(self, horizon: int, **options: Unpack[ScenarioOptions]) -> pd.DataFrame:
+        """The probability of absorption at each time, given none before it."""
+        axes: Any = {"time": np.arange(checked_horizon(horizon)) + 1}
+        return self._measure(
+            lambda c, _: self._hazard(c, horizon), axes, "probability", horizon, options
+        )
+
+    def cumulative_hazard(self, horizon: int, **options: Unpack[ScenarioOptions]) -> pd.DataFrame:
+        """The running sum of :meth:`hazard`."""
+        axes: Any = {"time": np.arange(checked_horizon(horizon)) + 1}
+        return self._measure(
+            lambda c, _: self._hazard(c, horizon).cumsum(1), axes, "positive", horizon, options
+        )
+
+    def _for_states(
+        self,
+        compute: Callable[[Course], np.ndarray],
+        which: np.ndarray,
+        bounds: str,
+        horizon: int | None,
+        options: ScenarioOptions,
+    ) -> pd.DataFrame:
+        axes: Any = {"state": np.array(self._model.states, object)[which]}
+        return self._measure(
+            lambda c, _: c.scenario.by_state(compute(c))[:, which], axes, bounds, horizon, options
+        )
+
+    def time_in_state(
+        self,
+        horizon: int | None = None,
+        *,
+        discount: float = 0.0,
+        discount_cycles: float = 1,
+        half_cycle: bool = False,
+        **options: Unpack[ScenarioOptions],
+    ) -> pd.DataFrame:
+        """The mean cycles in each state that is not absorbing. The starting cycle counts.
+
+        The discount and the half-cycle correction are those of :meth:`rewards`.
+        """
+        steps, living = _or_for_ever(horizon), ~self._model.absorbing
+        factor = discount_factor(discount, discount_cycles)
+        return self._for_states(
+            lambda c: c.discounted(factor).time(steps, half_cycle),
+            living,
+            "positive",
+            steps,
+            options,
+        )
+
+    def life_expectancy(
+        self,
+        horizon: int | None = None,
+        *,
+        discount: float = 0.0,
+        discount_cycles: float = 1,
+        half_cycle: bool = False,
+        **options: Unpack[ScenarioOptions],
+    ) -> pd.DataFrame:
+        """The mean cycles until absorption, which is the total of :meth:`time_in_state`."""
+        steps, living = _or_for_ever(horizon), self._living()
+        factor = discount_factor(discount, discount_cycles)
+
+        def compute(course: Course, _: np.ndarray) -> np.ndarray:
+            time = course.discounted(factor).time(steps, half_cycle)
+            return course.scenario.by_state(time)[:, living].sum(1)[:, None]
+
+        return self._measure(compute, {"measure": ["life_expectancy"]}, "positive", steps, options)
+
+    def absorption(
+        self, horizon: int | None = None, **options: Unpack[ScenarioOptions]
+    ) -> pd.DataFrame:
+        """The probability of ending in each absorbing state."""
+        steps, ends = _or_for_ever(horizon), ~self._living()
+        return self._for_states(
+            lambda c: c.totals(steps).stays, ends, "probability", steps, options
+        )
+
+    def visits(
+        self,
+        horizon: int | None = None,
+        *,
+        discount: float = 0.0,
+        discount_cycles: float = 1,
+        **options: Unpack[ScenarioOptions],
+    ) -> pd.DataFrame:
+        """The expected number of separate stays in each state. One at the start counts.
+
+        A discount, as for :meth:`rewards`, applies to each stay at the time that it begins.
+        """
+        steps, living = _or_for_ever(horizon), ~self._model.absorbing
+        factor = discount_factor(discount, discount_cycles)
+        return self._for_states(
+            lambda c: c.discounted(factor).totals(steps).stays, living, "positive", steps, options
+        )
+
+    def mean_stay(
+        self, horizon: int | None = None, **options: Unpack[ScenarioOptions]
+    ) -> pd.DataFrame:
+        """The mean length of a stay that begins at ``start``, in each state."""
+        steps, living = _or_for_ever(horizon), ~self._model.absorbing
+        _note_every_origin("the mean stay", options)
+
+        def compute(course: Course, points: np.ndarray) -> np.ndarray:
+            begun = replace(course, initial=course.scenario.initial(points, living * 1.0))
+            staying = begun.changed(lambda matrices: matrices * np.eye(matrices.shape[-1]))
+            return course.scenario.by_state(staying.totals(steps).time)[:, living]
+
+        axes: Any = {"state": np.array(self._model.states, object)[living]}
+        return self._measure(compute, axes, "positive", steps, options)
+
+    def _only(self, state: Any) -> np.ndarray:
+        states = self._model.states
+        return np.arange(len(states)) == state_index(state, states, "--target")
+
+    def first_passage(
+        self, target: Any, horizon: int, **options: Unpack[ScenarioOptions]
+    ) -> pd.DataFrame:
+        """The probability of first being in ``target`` at each time. It may sum to less than 1."""
+        only, axes = self._only(target), {"time": range(checked_horizon(horizon) + 1)}
+
+        def compute(course: Course, _: np.ndarray) -> np.ndarray:
+            reached = course.scenario.by_state(course.stopped_in(only).occupancy(horizon)) @ only
+            return np.diff(reached, prepend=0)
+
+        return self._measure(compute, dict(axes), "probability", horizon, options)
+
+    def ever_reaches(
+        self, target: Any, horizon: int | None = None, **options: Unpack[ScenarioOptions]
+    ) -> pd.DataFrame:
+        """The probability of ever being in ``target``: the total of :meth:`first_passage`."""
+        steps, only = _or_for_ever(horizon), self._only(target)
+        return self._for_states(
+            lambda c: c.stopped_in(only).totals(steps).stays, only, "probability", steps, options
+        )
+
+    def rewards(
+        self,
+        rewards: Any,
+        horizon: int | None = None,
+        *,
+        discount: float = 0.0,
+        discount_cycles: float = 1,
+        half_cycle: bool = False,
+        **options: Unpack[ScenarioOptions],
+    ) -> pd.DataFrame:
+        """Expected discounted costs or life-years, by state and, in the last row, in total.
+
+        Args:
+            rewards: What each cycle begun in a state earns: ``{"well": 100, "ill": 900}``.
+            discount: The rate for every ``discount_cycles`` cycles: 0.035 and 12, with months.
+            half_cycle: Average the start and the end of each cycle.
+        """
+        values, steps = reward_values(rewards, self._model.states), _or_for_ever(horizon)
+        factor = discount_factor(discount, discount_cycles)
+
+        def compute(course: Course, _: np.ndarray) -> np.ndarray:
+            time = course.discounted(factor).time(steps, half_cycle)
+            earned = np.where(values == 0, 0, course.scenario.by_state(time) * values)
+            return np.column_stack([earned, earned.sum(1)])
+
+        bounds = "positive" if (values >= 0).all() else "real"
+        axes: Any = {"state": [*self._model.states, "total"]}
+        return self._measure(compute, axes, bounds, steps, options)
+
+    def _matrix_rows(
+        self, points: np.ndarray, cuts: np.ndarray, profile: Any, rescale: str | float | None
+    ) -> pd.DataFrame:
+        import pandas as pd
+
+        model = self._model
+        design = Scenario.of(
+            model, self._estimate.point, {"profile": profile, "start": model.earliest}
+        ).design
+        matrices = model.matrices(points, design)[:, :, 0]
+        if not (matrices >= 0).all():
+            raise InputError(
+                "Under the scaled link some draws are not stochastic at this profile. Stay within "
+                "the observed covariates, or fit with --link logit."
+            )
+        if rescale is not None:
+            matrices = rescaled(matrices, cycle_ratio(rescale))
+        sizes = {"draw": len(points), "class": model.classes, "interval": len(model.cuts) + 1}
+        axes = [*(range(1, size + 1) for size in sizes.values()), model.states, model.states]
+        frame = pd.MultiIndex.from_product(axes, names=[*sizes, "from", "to"]).to_frame(False)
+        if model.cuts:
+            begins = np.column_stack([np.zeros(len(points), int), cuts])
+            frame.insert(3, "start", begins[frame["draw"] - 1, frame["interval"] - 1])
+        frame["probability"] = matrices.ravel()
+        return frame.drop(columns=[name for name in ("class", "interval") if sizes[name] == 1])
+
+    def matrix_frame(
+        self, *, profile: Any = None, rescale: str | float | None = None
+    ) -> pd.DataFrame:
+        """A row for each one-cycle probability, by interval or latent class where there are any.
+
+        ``rescale`` gives them for another length of cycle, as :meth:`rescale` does. An interval's
+        ``start`` still counts the fit's cycles.
+        """
+        point, cuts = self._estimate.point, np.array([self._model.cuts], int)
+        return self._matrix_rows(point[None], cuts, profile, rescale).drop(columns="draw")
+
+    def draw_matrices(
+        self, *, profile: Any = None, rescale: str | float | None = None
+    ) -> pd.DataFrame:
+        """The same for each of the fit's ``draws``, or else of its bootstrap replicates."""
+        drawn = self.draws if self.draws and self.draws.count else self._chosen_draws("bootstrap")
+        return self._matrix_rows(drawn._points, drawn.cuts, profile, rescale)

@@ -1,0 +1,284 @@
+"""The one interface to uncertainty: intervals, the bootstrap and draws, for a fit of any family."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from jaxmarkov.errors import InputError
+from jaxmarkov.fitting import draws as resampling
+from jaxmarkov.fitting.draws import Draws
+from jaxmarkov.fitting.estimate import Estimate, Interval, Limits, percentiles, spread
+from jaxmarkov.fitting.problem import Problem
+from jaxmarkov.fitting.profile import near_boundary, profile_limits
+from jaxmarkov.model.spec import Model
+from jaxmarkov.record import Record
+from jaxmarkov.runtime.effort import one_of, whole_option
+from jaxmarkov.runtime.workers import Progress
+from jaxmarkov.summary import Facts, Section
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+METHODS = ("likelihood", "bootstrap", "posterior")
+MAX_DRAWS = 1_000_000
+_LABELS = ("parameter", "interval", "class", "from", "to", "term")
+_DRAWS_AT_ONCE = 250
+_NOTABLY_DROPPED = 0.02
+
+Quantity = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From points (n, entries) and their cuts (n, cuts) to values (n, ...)."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Uncertain(Record):
+    """An estimate and the means to say how uncertain it is.
+
+    Attributes:
+        notices: What was assumed, changed or found doubtful, a sentence each.
+        seed: The seed that repeats this fit.
+        bootstrap: The bootstrap replicates, if any were asked for.
+        draws: The draws for sensitivity analysis, if any were asked for.
+    """
+
+    notices: tuple[str, ...] = ()
+    seed: int = 0
+    bootstrap: Draws | None = None
+    draws: Draws | None = None
+    _model: Model = None  # type: ignore[assignment]
+    _estimate: Estimate = None  # type: ignore[assignment]
+    _sized: bool = True
+    _limits: dict[float, Limits] = field(default_factory=dict)
+    _problem: Callable[[], Problem] | None = field(default=None, metadata={"saved": False})
+
+    def intervals(
+        self, level: float = 0.95, *, method: str = "likelihood", progress: Progress | None = None
+    ) -> pd.DataFrame:
+        """A row for each parameter, with its standard error and interval.
+
+        ``"likelihood"`` gives the profile interval near a boundary and a Wald interval on the
+        logit or log scale elsewhere. ``"bootstrap"`` and ``"posterior"`` give percentiles of the
+        fit's replicates or draws. NaN marks what the data do not determine.
+        """
+        import pandas as pd
+
+        profiled = method == "likelihood" or (
+            method == "bootstrap" and _on_boundary(self._estimate)
+        )
+        limits = self._profile_limits(level, progress) if profiled else None
+        if limits is not None and method == "bootstrap":
+            limits = limits.of(self._estimate.silent)
+        parts = []
+        for number, block in enumerate(self._model.blocks(self._estimate.point)):
+            found = self._spread(self._block_values(number), block.bounds, level, method)
+            how = np.full(len(block.values), "wald" if method == "likelihood" else method, object)
+            if limits is not None:
+                self._use_profiles(found, how, number, limits)
+            columns = found._asdict() | {"method": how}
+            parts.append(pd.DataFrame(list(block.labels), dtype=object).assign(**columns))
+        frame = pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
+        labels = [name for name in _LABELS if name in frame]
+        frame[labels] = frame[labels].where(frame[labels].notna(), None)
+        return frame[[*labels, *Interval._fields, "method"]]
+
+    def resample(
+        self,
+        *,
+        bootstrap: int | None = None,
+        draws: int | None = None,
+        draws_from: str = "posterior",
+        prior: float | None = None,
+        seed: int | None = None,
+        progress: Progress | None = None,
+    ) -> Self:
+        """A copy of the fit with bootstrap replicates, draws for sensitivity analysis, or both.
+
+        Args:
+            bootstrap: How many times to resample the subjects, or a table's rows, and refit.
+            draws: How many parameter sets to draw.
+            draws_from: ``"posterior"`` or ``"bootstrap"``.
+            prior: The concentration of the Dirichlet prior on each free one-cycle probability.
+                By default, each row's prior is worth about one observation.
+            seed: By default, the fit's.
+        """
+        check_resampling(bootstrap, draws, draws_from, prior)
+        if bootstrap is None and draws is None:
+            return self
+        seed = self.seed if seed is None else whole_option("--seed", seed, 0)
+        known, made = (self._live_problem(), self._model, self._estimate), {}
+        dropped = 0.0
+        if bootstrap is not None:
+            made["bootstrap"] = resampling.bootstrap(*known, bootstrap, seed, progress)
+        if draws is not None and draws_from == "posterior":
+            from jaxmarkov.fitting.posterior import posterior
+
+            gap = self._typical_gap()
+            made["draws"], dropped = posterior(*known, draws, seed, prior, gap, progress)
+        elif draws is not None and draws == bootstrap:
+            made["draws"] = made["bootstrap"]
+        elif draws is not None:
+            made["draws"] = resampling.bootstrap(*known, draws, seed, progress)
+        doubts = [text for drawn in made.values() for text in _doubts(drawn, self._estimate)]
+        if dropped > _NOTABLY_DROPPED:
+            doubts.append(_STRAYED.format(dropped))
+        return replace(self, notices=tuple(dict.fromkeys((*self.notices, *doubts))), **made)  # type: ignore[arg-type]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A pickled fit, like a saved one, keeps its profile limits but cannot be refitted.
+        if self._problem is not None:
+            self._profile_limits(0.95)
+        return vars(self) | {"_problem": None}
+
+    def _typical_gap(self) -> float:
+        """The steps of the chain between two observations. Only visits leave some unseen."""
+        if getattr(self, "observed", None) == "visits":
+            return max(float(self.data.gaps[1]), 1)  # type: ignore[attr-defined]
+        return 1.0
+
+    def _live_problem(self) -> Problem:
+        if not self._sized:
+            raise InputError("Probabilities alone have no uncertainty. Give --sample-sizes.")
+        if self._problem is None:
+            raise InputError("A saved fit holds no data, and this needs them. Fit the data again.")
+        if not len(self._estimate.point):
+            raise InputError("Every entry is fixed, so nothing is uncertain. Free one.")
+        return self._problem()
+
+    def _profile_limits(self, level: float, progress: Progress | None = None) -> Limits | None:
+        if not self._sized:
+            return None
+        if level not in self._limits:
+            needed = len(near_boundary(self._estimate))
+            problem: Any = self._live_problem() if needed else None
+            self._limits[level] = profile_limits(problem, self._estimate, level, progress)
+        return self._limits[level]
+
+    def _block_values(self, number: int) -> Quantity:
+        return lambda points, _: np.stack(
+            [list(self._model.blocks(point))[number].values for point in points]
+        )
+
+    def _use_profiles(self, found: Interval, how: np.ndarray, number: int, limits: Limits) -> None:
+        """A parameter that was itself profiled gets exactly its profile interval."""
+        block = list(self._model.blocks(self._estimate.point))[number]
+        for entry, points, unbounded in zip(
+            limits.entries, limits.points, limits.unbounded, strict=True
+        ):
+            # A share on a ridge has an interval only if the data bound it on one side alone.
+            on_ridge = self._estimate.flat[entry] and self._estimate.simplex[entry] >= 0
+            chosen = (block.entries == entry) & (not on_ridge or unbounded.sum() == 1)
+            ends = self._block_values(number)(points, points)[:, chosen]
+            # A share of 0 or 1 is not that probability where --min-stay or --fix takes a part.
+            extremes = np.array([[-np.inf], [np.inf]])
+            if block.bounds == "probability":
+                extremes = np.tile(self._estimate.point, (2, 1))
+                extremes[:, entry] = 0, 1
+                extremes = self._block_values(number)(extremes, extremes)[:, chosen]
+            found.lower[chosen], found.upper[chosen] = np.where(unbounded[:, None], extremes, ends)
+            how[chosen] = "profile"
+            if self._estimate.silent[entry] or self._estimate.certain[entry]:
+                found.standard_error[chosen] = np.nan
+
+    def _chosen_draws(self, method: str) -> Draws:
+        for drawn in (self.bootstrap, self.draws):
+            if drawn is not None and drawn.method == method and drawn.count:
+                return drawn
+        flag = "--bootstrap 1000" if method == "bootstrap" else "--draws 1000"
+        raise InputError(f"This fit has no {method} draws. Fit with {flag}, or call resample.")
+
+    def _over_draws(self, quantity: Quantity, drawn: Draws) -> np.ndarray:
+        batches = (slice(k, k + _DRAWS_AT_ONCE) for k in range(0, drawn.count, _DRAWS_AT_ONCE))
+        return np.concatenate([quantity(drawn._points[k], drawn.cuts[k]) for k in batches])
+
+    def _spread(
+        self, quantity: Quantity, bounds: str, level: float | None, method: str = "likelihood"
+    ) -> Interval:
+        """``"delta"`` is the likelihood method without its profiles, and needs no refitting."""
+
+        def at(points: np.ndarray) -> np.ndarray:
+            return quantity(points, np.tile(np.array(self._model.cuts, int), (len(points), 1)))
+
+        if level is None or not self._sized:
+            value = at(self._estimate.point[None])[0]
+            return Interval(value, *(np.full(value.shape, np.nan) for _ in range(3)))
+        if method == "delta":
+            return spread(at, self._estimate, bounds, level)
+        if one_of("--method", method, METHODS) == "likelihood":
+            return spread(at, self._estimate, bounds, level, self._profile_limits(level))
+        drawn = self._chosen_draws(method)
+        found = percentiles(
+            at(self._estimate.point[None])[0], self._over_draws(quantity, drawn), level
+        )
+        if method != "bootstrap" or not _on_boundary(self._estimate):
+            return found
+        # Replicates cannot leave a zero that no row contradicts, so its profile speaks for it.
+        limits: Any = self._profile_limits(level)
+        ends = at(np.vstack([self._estimate.point, *limits.of(self._estimate.silent).points]))
+        return found._replace(
+            lower=np.fmin(found.lower, ends.min(0)), upper=np.fmax(found.upper, ends.max(0))
+        )
+
+    def _uncertainty_sections(self) -> list[Section]:
+        facts = []
+        if self.bootstrap is not None:
+            facts.append(("Bootstrap", _describe(self.bootstrap)))
+        if self.draws is not None:
+            facts.append(("Draws", _describe(self.draws)))
+        return [Section("Resampling", [Facts(facts)])] if facts else []
+
+
+_STRAYED = (
+    "{:.0%} of the sampler's steps reached matrices that oscillate, unlike the estimate, and were "
+    "left out. The data alone do not rule them out."
+)
+_BOUNDARY = (
+    "Some estimates are on the boundary, where bootstrap replicates vary too little. Intervals use "
+    "the profile likelihood there; for sensitivity analysis, prefer the posterior's draws."
+)
+
+
+def check_resampling(
+    bootstrap: int | None, draws: int | None, draws_from: str, prior: float | None
+) -> None:
+    """Refuse options that cannot be used, before any long work."""
+    for flag, count in (("--bootstrap", bootstrap), ("--draws", draws)):
+        if count is not None and whole_option(flag, count, 1) > MAX_DRAWS:
+            raise InputError(
+                f"{flag} is {count:,}, over the limit of {MAX_DRAWS:,}. Ask for fewer."
+            )
+    one_of("--draws-from", draws_from, METHODS[1:])
+    if prior is not None and not 0 < prior < np.inf:
+        raise InputError(f"--prior is {prior}. Give a positive number; 1 is uniform.")
+    resampling.note_unused_sampling(draws, draws_from, prior)
+
+
+def _on_boundary(estimate: Estimate) -> bool:
+    return bool(estimate.silent.any())
+
+
+def _describe(drawn: Draws) -> str:
+    if drawn.method == "bootstrap":
+        return (
+            f"{drawn.count:,} bootstrap replicates with seed {drawn.seed}; {drawn.failed:,} failed"
+        )
+    return (
+        f"{drawn.count:,} from the posterior with seed {drawn.seed}; R-hat {drawn.r_hat:.3f}, "
+        f"effective sample size {drawn.effective_sample_size:,.0f}, {drawn.failed:,} divergent"
+    )
+
+
+def _doubts(drawn: Draws, estimate: Estimate) -> list[str]:
+    if drawn.method == "bootstrap":
+        lost = f"{drawn.failed:,} bootstrap replicate(s) did not converge and were left out."
+        return [lost] * bool(drawn.failed) + [_BOUNDARY] * _on_boundary(estimate)
+    if (drawn.r_hat or 0) < 1.05 and (drawn.effective_sample_size or 0) > 100 and drawn.failed < 10:
+        return []
+    return [
+        (
+            f"The posterior draws may be unreliable ({_describe(drawn)}). Raise --draws, simplify "
+            "the model, or use --draws-from bootstrap."
+        )
+    ]

@@ -1,0 +1,103 @@
+"""When, and with what covariates, simulated subjects are seen."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxmarkov.data.columns import fold
+from jaxmarkov.data.covariates import Covariates, filled_in, read_covariates
+from jaxmarkov.data.design import Design, formula_variables
+from jaxmarkov.data.histories import Histories
+from jaxmarkov.data.labels import split_list
+from jaxmarkov.data.record_options import RecordOptions
+from jaxmarkov.data.record_sources import MAX_ROWS, as_pandas
+from jaxmarkov.data.records import read_histories
+from jaxmarkov.data.sources import is_frame
+from jaxmarkov.errors import InputError
+from jaxmarkov.runtime.effort import whole_option
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Rows in order, with their covariates and, if they came from a frame, that frame."""
+
+    rows: Histories
+    covariates: Covariates
+    variables: dict[str, tuple[np.ndarray, Any]]
+    given: Any
+
+    def frame(self, row: np.ndarray, time: np.ndarray, **columns: Any) -> pd.DataFrame:
+        """Records at some of the rows, with their subjects and covariates."""
+        import pandas as pd
+
+        source, ids = self.rows.row[row], self.rows.ids
+        frame = pd.DataFrame({"subject": ids.values[ids.codes[source]], "time": time, **columns})
+        for name, (values, levels) in self.variables.items():
+            own = values[source]
+            if fold(name) != "time":
+                frame[name] = own if levels is None else np.array(levels, object)[own.astype(int)]
+        for name in () if self.given is None else self.given.columns:
+            if fold(str(name)) not in ("subject", "time") and name not in columns:
+                own = self.given[name].iloc[self.rows.table.numbers[source] - 1].array
+                frame[name] = frame[name] if name in frame and own.isna().any() else own
+        return frame
+
+
+def _times(visits: Any) -> np.ndarray:
+    """Whole cycles, from a list or from text such as ``0,12,24`` or ``0:120:12``."""
+    try:
+        if isinstance(visits, str) and ":" in visits:
+            start, stop, step = map(int, [*visits.split(":"), "1"][:3])
+            visits = range(start, stop + 1, step)
+        times = np.array([float(time) for time in split_list(visits)])
+    except (TypeError, ValueError):
+        times = np.zeros(0)
+    if len(times) < 2 or (times != times.round()).any():
+        raise InputError(
+            f"--visits is {visits}. Give two or more whole cycles, as in 0,12,24 or 0:120:12, or "
+            "a table with the columns subject and time."
+        )
+    return np.unique(times).astype(int)
+
+
+def is_table(visits: Any) -> bool:
+    """Whether the visits are a table or its path, and not a list of times."""
+    if isinstance(visits, str):
+        return any(mark.isalpha() for mark in visits)
+    return isinstance(visits, os.PathLike | Mapping) or is_frame(visits)
+
+
+def read_schedule(
+    visits: Any,
+    subjects: int | None,
+    profile: Mapping[str, Any],
+    formula: str,
+    design: Design | None,
+) -> Schedule:
+    """A table of subjects, times in cycles and covariates; or one list of times for everyone."""
+    if not is_table(visits):
+        times, count = (
+            _times(visits),
+            whole_option("--subjects", 1000 if subjects is None else subjects, 1),
+        )
+        if count * len(times) > MAX_ROWS:
+            raise InputError(f"That is over the limit of {MAX_ROWS:,} rows. Give fewer --subjects.")
+        numbers = np.arange(1, count + 1)
+        visits = {**profile, "subject": numbers.repeat(len(times)), "time": np.tile(times, count)}
+    elif subjects is not None:
+        raise InputError("The table of visits already names the subjects. Drop --subjects.")
+    options: RecordOptions = {}
+    given = None if isinstance(visits, str | os.PathLike) else as_pandas(visits)
+    columns = formula_variables(formula) if formula else []
+    rows = read_histories(visits, options, columns=columns, with_states=False)
+    rows = rows.take(rows.first | (np.diff(rows.time, prepend=0) > 0))
+    rows, variables = filled_in(rows, formula, drop_incomplete=False, design=design)
+    return Schedule(rows, read_covariates(rows, formula, variables, design), variables, given)
