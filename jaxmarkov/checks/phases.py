@@ -32,7 +32,9 @@ class _Lifetimes(Pairs):
 
         def weighted(weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             gradient = np.zeros_like(table)
-            np.add.at(gradient[0], np.s_[:, self.cell], ends * weights / found)
+            np.add.at(
+                gradient[0].swapaxes(0, 1), self.cell, (ends * weights / found).swapaxes(0, 1)
+            )
             return (weights * np.log(found)).sum(0), gradient, 0 * points
 
         return Scorer(lambda: np.log(found), weighted)

@@ -62,7 +62,7 @@ class Delivery:
 
     options: OutputOptions
     measures: MeasureOptions
-    resampling: UncertaintyOptions = UncertaintyOptions()  # noqa: RUF009
+    resampling: UncertaintyOptions = UncertaintyOptions()
 
     @classmethod
     def checked(

@@ -16,8 +16,8 @@ class CutOptions:
     Parameters
     ----------
     cuts
-        How many cuts to find: `2`, or a range to compare: `0-4`. Default: `0-3` in `piecewise`, and otherwise
-        none.
+        How many cuts to find: `2`, or a range to compare: `0-4`. Default: `0-3` in `piecewise`,
+        and otherwise none.
     at
         Known cuts, in cycles: `19,93`.
     min_length

@@ -9,7 +9,7 @@ from jaxmarkov.cohort.preparation import state_mask, structure_for
 from jaxmarkov.data.histories import Histories
 from jaxmarkov.data.labels import as_label, find_state, parse_states, quote, split_list, state_index
 from jaxmarkov.data.moves import is_explicit, move_rule, parse_moves
-from jaxmarkov.data.record_options import RecordOptions
+from jaxmarkov.data.record_options import Options
 from jaxmarkov.data.structure import Structure
 from jaxmarkov.errors import InputError
 from jaxmarkov.model.observation import ObservationSpec
@@ -72,7 +72,7 @@ def _listed(
 
 
 def _hidden_states(
-    histories: Histories, options: RecordOptions, count: int | None, final: list[str], noisy: bool
+    histories: Histories, options: Options, count: int | None, final: list[str], noisy: bool
 ) -> tuple[str, ...]:
     if options.get("states") is not None:
         if count is not None:
@@ -98,7 +98,7 @@ def _hidden_states(
 
 
 def _structure(
-    histories: Histories, states: tuple[str, ...], options: RecordOptions, ends: list[str]
+    histories: Histories, states: tuple[str, ...], options: Options, ends: list[str]
 ) -> Structure:
     ordered = histories.ordered or states != histories.labels or options.get("states") is not None
     structure = structure_for(states, options, ordered=ordered)
@@ -112,11 +112,11 @@ def _structure(
         "List its moves in --allow if it can be left."
     )
     absorbing = state_mask(options.get("absorbing"), states, "--absorbing") | np.isin(states, new)
-    return structure_for(states, options | {"absorbing": absorbing}, ordered=ordered)
+    return structure_for(states, dict(options) | {"absorbing": absorbing}, ordered=ordered)
 
 
 def _shows_with_own_labels(
-    structure: Structure, misclassify: Any, final: list[str], options: RecordOptions
+    structure: Structure, misclassify: Any, final: list[str], options: Options
 ) -> np.ndarray:
     """A pattern never misreads an absorbing state, unless the data show that it is misread."""
     states = structure.states
@@ -153,7 +153,7 @@ def _shows_with_other_labels(
 def observation_spec(
     histories: Histories,
     outcomes: list[Outcome],
-    options: RecordOptions,
+    options: Options,
     misclassify: Any,
     count: int | None,
 ) -> ObservationSpec:

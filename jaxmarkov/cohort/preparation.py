@@ -15,7 +15,7 @@ from jaxmarkov.data.design import Design, formula_variables
 from jaxmarkov.data.histories import Histories
 from jaxmarkov.data.labels import parse_states, quote, split_list, state_index
 from jaxmarkov.data.moves import is_explicit, move_rule
-from jaxmarkov.data.record_options import RecordOptions
+from jaxmarkov.data.record_options import Options
 from jaxmarkov.data.records import read_histories
 from jaxmarkov.data.settings import digest
 from jaxmarkov.data.structure import Structure, build_structure, settle_unseen
@@ -107,7 +107,7 @@ def state_mask(value: Any, states: tuple[str, ...], flag: str) -> np.ndarray:
     return np.isin(np.arange(len(states)), [state_index(item, states, flag) for item in items])
 
 
-def structure_for(states: tuple[str, ...], options: RecordOptions, *, ordered: bool) -> Structure:
+def structure_for(states: tuple[str, ...], options: Options, *, ordered: bool) -> Structure:
     """The structure that the options describe."""
     if (rule := move_rule(options.get("allow"))) in ("forward", "adjacent") and not ordered:
         raise InputError(
@@ -123,7 +123,7 @@ def structure_for(states: tuple[str, ...], options: RecordOptions, *, ordered: b
     return build_structure(parse_states(states, "the state column (see --state)"), **given)
 
 
-def settled(histories: Histories, options: RecordOptions) -> Structure:
+def settled(histories: Histories, options: Options) -> Structure:
     """The structure, with the rows of states that nobody is seen to leave decided."""
     structure = structure_for(histories.labels, options, ordered=histories.ordered)
     # The order of rows at one time is arbitrary, so it cannot show that a state is left: a row
@@ -141,7 +141,7 @@ def settled(histories: Histories, options: RecordOptions) -> Structure:
     return structure
 
 
-def link_of(options: RecordOptions, structure: Structure, histories: Histories) -> str:
+def link_of(options: Options, structure: Structure, histories: Histories) -> str:
     """The link, if the structure leaves it a meaning."""
     if whole_formula(options):
         for i in np.flatnonzero(~np.diag(structure.free) & (structure.free.sum(1) > 1))[:1]:
@@ -175,7 +175,7 @@ def read_records(
 def prepare_cohort(
     histories: Histories,
     structure: Structure,
-    options: RecordOptions,
+    options: Options,
     observed: str,
     design: Design | None = None,
 ) -> Cohort:

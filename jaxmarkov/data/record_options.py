@@ -5,6 +5,9 @@ from typing import Any, TypedDict
 
 from jaxmarkov.errors import InputError
 
+Options = Mapping[str, Any]
+"""The keywords of one fit: those of :class:`RecordOptions`, and its command's."""
+
 
 class RecordOptions(TypedDict, total=False):
     """How records are read, and which moves can happen. Each is also a flag of that name.

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmarkov.data.design import Design
 from jaxmarkov.data.moves import parse_moves
-from jaxmarkov.data.record_options import RecordOptions, assignments, entries
+from jaxmarkov.data.record_options import Options, assignments, entries
 from jaxmarkov.data.structure import Structure
 from jaxmarkov.errors import InputError
 
@@ -19,12 +19,12 @@ def as_formula(value: Any) -> str:
     return " + ".join(str(term).strip().removeprefix("~") for term in entries(value) if term)
 
 
-def _for_moves(options: RecordOptions) -> list[tuple[Any, str]]:
+def _for_moves(options: Options) -> list[tuple[Any, str]]:
     pairs = assignments(options.get("move_covariates"), "--move-covariates", "well:ill=age+sex")
     return [([m] if isinstance(m, tuple) else m, as_formula(formula)) for m, formula in pairs]
 
 
-def whole_formula(options: RecordOptions, others: Sequence[Any] = ()) -> str:
+def whole_formula(options: Options, others: Sequence[Any] = ()) -> str:
     """Every term that any part of the model uses."""
     parts = [as_formula(options.get("covariates")), *(text for _, text in _for_moves(options))]
     parts = [part for part in (*parts, *map(as_formula, others)) if part]
@@ -60,14 +60,14 @@ def _cells(entry: str, flag: str, design: Design, structure: Structure, count: i
     return when[:, None, None, None] & where[:, :, None] & design.select(term, flag)
 
 
-def last_interval_named(options: RecordOptions) -> int:
+def last_interval_named(options: Options) -> int:
     """The highest interval that ``drop_term`` or ``share`` mentions; 1 if they mention none."""
     named = (*entries(options.get("drop_term")), *entries(options.get("share")))
     parts = [str(entry).split("@") for entry in named]
     return max([1, *(int(p[2]) for p in parts if len(p) > 2 and p[2].strip().isdecimal())])
 
 
-def require_intervals(options: RecordOptions, intervals: int) -> None:
+def require_intervals(options: Options, intervals: int) -> None:
     """Refuse a term for an interval that the model does not have."""
     if (named := last_interval_named(options)) > intervals:
         raise InputError(
@@ -77,7 +77,7 @@ def require_intervals(options: RecordOptions, intervals: int) -> None:
 
 
 def coefficient_slots(
-    design: Design, structure: Structure, options: RecordOptions, intervals: int, shared: Any = None
+    design: Design, structure: Structure, options: Options, intervals: int, shared: Any = None
 ) -> np.ndarray:
     """(intervals, S, S, columns) numbers from 0, equal where a coefficient is shared.
 

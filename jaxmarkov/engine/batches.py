@@ -102,7 +102,8 @@ def pair_batches(
 def _pairs(cohort: Cohort, model: Model, *, split: bool) -> tuple[list[Batch], Pool]:
     """Where every change is recorded, the units are single cycles: stays, and then one move."""
     rows, cuts = cohort.histories, np.array(model.cuts, int)
-    later, count = np.flatnonzero(~rows.first), 1
+    later = np.flatnonzero(~rows.first)
+    count: np.ndarray | int = 1
     spans, masks = spans_of(cohort, model, later)
     origin, end = rows.state[later - 1], rows.state[later]
     if cohort.changes:
@@ -120,7 +121,7 @@ def _pairs(cohort: Cohort, model: Model, *, split: bool) -> tuple[list[Batch], P
 def history_reader(
     sequences: Sequences, steps: Steps, design: np.ndarray, *, is_compiled: bool
 ) -> tuple[Histories, Spans, np.ndarray]:
-    """A reader for some steps that still lacks its table, their spans, and their places in lanes."""
+    """A reader for some steps that still lacks its table, their spans, and their lane places."""
     lengths, operator = steps.lengths, np.zeros(len(steps.row), int)
     openings, operator[steps.opens] = np.unique(steps.operator[steps.opens], return_inverse=True)
     used, local = np.unique(steps.operator[~steps.opens], return_inverse=True)

@@ -25,7 +25,9 @@ def _mixture(
     model: Model, batch: Batch, scorer: Scorer, points: Tensor, weights: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The value, each unit's weight in each class, and the gradient for the classes' shares."""
-    assert model.membership and batch.pool and batch.class_design is not None
+    assert model.membership
+    assert batch.pool
+    assert batch.class_design is not None
     xp, (unit, subject, count), logs = namespace(points), batch.pool, scorer.logs()
     count = np.reshape(count, (-1, 1))
     # Minus infinity would spoil the imaginary part of a product.
@@ -158,7 +160,7 @@ class Likelihood:
         return values[0], gradients[0, :, 0].real, (hessian + hessian.T)[:size, :size] / 2
 
     def bind(self, weights: np.ndarray) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-        """A JAX function from one point to the value and the gradient, for the subjects' weights."""
+        """A JAX function from one point to the value and gradient, for the subjects' weights."""
         import jax
 
         pooled = self.pooled(weights)[:, None]

@@ -40,7 +40,7 @@ class Operators:
         return cls(design[patterns], diagonals[..., None], plan, entry)
 
     def at(self, model: Model, points: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """The table (S, S, entries, classes x batch), and its pull-back to the linear predictors."""
+        """The table (S, S, entries, classes x batch), and its pull-back to the predictors."""
         xp, size, batch = namespace(points), len(model.states), points.shape[1]
         matrices, pull_back = model.transitions.in_lanes(points, self.design)
         by_class = matrices.reshape(size, size, model.classes, -1, batch).swapaxes(2, 3)

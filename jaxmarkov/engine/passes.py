@@ -26,15 +26,21 @@ def _grown(size: int, least: int) -> int:
 
 
 def _padded(array: np.ndarray, axis: int, size: int, dtype: type = float) -> np.ndarray:
-    padded = np.zeros((*array.shape[:axis], size, *array.shape[axis + 1 :]), dtype)
+    padded: np.ndarray = np.zeros((*array.shape[:axis], size, *array.shape[axis + 1 :]), dtype)
     padded[(slice(None),) * axis + (slice(array.shape[axis]),)] = array
     return padded
 
 
-def _kernel(tables: tuple[Tensor, ...], streams: Streams, *, in_logs: bool) -> Passed:
+def _pass(tables: tuple[Tensor, ...], streams: Streams, *, in_logs: bool, tuned: bool) -> Passed:
     if in_logs:
-        return log_pass(*tables, streams)
-    return scaled_pass(*tables, streams, tuned=tables[0].shape[-1] == 1)
+        operators, factors, logs, weights = tables
+        return log_pass(operators, factors, logs, weights, streams)
+    operators, evidence, weights = tables
+    return scaled_pass(operators, evidence, weights, streams, tuned=tuned)
+
+
+def _kernel(tables: tuple[Tensor, ...], streams: Streams, *, in_logs: bool) -> Passed:
+    return _pass(tables, streams, in_logs=in_logs, tuned=tables[0].shape[-1] == 1)
 
 
 def _kernel_with_tangent(
@@ -73,7 +79,7 @@ class Passes:
         evidence = few_rows(size) if rows <= few_rows(size) else streams.operator.size + 1
         operators = 2 if count == 2 else _grown(count, MOST_OPERATORS)
         shapes = [(2, operators), *[(1, evidence)] * (len(tables) - 2), (0, len(streams.operator))]
-        kept = np.s_[: streams.used], np.s_[:, :, :count], np.s_[:, :rows], np.s_[:]
+        kept: Tensor = np.s_[: streams.used], np.s_[:, :, :count], np.s_[:, :rows], np.s_[:]
         options, results = {"in_logs": in_logs, "device": current_device()}, []
 
         def padded(parts: list[np.ndarray]) -> tuple[np.ndarray, ...]:
@@ -100,7 +106,7 @@ class Passes:
         # The pass in logarithms is seldom needed, so it is compiled for long histories alone.
         if self.is_compiled and not is_traced(*tables) and not (in_logs and self._width == 1):
             return self._compiled(tables, in_logs=in_logs)
-        return (log_pass if in_logs else scaled_pass)(*tables, self.streams)
+        return _pass(tables, self.streams, in_logs=in_logs, tuned=False)
 
     def __call__(
         self, operators: Tensor, factors: Tensor, logs: Tensor | None, weights: Tensor

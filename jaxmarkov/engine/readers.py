@@ -67,7 +67,8 @@ def evidence_at(
     The pull-back takes the gradient with respect to the factors to the points.
     """
     possible = evidence.possible.T[..., None] + 0 * points[:1].sum(0)
-    categorical, numeric = [], []
+    categorical: list[tuple[Tensor, Callable[[Tensor], Tensor]]] = []
+    numeric: list[tuple[Tensor, Callable[[Tensor], Tensor]]] = []
     for outcome, seen in zip(model.outcomes, evidence.seen, strict=True):
         found = outcome.in_lanes(points, seen, design, evidence.pattern)
         (categorical if isinstance(outcome, Categorical) else numeric).append(found)

@@ -1,4 +1,4 @@
-"""A likelihood to maximise: what the search, the profiles, the bootstrap and the posterior share."""
+"""A likelihood to maximise, which the search, profiles, bootstrap and posterior share."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

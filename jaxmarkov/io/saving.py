@@ -37,7 +37,7 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
 
 
 def _require_sound(fit: Fit) -> None:
-    """Raise unless the parts agree, so that a damaged file fails here and not in a later measure."""
+    """Raise unless the parts agree, so that a damaged file fails here, not in a later measure."""
     model, estimate, size = fit._model, fit._estimate, len(fit._estimate.point)
     states, terms, cuts = len(model.states), len(model.design.columns), len(model.cuts)
     drawn = [draws for draws in (fit.bootstrap, fit.draws) if draws is not None]

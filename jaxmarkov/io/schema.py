@@ -1,8 +1,8 @@
 """Version 2 of the saved fit, written out.
 
-A file is a zip archive of NumPy arrays. The array ``header`` is UTF-8 JSON with the keys ``format``,
-``version``, ``written_by``, ``kind`` (one of ``KINDS``) and ``fit``, which is a record of that kind.
-A record is an object with the keys listed here, each followed by its type:
+A file is a zip archive of NumPy arrays. The array ``header`` is UTF-8 JSON with the keys
+``format``, ``version``, ``written_by``, ``kind`` (one of ``KINDS``) and ``fit``, a record of that
+kind. A record is an object with the keys listed here, each followed by its type:
 
 - ``int``, ``bool``, ``str``: as in JSON. A ``fraction`` is text such as ``"3/2"``.
 - ``float``: a number, or ``"nan"``, ``"inf"`` or ``"-inf"``.

@@ -27,7 +27,7 @@ class Categorical:
     def in_lanes(
         self, points: Tensor, seen: np.ndarray, design: np.ndarray, pattern: np.ndarray
     ) -> tuple[Tensor, PullBack]:
-        """The probability (S, observations, batch) of the labels that each row of ``seen`` marks."""
+        """The probability (S, observations, batch) of the labels each row of ``seen`` marks."""
         matrices, pull_back = self.rows.in_lanes(points, design)
         marks = seen.T[:, None, :, None]
 

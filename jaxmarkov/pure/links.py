@@ -11,7 +11,8 @@ def _linked(name: str, baseline: ArrayLike, effects: ArrayLike) -> Array:
     """The link's own function takes rows and columns first, and the logarithms of a baseline."""
     given = jnp.broadcast_arrays(jnp.asarray(baseline), jnp.asarray(effects))
     base, shifts = (jnp.moveaxis(part, (-2, -1), (0, 1)) for part in given)
-    stay = jnp.eye(*base.shape[:2], dtype=bool).reshape(*base.shape[:2], *(1,) * (base.ndim - 2))
+    rows, columns = base.shape[:2]
+    stay = jnp.eye(rows, columns, dtype=bool).reshape(rows, columns, *(1,) * (base.ndim - 2))
     logs = jnp.where(base > 0, jnp.log(jnp.where(base > 0, base, 1)) + shifts, 0)
     return jnp.moveaxis(link_named(name).shares(logs, base > 0, stay), (0, 1), (-2, -1))
 

@@ -7,11 +7,11 @@ import numpy as np
 from jaxmarkov.cohort.hidden import HiddenCohort
 from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.data.ranges import whole_numbers
+from jaxmarkov.data.record_options import Options
 from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.problem import Problem, RefitData
 from jaxmarkov.records.family import Family, Maximum, resampled
 from jaxmarkov.records.joint_search import JointSearch
-from jaxmarkov.records.parameters import Options
 from jaxmarkov.records.result import CutProfile, CutTest
 from jaxmarkov.records.split_search import CutSearch, Found, Profile, SplitSearch, span_of
 from jaxmarkov.runtime.effort import whole_option

@@ -15,6 +15,7 @@ from jaxmarkov.counts.diagnosis import equal_maxima_notices, preferred_root
 from jaxmarkov.counts.objective import Objective
 from jaxmarkov.counts.search import search as search_tables
 from jaxmarkov.data.histories import Histories
+from jaxmarkov.data.record_options import Options
 from jaxmarkov.engine.likelihood import Likelihood
 from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.estimate import Estimate
@@ -26,7 +27,7 @@ from jaxmarkov.model.spec import Model
 from jaxmarkov.records.gap_tables import panel_objective
 from jaxmarkov.records.guesses import Guess
 from jaxmarkov.records.labelling import in_stable_order
-from jaxmarkov.records.parameters import Options, lay_out
+from jaxmarkov.records.parameters import lay_out
 from jaxmarkov.records.screening import screening_sample
 from jaxmarkov.records.starts import fresh_start
 from jaxmarkov.records.variations import varied_starts

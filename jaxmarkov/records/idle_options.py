@@ -1,7 +1,7 @@
 """Notices for the options that were given to a fit of records and could change nothing."""
 
+from jaxmarkov.data.record_options import Options
 from jaxmarkov.records.cuts import CutRequest
-from jaxmarkov.records.parameters import Options
 from jaxmarkov.records.result import RecordFit
 
 

@@ -46,7 +46,9 @@ def relabelled(
         for index in (outcome.entries, outcome.slots):
             moved[index[index >= 0]] = pick(point, index)[states][index >= 0]
     # Known states and single terms can also tell labels apart, so the likelihood decides.
-    if allowed and np.isclose(*problem.values(np.stack([point, moved])), rtol=1e-11, atol=1e-9):
+    if allowed and np.allclose(
+        problem.values(point[None]), problem.values(moved[None]), rtol=1e-11, atol=1e-9
+    ):
         return moved
     return None
 

@@ -1,6 +1,5 @@
 """From a cohort and the options to a model, in which every parameter has its place."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.cohort.step_counts import gradient_scale, step_counts
 from jaxmarkov.data.design import Design
 from jaxmarkov.data.distributions import parse_distribution
+from jaxmarkov.data.record_options import Options
 from jaxmarkov.data.terms import NO_TERM, as_formula, coefficient_slots
 from jaxmarkov.errors import InputError
 from jaxmarkov.model.custom_emission import CustomDensity, CustomEmission
@@ -20,7 +20,6 @@ from jaxmarkov.model.rows import StochasticRows
 from jaxmarkov.model.spec import Model
 from jaxmarkov.solvers.newton import Coordinates
 
-Options = Mapping[str, Any]
 """The keywords of a fit."""
 
 

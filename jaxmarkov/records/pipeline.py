@@ -13,6 +13,7 @@ from jaxmarkov.counts.steady import steady_structure, with_steady_fit
 from jaxmarkov.data.distributions import parse_values
 from jaxmarkov.data.groups import subject_groups
 from jaxmarkov.data.histories import Histories
+from jaxmarkov.data.record_options import Options
 from jaxmarkov.data.settings import plain_settings
 from jaxmarkov.data.terms import require_intervals
 from jaxmarkov.errors import InputError
@@ -28,7 +29,6 @@ from jaxmarkov.records.description import describe
 from jaxmarkov.records.family import Family, Maximum, Member
 from jaxmarkov.records.guesses import Guess
 from jaxmarkov.records.idle_options import idle_option_notices
-from jaxmarkov.records.parameters import Options
 from jaxmarkov.records.reading import Reading
 from jaxmarkov.records.result import HiddenFit, PanelFit, PiecewiseFit, RecordFit
 from jaxmarkov.records.split_search import Found, span_of
@@ -203,12 +203,17 @@ class Pipeline(Generic[Result]):
         fields["n_parameters"] += is_estimated * len(cuts)
         if not found.exhaustive:
             fields["notices"] += (
-                "The search for cuts was not exhaustive, so better ones may exist. A longer "
-                "--cycle, fewer cuts or fewer distinct covariate values can make it so.",
+                (
+                    "The search for cuts was not exhaustive, so better ones may exist. A longer "
+                    "--cycle, fewer cuts or fewer distinct covariate values can make it so."
+                ),
             )
         if is_estimated and cuts and min(np.diff(np.sort([*span_of(cohort), *cuts]))) == least > 1:
             fields["notices"] += (
-                f"An interval is as short as --min-length {least} allows, so that option sets a cut.",
+                (
+                    f"An interval is as short as --min-length {least} allows, so that option "
+                    "sets a cut."
+                ),
             )
         if self.request.replicates:
             fields["cut_test"] = test_one_more(family, best, least, self.request.replicates)
@@ -241,7 +246,8 @@ class Pipeline(Generic[Result]):
 
 
 def _shifted(candidate: Candidate, offset: float) -> Candidate:
-    assert candidate.aic is not None and candidate.bic is not None
+    assert candidate.aic is not None
+    assert candidate.bic is not None
     scores = {"aic": candidate.aic - 2 * offset, "bic": candidate.bic - 2 * offset}
     return replace(candidate, log_likelihood=candidate.log_likelihood + offset, **scores)  # type: ignore[arg-type]
 

@@ -17,12 +17,12 @@ from jaxmarkov.data.cleaning import without_repeats
 from jaxmarkov.data.histories import Histories
 from jaxmarkov.data.labels import parse_states
 from jaxmarkov.data.ranges import whole_numbers
+from jaxmarkov.data.record_options import Options
 from jaxmarkov.data.structure import Structure
 from jaxmarkov.errors import InputError
 from jaxmarkov.model.custom_emission import CustomEmission
 from jaxmarkov.model.observation import ObservationSpec
 from jaxmarkov.model.spec import Model
-from jaxmarkov.records.parameters import Options
 
 MAX_HIDDEN_STATES = 50
 

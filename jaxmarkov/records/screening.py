@@ -60,7 +60,7 @@ def screening_sample(cohort: Cohort, seed: int) -> tuple[Cohort, float] | None:
             np.unique(codes[rare] * len(lengths) + rows.owner[rare]), len(lengths)
         )
         np.maximum.at(rarity, owner, 1 / np.bincount(code)[code])
-    # Where many features are rare, fewer subjects are kept for each, so that the sample stays small.
+    # Where many features are rare, fewer subjects are kept for each, to keep the sample small.
     each = np.clip(wanted / max(rarity @ lengths, 1), 3, _WANTED)
     chance = np.clip(each * rarity, fraction, 1)
     chosen = (np.random.default_rng(seed).random(len(chance)) < chance)[rows.owner]

@@ -134,7 +134,7 @@ def regression_table(
     role, live = role.ravel(), np.flatnonzero(cohort.structure.free.sum(1) > 1)
     since, until = edges - edges[0], edges[-1] - edges
     wanted = np.zeros((len(roles), len(edges), len(edges)), bool)
-    for layer, kind in enumerate(role):
+    for layer, kind in enumerate(role.tolist()):
         begins = since >= layer * least if layer else since == 0
         ends = (until == 0) | ((until >= least) & (layer < len(role) - 1))
         wanted[kind] |= ends[:, None] & begins & (edges[:, None] - edges >= least)
@@ -154,5 +154,5 @@ def regression_table(
         for origin in live.tolist() if len(pairs) else ():
             found, short = _origin_values(cohort, edges, pairs, origin, terms[origin], report)
             values[kind, pairs[:, 1], pairs[:, 0]] += found
-            failed += short
+            failed += int(short)
     return Table(np.nan_to_num(values, nan=-np.inf, neginf=-np.inf), role), failed

@@ -83,7 +83,7 @@ def _measured(
 def fresh_start(
     cohort: HiddenCohort, model: Model, size: int, number: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """The states in rising, falling or random order along each outcome; later starts are noisier."""
+    """The states in rising, falling or random order on each outcome; later starts are noisier."""
     rising = np.clip((model.living.cumsum() - 0.5) / model.living.sum(), 0.01, 0.99)
     is_clustered, outcomes = number % 8 in (2, 3, 6), []
     for position, (outcome, column) in enumerate(

@@ -107,7 +107,8 @@ def _unseen_sections(fit: RecordFit, design: np.ndarray) -> list[Section]:
 
 def _factor_blocks(fit: RecordFit) -> list[Block]:
     """Each other level of a covariate, or one unit more, against the reference."""
-    design, rows, header = fit._model.design, [], ()
+    design, rows = fit._model.design, []
+    header: tuple[str, ...] = ()
     for name in design.variables if fit.link else ():
         for other in design.alternatives(name, fit.reference[name]):
             try:

@@ -99,8 +99,9 @@ class CachedProgram:
         if (stored := read_entry(key)) is not None:
             # Whatever keeps an entry from loading or running, compiling again mends it.
             with contextlib.suppress(Exception):
+                code, inputs, outputs = pickle.loads(stored)
                 program = serialize_executable.deserialize_and_load(
-                    *pickle.loads(stored), execution_devices=[device]
+                    code, inputs, outputs, execution_devices=[device]
                 )
                 jax.block_until_ready(program(*arguments))
                 return program  # type: ignore[no-any-return]

@@ -44,7 +44,7 @@ def cache_directory() -> Path | None:
 def _environment() -> bytes:
     """All that a compiled program depends on besides its function and arguments."""
     import jax
-    import jaxlib
+    import jaxlib.version
 
     digest = hashlib.sha256()
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
@@ -55,7 +55,7 @@ def _environment() -> bytes:
         processor += [line for line in lines if line.startswith(("model", "flags", "Features"))]
     except OSError:
         processor += [platform.processor(), platform.node()]
-    versions = jax.__version__, jaxlib.__version__, platform.python_version()
+    versions = jax.__version__, jaxlib.version.__version__, platform.python_version()
     return digest.digest() + repr((processor, versions, os.environ.get("XLA_FLAGS"))).encode()
 
 

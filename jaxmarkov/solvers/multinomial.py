@@ -49,7 +49,8 @@ class _Regressions(NamedTuple):
         value = np.einsum("mkb,mkb->b", coefficients, totals)
         value += self.sign * np.einsum("pb,pb->b", weight, np.log(whole))
         share /= whole
-        expected, bend = weight * share, np.empty((moves, terms, moves, terms, batch))
+        expected = weight * share
+        bend: np.ndarray = np.empty((moves, terms, moves, terms, batch))
         for i, j in zip(*np.tril_indices(moves), strict=True):
             block = self.products @ (expected[i] * ((i == j) + self.sign * share[j]))
             bend[i, :, j] = bend[j, :, i] = block.reshape(terms, terms, batch)

@@ -374,6 +374,19 @@ def too_late(*_):
     raise RuntimeError("The fit began before the option was refused.")
 
 
+def run_in_copy(line, inputs, folder):
+    """The status, the output with the files written, and the messages."""
+    out, err = StringIO(), StringIO()
+    for path in inputs.iterdir():
+        os.link(path, folder / path.name)
+    with chdir(folder), redirect_stdout(out), redirect_stderr(err):
+        status = main(shlex.split(line))
+    written = (path for path in folder.rglob("*.*") if not (inputs / path.name).exists())
+    shown = out.getvalue()
+    shown = without_echoes(json.loads(shown)) if shown.startswith("{") else shown
+    return status, (shown, {path.name: path.read_bytes() for path in written}), err.getvalue()
+
+
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     """Run a command in this process, fitting each model only once, and return all that it gave."""
@@ -409,16 +422,7 @@ def run(tmp_path_factory):
         wanted = outcome
         key = line, outcome if outcome in ("reads", "refused") else ""
         if key not in runs:
-            folder, out, err = tmp_path_factory.mktemp("run"), StringIO(), StringIO()
-            for path in inputs.iterdir():
-                os.link(path, folder / path.name)
-            with chdir(folder), redirect_stdout(out), redirect_stderr(err):
-                status = main(shlex.split(line))
-            written = (path for path in folder.rglob("*.*") if not (inputs / path.name).exists())
-            shown = out.getvalue()
-            shown = without_echoes(json.loads(shown)) if shown.startswith("{") else shown
-            result = shown, {path.name: path.read_bytes() for path in written}
-            runs[key] = status, result, err.getvalue()
+            runs[key] = run_in_copy(line, inputs, tmp_path_factory.mktemp("run"))
         return runs[key]
 
     with pytest.MonkeyPatch.context() as patch:
