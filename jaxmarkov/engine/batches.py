@@ -34,7 +34,7 @@ _MIXTURE_ROWS = 2**14
 # are regular, or on a history so long that NumPy would spend its time between the steps.
 COMPILED_FROM_STEPS = 120_000
 _COMPILED_FROM_LENGTH = 600
-_HOST_LANES = 1024
+_HOST_LANES = 512
 
 
 class Pool(NamedTuple):

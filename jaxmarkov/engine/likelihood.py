@@ -17,7 +17,7 @@ from jaxmarkov.runtime.workers import Progress, total_over
 # The complex step. Its square is lost in rounding, and its product with a derivative is not.
 _STEP = 1e-40
 # The numbers in use for one group of points, which should stay within the processor's cache.
-_GROUP_NUMBERS = 2**18
+_GROUP_NUMBERS = 2**19
 _SECONDS_FOR_A_NUMBER = 1.5e-8
 
 

@@ -23,11 +23,15 @@ _Carry = TypeVar("_Carry", bound=tuple[Any, ...])
 
 # From this many states on, a library product beats the one that runs along the lanes.
 _LIBRARY_PRODUCT_STATES = 12
+_ON_HOST = (np.ndarray, np.generic, int, float)
 
 
 def is_traced(*arrays: object) -> bool:
     """Whether any of these belongs to JAX."""
-    return not all(isinstance(array, np.ndarray | np.generic | int | float) for array in arrays)
+    for array in arrays:  # noqa: SIM110 (a generator would double the cost of a small product)
+        if not isinstance(array, _ON_HOST):
+            return True
+    return False
 
 
 def namespace(*arrays: object) -> ModuleType:
@@ -63,9 +67,15 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     if min(left.shape[:2] + right.shape[1:2]) >= _LIBRARY_PRODUCT_STATES:
         first, second = (xp.moveaxis(part, (0, 1), (-2, -1)).copy() for part in (left, right))
         return xp.moveaxis(first @ second, (-2, -1), (0, 1))
-    if xp is np:
+    if xp is not np:
+        return (left[:, :, None] * right[None]).sum(1)
+    if left.dtype.kind != "c":
         return np.einsum("ik...,kj...->ij...", left, right)
-    return (left[:, :, None] * right[None]).sum(1)
+    # For complex numbers, einsum is not vectorised.
+    result = left[:, 0, None] * right[0]
+    for k in range(1, len(right)):
+        result += left[:, k, None] * right[k]
+    return result
 
 
 def look_up(table: Tensor, index: Tensor) -> Tensor:
@@ -100,8 +110,8 @@ def exp(array: Tensor) -> Tensor:
     if is_traced(array) or array.dtype.kind != "c":
         return namespace(array).exp(array)
     result = np.empty_like(array)
-    result.real = np.exp(array.real)
-    result.imag = result.real * array.imag
+    result.real = value = np.exp(array.real.copy())
+    np.multiply(value, array.imag, out=result.imag)
     return result
 
 
