@@ -1,0 +1,162 @@
+"""Simulated records under random combinations of features, each with a random point."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import jaxmarkov as jm
+from jaxmarkov.engine.likelihood import Likelihood
+from jaxmarkov.records.parameters import lay_out
+from jaxmarkov.records.reading import Reading
+from tests.engine.reference import Reference
+from tests.oracle import MATRIX, STATES
+
+
+def logistic_density(parameters, value):
+    import jax.numpy as jnp
+
+    z = (value - parameters[0]) / jnp.exp(parameters[1])
+    return -z - 2 * jnp.logaddexp(0, -z) - parameters[1]
+
+
+CUSTOM = jm.CustomEmission(logistic_density, [0.0, 0.0])
+EMISSIONS = [
+    {"emission": ["categorical"]},
+    {"emission": ["gaussian"], "value": ["marker"]},
+    {"emission": ["poisson"], "value": ["count"]},
+    {"emission": ["categorical", "gaussian", "poisson"], "value": ["marker", "count"]},
+]
+
+
+def random_options(seed):
+    """Even seeds have recorded states, and odd ones hidden states."""
+    rng = np.random.default_rng([seed, 1])
+    is_hidden, options = seed % 2, {"states": STATES, "absorbing": "dead"}
+
+    def perhaps(chance, **more):
+        if is_chosen := rng.random() < chance:
+            options.update(more)
+        return is_chosen
+
+    if is_hidden:
+        options |= EMISSIONS[seed // 2 % len(EMISSIONS)]
+        if seed % 16 == 11:
+            options["emission"] = [CUSTOM]
+        perhaps(0.4, initial_covariates="treated")
+        perhaps(0.5, emission_covariates="dose")
+    if "value" in options or not perhaps(0.25, observed="changes"):
+        perhaps(0.6, exact="dead")
+        perhaps(0.4, state_set={"alive": ["well", "ill"]})
+    if perhaps(0.6, covariates=str(rng.choice(["treated", "treated + dose"]))):
+        perhaps(0.35, link="scaled")
+        perhaps(0.3, share="treated@well:dead,ill:dead")
+    elif perhaps(0.4, move_covariates={"ill:dead": "dose"}):
+        perhaps(0.35, link="scaled")
+    if perhaps(0.4, classes=int(rng.integers(2, 4))):
+        perhaps(0.5, class_covariates="treated")
+    perhaps(0.3, fix={("ill", "well"): 0.1})
+    perhaps(0.4, weights="weight")
+    perhaps(0.5, at=[(2,), (3,), (1, 4)][rng.integers(3)])
+    return options
+
+
+def random_records(seed, options, subjects, cycles=5, *, gap=None, mortality=1):
+    """Some subjects enter late. Where the options name a set of states, some states are vague."""
+    rng, rows = np.random.default_rng([seed, 2]), []
+    varies, is_measured = (
+        rng.random() < 0.5,
+        "categorical" not in options.get("emission", ["categorical"]),
+    )
+    matrix = (MATRIX + [[0, 0.2, 0.03], [0.2, 0, 0], [0, 0, 0]]) * [1, 1, mortality]
+    sums = (matrix / np.maximum(matrix.sum(1, keepdims=True), 1e-9)).cumsum(1)
+    for subject in range(subjects):
+        state, first, dose = subject % 2, int(not gap and rng.random() < 0.3), rng.uniform(-1, 1)
+        treated, weight = subject // 2 % 2, rng.integers(1, 4)
+        for time in range(first, cycles + 1):
+            is_visit = time % gap == 0 if gap else state == 2 or rng.random() < 0.5
+            if is_visit or time in (first, cycles):
+                label = STATES[state]
+                if state < 2 and time > first and "state_set" in options:
+                    label = rng.choice([label, label, "alive", ""])
+                if state < 2 and is_measured and rng.random() < 0.8:
+                    label = ""
+                values = np.array([rng.normal(2 * state), rng.poisson(1 + 3 * state)])
+                values[(state == 2) | (rng.random(2) < 0.15)] = np.nan
+                dose = rng.uniform(-1, 1) if varies else dose
+                rows.append((subject, time, label, *values, treated, dose, weight))
+                if state == 2:
+                    break
+            state = int(np.searchsorted(sums[state], rng.random()))
+    columns = ["subject", "time", "state", "marker", "count", "treated", "dose", "weight"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def keywords(options):
+    """The options as a fit takes them."""
+    fixed = [f"{a}:{b}={value}" for (a, b), value in options.get("fix", {}).items()]
+    return options | ({"fix": ",".join(fixed)} if fixed else {})
+
+
+class Case(NamedTuple):
+    options: dict
+    records: pd.DataFrame
+    cohort: object
+    model: object
+    points: np.ndarray
+
+    @classmethod
+    def of(cls, options, records, seed=0):
+        given, rng = keywords(options), np.random.default_rng([seed, 3])
+        reading = (
+            Reading.hidden(records, given)
+            if "emission" in options
+            else Reading.recorded(records, given, "visits")
+        )
+        cohort = next(reading.cohorts(reading.histories))
+        model, coordinates = lay_out(
+            cohort, given, options.get("at", ()), options.get("classes", 1), reading.custom
+        )
+        points = rng.normal(0, 0.15, (3, len(coordinates.entries)))
+        for point in points:
+            for rows in model.probability_rows():
+                shares = rows.free * (
+                    rng.uniform(0.5, 1.5, rows.entries.shape) + 6 * rows.reference
+                )
+                rows.write(point, shares / shares.sum(-1, keepdims=True))
+        return cls(options, records, cohort, model, points.T.copy())
+
+    @property
+    def weights(self):
+        return self.cohort.histories.subject_weights
+
+    @property
+    def reference(self):
+        """The independent likelihood at the first point."""
+        table = [
+            labels | {"estimate": value}
+            for block in self.model.blocks(self.points[:, 0])
+            for labels, value in zip(block.labels, block.values, strict=True)
+        ]
+        return Reference(table, self.options, self.options.get("at", ()))
+
+    def likelihood(self, **how):
+        return Likelihood.of(self.cohort, self.model, **{"is_compiled": False} | how)
+
+    def evaluated(self, **how):
+        """The values and the gradients at all the points."""
+        likelihood = self.likelihood(**how)
+        return likelihood.evaluate(self.points, likelihood.pooled(self.weights)[:, None], 0.0)
+
+    def derivatives(self, barrier=0.0, **how):
+        """The value, the gradient and the Hessian at the first point."""
+        likelihood = self.likelihood(**how)
+        weights = likelihood.pooled(self.weights)[:, None]
+        return likelihood.derivatives(self.points[:, 0], weights, barrier, None)
+
+
+@cache
+def random_case(seed, subjects=16):
+    options = random_options(seed)
+    return Case.of(options, random_records(seed, options, subjects), seed)
