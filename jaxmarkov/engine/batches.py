@@ -33,7 +33,7 @@ _MIXTURE_ROWS = 2**14
 # Compiling takes a few seconds. It repays them on this many steps, a quarter of them if the visits
 # are regular, or on a history so long that NumPy would spend its time between the steps.
 COMPILED_FROM_STEPS = 120_000
-_COMPILED_FROM_LENGTH = 600
+_COMPILED_FROM_LENGTH = 100
 _HOST_LANES = 512
 
 
@@ -139,7 +139,7 @@ def history_reader(
     )
     width = min(max(len(operator) // lengths.max(), 1), _HOST_LANES)
     if is_compiled:
-        is_short = lengths.max() <= STEPS_IN_A_LANE
+        is_short = lengths.max() <= _COMPILED_FROM_LENGTH
         width = next((lanes for lanes in compiled_lanes() if is_short or lanes <= 2 * width), 1)
     place = in_lanes(lengths, width)
     streams = Streams(

@@ -188,10 +188,11 @@ class Family:
         return self._guesses[member]
 
     def _starts(
-        self, member: Member, model: Model, size: int, rng: np.random.Generator, known: list[Guess]
+        self, member: Member, problem: Problem, rng: np.random.Generator, known: list[Guess]
     ) -> Iterator[np.ndarray]:
         """First the simpler models' maxima as they are, so that a larger one fits no worse."""
-        cohort = self._cohort_of(member)
+        cohort, model = self._cohort_of(member), problem.likelihood.model
+        size = len(problem.coordinates.entries)
         if isinstance(cohort, HiddenCohort):
             parents = [*known, *(g for simpler in member.simpler() for g in self.guesses(simpler))]
             parents += self.seeds if member == Member() else ()
@@ -204,7 +205,7 @@ class Family:
         shaken = (guess.as_point(model, size, rng, noise) for guess in cycle(parents))
         if not isinstance(cohort, HiddenCohort):
             return chain(first, shaken)
-        fresh = (fresh_start(cohort, model, size, number, rng) for number in count())
+        fresh = (fresh_start(cohort, problem, number, rng) for number in count())
         return chain(first, islice(shaken, max(_FROM_SIMPLER_MODELS - len(parents), 0)), fresh)
 
     def _sample(self, member: Member, problem: Problem) -> Sample | None:
@@ -226,9 +227,9 @@ class Family:
 
     def _search(self, member: Member, known: tuple[Guess, ...] = ()) -> Search:
         problem, asked = self.problem(member), self.options["starts"]
-        model, rng = problem.likelihood.model, np.random.default_rng(self.options["seed"])
-        starts = self._starts(member, model, len(problem.coordinates.entries), rng, list(known))
+        rng = np.random.default_rng(self.options["seed"])
         search = Search(problem, self._sample(member, problem), self.progress)
+        starts = self._starts(member, search.tried, rng, list(known))
         most = asked or (1 if self.is_concave(member) else _MOST_STARTS)
 
         def run(until: int) -> None:

@@ -1,14 +1,18 @@
 """Starting points that are made from the data alone."""
 
+from itertools import combinations
+
 import numpy as np
 
 from jaxmarkov.cohort.hidden import HiddenCohort
+from jaxmarkov.fitting.problem import Problem
 from jaxmarkov.model.outcomes import Categorical, Numeric
 from jaxmarkov.model.spec import Model
 from jaxmarkov.records.guesses import Guess
 
 _FASTEST_START = 0.4
 _CLUSTERED_VALUES = 4000
+_MOST_SWAPS = 64
 
 
 def _moves(cohort: HiddenCohort) -> np.ndarray:
@@ -80,10 +84,34 @@ def _measured(
     return raw
 
 
+def _in_likeliest_order(problem: Problem, guess: Guess) -> Guess:
+    """Swap the outcomes of two states for as long as that raises the likelihood.
+
+    Where moves or known states tell the states apart, each order has a maximum of its own, and a
+    climb keeps the order that it starts in.
+    """
+    model, size = problem.likelihood.model, len(problem.coordinates.entries)
+    pairs = np.array(list(combinations(np.flatnonzero(model.living), 2)), int).reshape(-1, 2)
+    rng = np.random.default_rng(0)
+    for _ in model.states:
+        guesses = [guess]
+        for pair in rng.permutation(pairs)[:_MOST_SWAPS]:
+            order = np.arange(len(model.states))
+            order[pair] = pair[::-1]
+            guesses.append(guess._replace(outcomes=tuple(part[order] for part in guess.outcomes)))
+        even = (each._replace(initial=np.ones(len(model.states))) for each in guesses)
+        values = problem.values(np.stack([each.as_point(model, size, rng, 0.0) for each in even]))
+        if not (values > values[0] + 1e-6).any():
+            break
+        guess = guesses[np.nanargmax(values)]
+    return guess
+
+
 def fresh_start(
-    cohort: HiddenCohort, model: Model, size: int, number: int, rng: np.random.Generator
+    cohort: HiddenCohort, problem: Problem, number: int, rng: np.random.Generator
 ) -> np.ndarray:
     """The states in rising, falling or random order on each outcome; later starts are noisier."""
+    model, size = problem.likelihood.model, len(problem.coordinates.entries)
     rising = np.clip((model.living.cumsum() - 0.5) / model.living.sum(), 0.01, 0.99)
     is_clustered, outcomes = number % 8 in (2, 3, 6), []
     for position, (outcome, column) in enumerate(
@@ -104,9 +132,11 @@ def fresh_start(
     guess = Guess(
         _moves(cohort)[None, None], np.exp(-3 * rising * (number % 3 < 2)), tuple(outcomes)
     )
+    if number % 4 == 2 and any(isinstance(outcome, Numeric) for outcome in model.outcomes):
+        guess = _in_likeliest_order(problem, guess)
     point = guess.as_point(model, size, rng, min(0.1 + 0.2 * number, 1.0))
     # Clusters can be far narrower than the noise, which would push a state off its values.
-    for outcome, raw in zip(model.outcomes, outcomes, strict=True) if is_clustered else ():
+    for outcome, raw in zip(model.outcomes, guess.outcomes, strict=True) if is_clustered else ():
         if isinstance(outcome, Numeric):
             point[outcome.entries[outcome.emits]] = raw[outcome.emits]
     return point

@@ -69,7 +69,7 @@ def random_records(seed, options, subjects, cycles=5, *, gap=None, mortality=1):
         rng.random() < 0.5,
         "categorical" not in options.get("emission", ["categorical"]),
     )
-    matrix = (MATRIX + [[0, 0.2, 0.03], [0.2, 0, 0], [0, 0, 0]]) * [1, 1, mortality]
+    matrix = (MATRIX + np.array([[0, 0.2, 0.03], [0.2, 0, 0], [0, 0, 0]])) * [1, 1, mortality]
     sums = (matrix / np.maximum(matrix.sum(1, keepdims=True), 1e-9)).cumsum(1)
     for subject in range(subjects):
         state, first, dose = subject % 2, int(not gap and rng.random() < 0.3), rng.uniform(-1, 1)

@@ -1,4 +1,4 @@
-"""The likelihood of any model of three states, in plain NumPy, from its reported parameters alone."""
+"""The likelihood of any model of three states, in plain NumPy, from its reported parameters."""
 
 import itertools
 from collections import defaultdict
