@@ -1,15 +1,19 @@
-"""Feed damaged and invented input to the parsers. Each must give a result or an InputError.
+"""Feed damaged and invented input to the parsers and to `load`.
+
+Each must give a result or an InputError, and a saved fit must do so in bounded memory.
 
 python -m benchmarks.fuzz --seconds 20
 """
 
 import argparse
 import contextlib
+import json
 import random
 import sys
 import tempfile
 import time
 import traceback
+import tracemalloc
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -22,7 +26,9 @@ from jaxmarkov.data.formula_functions import Categories
 from jaxmarkov.data.records import read_histories
 from jaxmarkov.data.structure import build_structure
 from jaxmarkov.errors import InputError, NoticeWarning
+from jaxmarkov.io.saving import load
 from jaxmarkov.records.reading import Reading
+from jaxmarkov.runtime.archive import pack, unpack
 
 ODD = [
     *"""0 1 -1 2 0.5 1e308 1e-320 1e999 nan inf NA - . , ; : = % " ' ` ( ) [ ] { } \\ / # * + |
@@ -58,6 +64,9 @@ TIMES = [
     *("March 4, 2020 3pm", "2019Q1", "201908", "06/1990", "2019-W05", "Aug-19", "20200304"),
     *("6 months", "Week 4", "1 day, 12:00:00", "2019.08", "250304"),
 ]
+FITS = sorted((Path(__file__).parents[1] / "tests").glob("**/*_v[12].fit"))
+ODD_VALUES = [None, True, 0, 1, -1, 2, 7, 10**6, 10**12, 10**30, 0.5, "nan", "inf", "", "x", [], {}]
+MOST_BYTES = 100_000_000
 
 
 def mutated(text: str, rng: random.Random, most: int = 3) -> str:
@@ -131,12 +140,88 @@ def records(rng: random.Random, folder: Path) -> Callable[[], object]:
     return prepare
 
 
+def damage_header(header: dict, rng: random.Random) -> None:
+    """Replace, repeat or drop one value, which may be a whole record."""
+    places, node = [], header
+    while isinstance(node, dict | list) and node:
+        keys = list(node) if isinstance(node, dict) else range(len(node))
+        # The model and the estimate hold most of what can disagree.
+        keys = [*keys, *(k for k in keys if str(k).strip("_") in ("fit", "fields", "model"))]
+        key = "fit" if node is header and rng.random() < 0.9 else rng.choice(keys)
+        places.append((node, key))
+        node = node[key]
+    parent, key = places[-1] if rng.random() < 0.8 else rng.choice(places)
+    old, action = parent[key], rng.random()
+    if action < 0.15:
+        del parent[key]
+    elif action < 0.3 and isinstance(parent, list):
+        parent.append(old)
+    elif action < 0.7 and isinstance(old, str):
+        parent[key] = f"array{rng.randrange(30)}" if old.startswith("array") else mutated(old, rng)
+    else:
+        parent[key] = rng.choice(ODD_VALUES)
+
+
+def damaged_array(array: np.ndarray, rng: random.Random) -> np.ndarray:
+    """The array with another shape, type or entry."""
+    array, action = np.array(array, ndmin=1), rng.random()
+    if action < 0.4 or not array.size:
+        size = rng.choice((0, 1, 2, array.shape[axis := rng.randrange(array.ndim)] + 1))
+        return np.resize(array, (*array.shape[:axis], size, *array.shape[axis + 1 :]))
+    if action < 0.5:
+        return array.astype(rng.choice((bool, np.uint8, np.int64, np.float16, complex, str)))
+    odd = (0, -1, -5, 3, 10**9) + (np.nan, np.inf, 1e300) * (array.dtype.kind == "f")
+    array.flat[rng.randrange(array.size)] = np.array(rng.choice(odd)).astype(array.dtype)
+    return array
+
+
+def use(path: Path) -> None:
+    """Open a fit, and ask of it what a user would. Any one request may be refused."""
+    fit = load(path)
+    visits = {"subject": 1, "time": [0, 2], "state": fit.states[0]}
+    visits |= {name: [value] * 2 for name, value in (fit._model.design.typical or {}).items()}
+    requests = [fit.intervals, fit.life_expectancy, lambda: fit.occupancy(3), fit.to_frame]
+    requests += [fit.draw_matrices, lambda: fit.save(path)]
+    requests += [lambda: fit.decode(visits)] * hasattr(fit, "decode")
+    for request in requests:
+        with contextlib.suppress(InputError):
+            request()
+
+
+@np.errstate(all="ignore")
+def saved_fits(rng: random.Random, folder: Path) -> Callable[[], object]:
+    arrays = unpack(rng.choice(FITS).read_bytes())
+    header = json.loads(arrays.pop("header").tobytes())
+    if rng.random() < 0.5:
+        damage_header(header, rng)
+    else:
+        name = rng.choice(list(arrays))
+        arrays[name] = damaged_array(arrays[name], rng)
+    text = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    (path := folder / "input.fit").write_bytes(pack({"header": text, **arrays}))
+
+    def attempt() -> None:
+        # Damaged numbers that still make a fit may well give NaN, and NumPy's warnings with it.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        tracemalloc.start()
+        try:
+            use(path)
+        finally:
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            if peak > MOST_BYTES:
+                raise MemoryError(f"it took {peak:,} bytes")
+
+    return attempt
+
+
 PARSERS = {make.__name__: make for make in (formulas, moves, dates, tables, records)}
+READERS = PARSERS | {"saved_fits": saved_fits}
 
 
 def is_accepted(parser: str, seed: int, folder: Path) -> bool:
     """Try the input of one seed. Any fault but an InputError is raised, and so is a warning."""
-    attempt = PARSERS[parser](random.Random(seed), folder)
+    attempt = READERS[parser](random.Random(seed), folder)
     with warnings.catch_warnings(action="error"), contextlib.suppress(InputError):
         warnings.simplefilter("ignore", NoticeWarning)
         attempt()
@@ -153,7 +238,7 @@ def fuzz(parser: str, seconds: float, seed: int, folder: Path) -> int:
             accepted += is_accepted(parser, seed, folder)
         except Exception as error:
             frames = traceback.extract_tb(error.__traceback__)
-            last = [frame for frame in frames if "jaxmarkov" in frame.filename][-1]
+            last = [frames[-1], *(frame for frame in frames if "jaxmarkov" in frame.filename)][-1]
             if (place := f"{Path(last.filename).name}:{last.lineno}") not in faults:
                 faults.add(place)
                 print(f"  {parser} seed {seed}: {place}: {error!r:.150}")
@@ -168,7 +253,7 @@ def fuzz(parser: str, seconds: float, seed: int, folder: Path) -> int:
 
 def main() -> None:
     options = argparse.ArgumentParser(description=__doc__)
-    options.add_argument("parsers", nargs="*", default=list(PARSERS))
+    options.add_argument("parsers", nargs="*", default=list(READERS))
     options.add_argument("--seconds", type=float, default=20, help="CPU time for each parser")
     options.add_argument("--seed", type=int, default=0)
     given = options.parse_args()

@@ -13,6 +13,7 @@ from typing import Any
 from jaxmarkov.data.numbers import is_number
 from jaxmarkov.errors import InputError
 
+_BLOCK_BYTES = 2**20
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -37,7 +38,9 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
             raise InputError(f"{path} is a folder. Give the path of a file.")
         with location.open("rb") as file:
             too_large = location.stat().st_size > limit
-            content = b"" if too_large else file.read(limit + 1)
+            # One read would reserve the whole limit, and a pipe does not tell its size.
+            blocks = iter(lambda: file.read(_BLOCK_BYTES), b"")
+            content = b"" if too_large else b"".join(islice(blocks, limit // _BLOCK_BYTES + 1))
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file. Check the name and folder.") from None
     except OSError as error:

@@ -1,6 +1,8 @@
 import io
 import json
+import tracemalloc
 import zipfile
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,10 @@ import pandas as pd
 import pytest
 
 import jaxmarkov as jm
+from benchmarks.fuzz import is_accepted
+from jaxmarkov.io.codec import CLASSES
+from jaxmarkov.io.schema import RECORDS
+from jaxmarkov.runtime.archive import pack, unpack
 
 FIXTURES = Path(__file__).with_name("fixtures")
 
@@ -35,10 +41,11 @@ def test_a_fit_comes_back_whole_without_its_subjects(relapse_records, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::jaxmarkov.NoticeWarning")
 @pytest.mark.parametrize("family", ["counts", "grid", "panel", "piecewise", "hmm"])
-def test_a_version_1_file_gives_what_it_gave_when_it_was_written(family):
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_a_file_gives_what_it_gave_when_it_was_written(family, version):
     fit, then = (
-        jm.load(FIXTURES / f"{family}_v1.fit"),
-        json.loads((FIXTURES / "v1.json").read_text())[family],
+        jm.load(FIXTURES / f"{family}_{version}.fit"),
+        json.loads((FIXTURES / f"{version}.json").read_text())[family],
     )
     assert set(then["keys"]) <= fit.to_dict().keys()
     assert f"{then['log_likelihood']:.4f}" in str(fit)
@@ -61,3 +68,53 @@ def test_damaged_and_newer_files_are_explained(tmp_path):
         archive.writestr("header.npy", buffer.getvalue())
     with pytest.raises(jm.InputError, match=r"version 3.*Upgrade"):
         jm.load(path)
+
+
+@pytest.mark.parametrize("record", CLASSES)
+def test_the_schema_covers_every_field_but_those_that_hold_the_data(record):
+    names = {field.name.strip("_") for field in fields(CLASSES[record]) if field.init}
+    assert names - {"problem", "cohort"} == RECORDS[record].keys()
+
+
+def test_a_damaged_fit_is_usable_or_refused_in_bounded_memory(tmp_path):
+    assert 5 < sum(is_accepted("saved_fits", seed, tmp_path) for seed in range(60)) < 55
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_a_call_in_a_saved_formula_is_refused_and_not_run(version, tmp_path):
+    arrays, mark = unpack((FIXTURES / f"panel_{version}.fit").read_bytes()), tmp_path / "ran"
+    header, call = (
+        json.loads(arrays["header"].tobytes()),
+        f"I(['`', open({str(mark)!r}, 'w'), '`'])",
+    )
+    if version == "v1":
+        design = header["fit"]["fields"]["_model"]["fields"]["design"]["fields"]
+    else:
+        design = header["fit"]["model"]["design"]
+    design["formula"] += f" + {call}"
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    (tmp_path / "a.fit").write_bytes(pack(arrays))
+    with pytest.raises(jm.InputError, match=r"damaged.*formula"):
+        jm.load(tmp_path / "a.fit")
+    assert not mark.exists()
+
+
+@pytest.mark.parametrize("name", ["a.fit", "checkpoint.npz"])
+def test_the_size_limit_applies_before_an_archive_is_unpacked(name, tmp_path):
+    arrays, size = unpack((FIXTURES / "counts_v2.fit").read_bytes()), 30_000_000
+    search_grid, load = jm.search_grid, jm.load
+    with (tmp_path / name).open("wb") as file:
+        np.savez_compressed(file, unused=np.zeros(size, np.uint8), **arrays)
+    readers = {
+        "a.fit": lambda: load(tmp_path / name),
+        "checkpoint.npz": lambda: search_grid(
+            [[8, 2], [1, 9]], cycles=2, resolution=4, checkpoint=tmp_path
+        ),
+    }
+    tracemalloc.start()
+    try:
+        with pytest.raises(jm.InputError, match="damaged"):
+            readers[name]()
+        assert tracemalloc.get_traced_memory()[1] < size / 3
+    finally:
+        tracemalloc.stop()

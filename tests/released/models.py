@@ -1,12 +1,13 @@
 """A wide range of models of simulated records, and the outputs that are compared for each.
 
-`outputs.json` and the saved fits beside it were written by release 0.1.0, with
+`outputs.json` and the saved fits in `fits` were written by release 0.1.0, with
 `python -m tests.released.models DIRECTORY`.
 """
 
 import json
 import sys
 import warnings
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ STATES = np.array(["well", "ill", "dead"])
 MISREAD = np.array([[0.92, 0.08, 0], [0.15, 0.85, 0], [0, 0, 1]])
 
 
+@cache
 def records(subjects=400, *, changes=False, cut=None, frail=False, gaps=(1, 2, 3, 5)):
     """Step each subject through every cycle, in plain NumPy. Deaths are seen in their cycle."""
     rng, rows = np.random.default_rng(7), []
