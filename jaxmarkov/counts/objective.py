@@ -1,8 +1,9 @@
 """A likelihood of one transition matrix, in the forms that the solvers need."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count
 from typing import NamedTuple, Protocol, cast
 
 import numpy as np
@@ -12,20 +13,16 @@ from jaxmarkov.data.structure import Structure
 from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.estimate import Estimate
 from jaxmarkov.fitting.information import information
-from jaxmarkov.fitting.maxima import Peak
+from jaxmarkov.fitting.maxima import Peak, tie_tolerance
 from jaxmarkov.kernels.arrays import Tensor, fusion_barrier
-from jaxmarkov.kernels.ladder import (
-    Ladder,
-    ladder_on_host,
-    ladder_rungs,
-    ladder_value_and_gradient,
-    log_shares,
-)
+from jaxmarkov.kernels.cells import CountedCells, log_shares
+from jaxmarkov.kernels.ladder import Ladder, ladder_rungs, ladder_value_and_gradient
 from jaxmarkov.kernels.lanes import Matrices
 from jaxmarkov.kernels.powers import product_count
 from jaxmarkov.runtime.devices import padded_size
 from jaxmarkov.runtime.workers import Progress
-from jaxmarkov.solvers.host import Report, climb_on_host
+from jaxmarkov.solvers.accelerated_em import MAX_DENSE_PARAMETERS
+from jaxmarkov.solvers.climb import climb
 from jaxmarkov.solvers.multistart import EndPoints
 from jaxmarkov.solvers.newton import Coordinates, Solution, newton_on_host
 from jaxmarkov.solvers.simplex import Slope, shares_from_roots, slope_in_roots
@@ -37,15 +34,20 @@ _LONG_GAP = 100
 # Up to this many gaps get a program of their own, which is faster to run and slower to compile.
 _UNROLLED_GAPS = 4
 # The matrix entries that NumPy holds for one block of lanes, which bounds memory and time.
-_HOST_ENTRIES = 2**20
+_HOST_ENTRIES = 2**19
 # No row's gradient is measured against less than this fraction of the counts that pass through it.
 _SPARSE_ROW = 1e-4
 # The multiplications in about half a second, and a move too small to change a Hessian.
 _COSTLY_HESSIAN = 2e9
 _SAME_CURVATURE = 1e-9
+# With tolerances this fine, even a climb needs every digit of a logarithm near zero.
+_PRECISE_BELOW = 0.1
 _IMAGINARY_STEP = 1e-40
 _NEWTON_TOLERANCE = 1e-11
 _NEWTON_ITERATIONS = 60
+
+Report = Callable[[float], None]
+"""Called with the fraction of the work that is done."""
 
 
 class Likelihood(Hashable, Protocol):
@@ -106,6 +108,7 @@ class Objective:
     Attributes:
         likelihood: The formula.
         data: Its arrays.
+        cells: The same counts, as NumPy evaluates them.
         structure: The permitted matrices.
         moves: (gaps, S, S) the observed moves, by gap, from which starts are made.
         gaps: The steps between observations, ascending.
@@ -117,6 +120,7 @@ class Objective:
 
     likelihood: Likelihood
     data: np.ndarray | Ladder
+    cells: CountedCells
     structure: Structure
     moves: np.ndarray
     gaps: np.ndarray
@@ -149,7 +153,7 @@ class Objective:
     @property
     def host_lanes(self) -> int:
         """How many matrices NumPy evaluates at a time."""
-        return max(_HOST_ENTRIES // ((self.products + 2) * self.size**2), 1)
+        return max(_HOST_ENTRIES // (self.cells.plan.size * self.size**2), 1)
 
     @cached_property
     def total(self) -> float:
@@ -189,13 +193,9 @@ class Objective:
         free = self.structure.free
         return np.asarray((free & (free.sum(1, keepdims=True) > 1))[free])
 
-    @cached_property
-    def _on_host(self) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray, np.ndarray | None]:
-        if not isinstance(self.data, Ladder) or self.data.entries is None:
-            return ladder_rungs(self.gaps, None), self.moves[:, None], None
-        rise, visits, entries = map(np.asarray, self.data)
-        reached = np.searchsorted(np.cumsum(2 ** rise.astype(int)), self.gaps)
-        return (rise[: reached[-1] + 1], reached), visits[reached, None], entries[reached, None]
+    def is_at_bound(self, value: float) -> bool:
+        """Whether no matrix can do better than this log-likelihood."""
+        return bool(value >= self.bound - tie_tolerance(self.weight))
 
     def matrix(self, point: np.ndarray) -> np.ndarray:
         """The transition matrices of flattened shares."""
@@ -208,25 +208,31 @@ class Objective:
         return points
 
     def evaluate(
-        self, shares: np.ndarray, tables: np.ndarray | None = None
+        self, shares: np.ndarray, *, precise: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The values and gradients at free shares (lanes, free), in NumPy.
-
-        ``tables`` (gaps, lanes, S, S) gives each lane counts in place of the observed visits.
-        """
-        (rungs, visits, entries), (_, base, room, _) = self._on_host, self.arrays
-        matrices = base + room * self.flattened(shares).reshape(-1, *base.shape)
+        """The values and gradients at free shares (lanes, free), in NumPy."""
+        entries = self.coordinates.entries
+        room = self.arrays.room.take(entries)[:, None]
+        matrices = np.full(
+            (self.size**2, len(shares)), self.arrays.base.reshape(-1, 1), shares.dtype
+        )
+        matrices[entries] += room * shares.T
         with np.errstate(all="ignore"):
-            values, gradients = ladder_on_host(
-                matrices, rungs, visits if tables is None else tables, entries
+            values, gradients = self.cells.evaluate(
+                matrices.reshape(self.size, self.size, -1), precise=precise
             )
-            return values, (gradients * room)[:, self.structure.free]
+            return values, (room * gradients.reshape(matrices.shape)[entries]).T
 
     def climb(self, shares: np.ndarray, limits: tuple[float, int], report: Report) -> EndPoints:
         """Accelerated EM in NumPy from free shares, to a tolerance and for so many iterations."""
-        return climb_on_host(
-            lambda points, _: self.evaluate(points), shares, self.coordinates, limits, report=report
-        )
+        iterations = count()
+
+        def evaluate(points: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            report(1 - len(points) / len(shares) * max(1 - next(iterations) / limits[1], 0))
+            return self.evaluate(points, precise=self.fineness < _PRECISE_BELOW)
+
+        is_large = shares.shape[1] > MAX_DENSE_PARAMETERS
+        return climb(evaluate, shares, self.coordinates, limits, limited=is_large)
 
     def _hessian(self, shares: np.ndarray, progress: Progress | None) -> np.ndarray:
         """The change in the gradient along an imaginary step in each share, which is exact."""
@@ -257,14 +263,14 @@ class Objective:
             if not costly or np.abs(shares - measured_at).max() > _SAME_CURVATURE * self.fineness:
                 measured_at, hessian = shares, self._hessian(shares, progress if costly else None)
             report(1)
-            (value,), (gradient,) = self.evaluate(shares[None])
+            (value,), (gradient,) = self.evaluate(shares[None], precise=True)
             return value, gradient, hessian
 
         # A sparse row may carry the paths of a far larger one, and its rounding with them.
         carried = np.bincount(simplex, start * self.evaluate(start[None])[1][0])[simplex]
         end = newton_on_host(
             derivatives,
-            lambda shares: self.evaluate(shares[None])[0][0],
+            lambda shares: self.evaluate(shares[None], precise=True)[0][0],
             start,
             Coordinates(entries, simplex, np.fmax(scale, _SPARSE_ROW * carried)),
             (tolerance, _NEWTON_ITERATIONS),
@@ -290,7 +296,8 @@ class Objective:
 
 def saturated_log_likelihood(counts: np.ndarray) -> float:
     """The log-likelihood of the row proportions themselves."""
-    return float((counts * log_shares(counts, counts > 0)).sum())
+    rows = counts.reshape(-1, counts.shape[-1])
+    return float(rows[rows > 0] @ log_shares(rows)[rows > 0])
 
 
 def table_objective(
@@ -299,10 +306,11 @@ def table_objective(
     """The likelihood of tables (gaps, S, S) of visits and of exact entries, at ascending gaps."""
     entries = entries if entries is not None and entries.any() else None
     moves, bound = visits if entries is None else visits + entries, saturated_log_likelihood(visits)
+    cells = CountedCells.of(gaps, visits, 0 * visits if entries is None else entries)
     if len(gaps) <= _UNROLLED_GAPS and entries is None:
         steps = tuple(gaps.tolist())
-        likelihood = TableLikelihood(steps)
-        return Objective(likelihood, visits, structure, moves, gaps, product_count(steps), bound)
+        likelihood, products = TableLikelihood(steps), product_count(steps)
+        return Objective(likelihood, visits, cells, structure, moves, gaps, products, bound)
     rise, reached = ladder_rungs(gaps, entries)
     rise = np.pad(rise, (0, padded_size(len(rise)) - len(rise))).astype(np.int32)
     tables = np.zeros((2, len(rise), *visits.shape[1:]))
@@ -313,8 +321,9 @@ def table_objective(
         np.bincount(gaps % period, weights).max() < 0.9 * weights.sum()
         for period in range(2, len(structure.states) + 1)
     )
+    products = len(rise) + rises
     return Objective(
-        LadderLikelihood(rises), ladder, structure, moves, gaps, len(rise) + rises, bound, varied
+        LadderLikelihood(rises), ladder, cells, structure, moves, gaps, products, bound, varied
     )
 
 

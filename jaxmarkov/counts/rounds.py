@@ -8,12 +8,11 @@ depends on the problem alone, so that a seed always gives the same result.
 
 import numpy as np
 
-from jaxmarkov.counts.objective import Objective
+from jaxmarkov.counts.objective import Objective, Report
 from jaxmarkov.counts.roots import explain_root
 from jaxmarkov.fitting.maxima import TOLERANCE
 from jaxmarkov.runtime.devices import is_wide
 from jaxmarkov.solvers.accelerated_em import MAX_ITERATIONS
-from jaxmarkov.solvers.host import Report, joined
 from jaxmarkov.solvers.multistart import EndPoints
 from jaxmarkov.solvers.status import Status
 
@@ -83,7 +82,7 @@ def _climb_on_host(
             block, limits, lambda part: report((len(parts) + part) / len(blocks))
         )
         parts.append(ends._replace(point=objective.flattened(ends.point)))
-    return joined(parts)
+    return EndPoints(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def climb_round(
@@ -91,15 +90,20 @@ def climb_round(
 ) -> EndPoints:
     """The end points, as flattened shares, of up to a round of starts (n, S, S).
 
-    A large problem is spared the long crawl of the starts that are far behind.
+    A large problem is spared the long crawl of the starts that are far behind, and so is
+    a small one in NumPy whose best start is proven best.
     """
     climb, shares = _climb_on_host if on_host else _climb_compiled, starts.reshape(len(starts), -1)
     small = objective.size < _SCREENED_FROM_STATES and not objective.varied_gaps
-    if (small and not _needs_host(objective)) or len(shares) < MIN_ROUND:
+    small = small and not _needs_host(objective)
+    if (small and not on_host) or len(shares) < MIN_ROUND:
         return climb(objective, shares, MAX_ITERATIONS, report)
     ends = climb(objective, shares, _SCREENING_ITERATIONS, lambda part: report(0.7 * part))
+    if small and objective.is_at_bound(np.nanmax(ends.value, initial=-np.inf)):
+        return ends
     cut_short = np.flatnonzero(ends.status == Status.ITERATION_LIMIT)
-    leaders = cut_short[np.argsort(-ends.value[cut_short], kind="stable")[: len(shares) // 8]]
+    leaders = cut_short[np.argsort(-ends.value[cut_short], kind="stable")]
+    leaders = leaders if small else leaders[: len(shares) // 8]
     if len(leaders):
         ends, points = EndPoints(*map(np.array, ends)), ends.point[leaders]
         further = climb(objective, points, MAX_ITERATIONS, lambda part: report(0.7 + 0.3 * part))

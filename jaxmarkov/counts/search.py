@@ -15,7 +15,7 @@ from jaxmarkov.counts.objective import Objective
 from jaxmarkov.counts.rounds import MIN_ROUND, climb_round, host_starts, round_size
 from jaxmarkov.counts.starts import fresh_starts, varied_starts
 from jaxmarkov.errors import InputError
-from jaxmarkov.fitting.maxima import TOLERANCE, Peak, tie_tolerance
+from jaxmarkov.fitting.maxima import TOLERANCE, Peak
 from jaxmarkov.runtime.workers import Progress
 
 _PARENTS = 24
@@ -78,15 +78,13 @@ class _Runs:
 
     def report(self, done: float) -> None:
         """The total is where the search will end if its remaining runs agree."""
+        if self.progress is None:
+            return
         rounds = max(self.missing, 1) * (self.patience + 1)
         size = round_size(self.objective)
         expected = max(self.run_began + rounds * size, self.done + size)
-        if self.progress is not None:
-            total = min(expected, self.budget) if self.stop_at_bound else self.budget
-            self.progress("Searching", int(done), total)
-
-    def at_bound(self, endings: Endings) -> bool:
-        return endings.best_value >= self.objective.bound - tie_tolerance(self.objective.weight)
+        total = min(expected, self.budget) if self.stop_at_bound else self.budget
+        self.progress("Searching", int(done), total)
 
     def round(self, earlier: Endings | None, budget: int) -> Endings:
         """One round of starts, most of them varied from the best of ``earlier``."""
@@ -111,7 +109,7 @@ class _Runs:
         """Add rounds until the top stops moving."""
         quiet = 0
         while quiet < self.patience and self.done < budget:
-            if self.stop_at_bound and self.at_bound(endings):
+            if self.stop_at_bound and self.objective.is_at_bound(endings.best_value):
                 break
             latest = self.round(endings, budget)
             better = latest.best_value > endings.best_value + TOLERANCE * self.objective.weight
@@ -138,7 +136,7 @@ class _Runs:
 def _doubts(runs: _Runs, best: float) -> tuple[str, ...]:
     """A notice, unless the best is proven or several runs, and most of them, reached it."""
     objective, count = runs.objective, len(runs.tops)
-    if objective.concave or best >= objective.bound - tie_tolerance(objective.weight):
+    if objective.concave or objective.is_at_bound(best):
         return ()
     agreeing = sum(top >= best - TOLERANCE * objective.weight for top in runs.tops)
     if agreeing >= _AGREEING_RUNS and 2 * agreeing > count:
@@ -164,7 +162,7 @@ def search(
     # The last rounds are kept for varying the best points of all the runs together.
     kept = min(budget // 8, 2 * patience * round_size(objective))
     while runs.done < budget - kept:
-        if starts is None and (runs.missing <= 0 or runs.at_bound(endings)):
+        if starts is None and (runs.missing <= 0 or objective.is_at_bound(endings.best_value)):
             break
         endings = endings.merge(runs.add(budget - kept))
     if runs.agreeing < len(runs.tops):

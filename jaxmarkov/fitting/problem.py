@@ -11,7 +11,8 @@ import numpy as np
 from jaxmarkov.engine.likelihood import Likelihood
 from jaxmarkov.fitting.maxima import TOLERANCE
 from jaxmarkov.runtime.workers import Progress
-from jaxmarkov.solvers.climb import METHODS, Climbed, climb, climb_by_optax
+from jaxmarkov.solvers.climb import METHODS, climb, climb_by_optax
+from jaxmarkov.solvers.multistart import EndPoints
 from jaxmarkov.solvers.newton import Coordinates, Solution, newton_on_host
 
 # The weight of a constrained link's barrier in a finished fit, and so about the log-likelihood
@@ -86,6 +87,12 @@ class Problem:
 
         return evaluate
 
+    def group_size(self, *, is_varied: bool) -> int:
+        """How many points climb together."""
+        numbers = len(self.coordinates.entries) ** 2 + len(self.variation.weights) * is_varied
+        seconds = self.likelihood.work + 5e-9 * numbers
+        return int(np.clip(_GROUP_SECONDS / seconds, 1, _LARGEST_GROUP))
+
     def climb(
         self,
         starts: np.ndarray,
@@ -95,11 +102,13 @@ class Problem:
         max_iterations: int = 1000,
         inverse: np.ndarray | None = None,
         progress: tuple[Progress | None, str] = (None, ""),
-    ) -> Climbed:
-        """Climb from each start. ``vary`` gives each its own data, and is called in order."""
-        (count, size), (tell, label), ends = starts.shape, progress, []
-        seconds = self.likelihood.work + 5e-9 * (size**2 + len(self.variation.weights) * bool(vary))
-        width, done = int(np.clip(_GROUP_SECONDS / seconds, 1, _LARGEST_GROUP)), 0
+    ) -> EndPoints:
+        """Climb from each start. ``vary`` gives each its own data, and is called in order.
+
+        ``inverse`` is the inverse curvature in roots, for all the starts or for each.
+        """
+        count, (tell, label), ends = len(starts), progress, []
+        width, done = self.group_size(is_varied=vary is not None), 0
 
         def report(finished: int) -> None:
             if tell is not None:
@@ -110,15 +119,17 @@ class Problem:
             tasks = [vary(n) if vary else (self.variation, ProfilePenalty()) for n in numbers]
             for _, group in groupby(tasks, key=lambda task: task[0].cuts):
                 alike = list(group)
-                given = self._evaluator(alike, report), starts[done : done + len(alike)]
+                chosen = slice(done, done + len(alike))
+                given = self._evaluator(alike, report), starts[chosen]
+                known = inverse if inverse is None or inverse.ndim == 2 else inverse[chosen]
                 how = self.coordinates, (tolerance, max_iterations)
                 is_default = self.method == METHODS[0]
                 ends.append(
-                    climb(*given, *how, inverse) if is_default else climb_by_optax(*given, *how)
+                    climb(*given, *how, known) if is_default else climb_by_optax(*given, *how)
                 )
                 done += len(alike)
         report(0)
-        return Climbed(*map(np.concatenate, zip(*ends, strict=True)))
+        return EndPoints(*map(np.concatenate, zip(*ends, strict=True)))
 
     def newton(
         self,

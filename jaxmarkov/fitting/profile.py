@@ -1,7 +1,10 @@
 """Profile-likelihood limits for the entries near a boundary, where the delta method fails."""
 
 import math
+from collections.abc import Generator
 from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +12,7 @@ from jaxmarkov.fitting.estimate import Estimate, Limits, normal_quantile
 from jaxmarkov.fitting.problem import Problem, ProfilePenalty
 from jaxmarkov.fitting.refit import inverse_in_roots, off_the_boundary
 from jaxmarkov.runtime.workers import Progress
+from jaxmarkov.solvers.multistart import EndPoints
 
 # An entry within this many standard errors of 0 or 1 rests on fewer than about nine events.
 _NEAR = 3.0
@@ -40,46 +44,40 @@ def _allowed_fall(level: float, errors_from_zero: float) -> float:
     return usual + (math.log(2 / (1 - level)) - usual) / (1 + errors_from_zero)
 
 
+class _Refit(NamedTuple):
+    """A penalised maximum to find, and where to begin."""
+
+    start: np.ndarray
+    penalty: ProfilePenalty
+
+
+_Trace = Generator[_Refit, tuple[np.ndarray, float], tuple[np.ndarray, bool]]
+"""Asks for refits, and is sent each one's point and value. Many can thus climb in one batch."""
+
+
 @dataclass
 class _Path:
     """One side of one entry's profile, measured as a distance from the estimate."""
 
-    problem: Problem
     estimate: Estimate
     top: float
     entry: int
     side: int
     point: np.ndarray
 
-    def fall_at(self, distance: float, width: float) -> tuple[np.ndarray, float, float, float]:
-        """Near a distance: the point, its distance, the fall in log-likelihood, and its slope.
-
-        A penalised maximum lies exactly on the profile, whatever the stiffness.
-        """
-        origin = self.estimate.point[self.entry]
-        pull = ProfilePenalty(self.entry, origin + self.side * distance, 300 / width**2)
-        hessian = self.estimate.hessian.copy()
-        hessian[self.entry, self.entry] -= pull.stiffness
-        end = self.problem.climb(
-            self.point[None],
-            lambda _: (self.problem.variation, pull),
-            tolerance=1e-7,
-            max_iterations=300,
-            inverse=inverse_in_roots(self.estimate, self.point, hessian),
-        )
-        point = np.asarray(end.point[0])
-        short = self.side * (pull.target - point[self.entry])
-        fall = self.top - float(end.value[0]) - pull.stiffness * short**2 / 2
-        return point, distance - short, fall, pull.stiffness * short
-
-    def limit(self, target: float, guess: float, reach: float) -> tuple[np.ndarray, bool]:
+    def limit(self, target: float, guess: float, reach: float) -> _Trace:
         """The point where the fall is ``target``, and whether there is none within ``reach``."""
         origin, share = self.estimate.point[self.entry], self.estimate.simplex[self.entry] >= 0
         room = origin if self.side < 0 else 1 - origin
         inside, outside, distance = 0.0, math.inf, min(guess, reach)
         for _ in range(_MAX_TRIALS):
             width = min(distance, room - distance if share else 1.0)
-            point, reached, fall, slope = self.fall_at(distance, width)
+            # A penalised maximum lies exactly on the profile, whatever the stiffness.
+            penalty = ProfilePenalty(self.entry, origin + self.side * distance, 300 / width**2)
+            point, value = yield _Refit(self.point, penalty)
+            short = self.side * (penalty.target - point[self.entry])
+            reached, slope = distance - short, penalty.stiffness * short
+            fall = self.top - value - slope * short / 2
             if abs(fall - target) < _CLOSE_ENOUGH:
                 return point, False
             if fall < target:
@@ -92,11 +90,29 @@ class _Path:
             # The root of the fall is nearly linear in the distance.
             rise = 2 * (math.sqrt(max(fall, 0) * target) - fall)
             wanted = reached + (rise / slope if slope > 1e-6 and fall > 1e-4 else math.inf)
+            if outside - inside < _CLOSE_ENOUGH * width / 10:
+                break
             if not inside < wanted < outside:
                 wanted = (inside + outside) / 2
-            furthest = 4 * distance if share else distance + _STRIDE
+            # A refit that leaps to the end of a share's range can stall, and pass for a limit.
+            furthest = min(4 * distance, (9 * room + distance) / 10)
+            furthest = furthest if share else distance + _STRIDE
             distance = min(wanted + distance - reached, furthest, reach)
         return point, math.isinf(outside) and (fall < target / 2 or distance >= reach)
+
+
+def _refitted(problem: Problem, estimate: Estimate, refits: list[_Refit]) -> EndPoints:
+    starts = np.stack([refit.start for refit in refits])
+    hessians = np.tile(estimate.hessian, (len(refits), 1, 1))
+    for hessian, (_, penalty) in zip(hessians, refits, strict=True):
+        hessian[penalty.entry, penalty.entry] -= penalty.stiffness
+    return problem.climb(
+        starts,
+        lambda number: (problem.variation, refits[number].penalty),
+        tolerance=1e-7,
+        max_iterations=300,
+        inverse=inverse_in_roots(estimate, starts, hessians),
+    )
 
 
 def _alone(problem: Problem, start: np.ndarray, floor: float, entry: int, side: int) -> np.ndarray:
@@ -149,15 +165,24 @@ def profile_limits(
         return Limits(level, entries, points, unbounded)
     top = float(problem.values(estimate.point[None])[0])
     start = off_the_boundary(estimate, np.asarray(problem.coordinates.scale))
-    for number, entry in enumerate(entries.tolist()):
-        for end, side in enumerate((-1, 1)):
-            if (plan := _plan(estimate, start, entry, side, level)) is None:
-                unbounded[number, end] = True
-            else:
-                path = _Path(problem, estimate, top, entry, side, start)
-                points[number, end], unbounded[number, end] = path.limit(*plan)
+    waiting: list[tuple[tuple[int, int], _Trace, _Refit]] = []
+    for (number, entry), end in product(enumerate(entries.tolist()), (0, 1)):
+        if (plan := _plan(estimate, start, entry, 2 * end - 1, level)) is None:
+            unbounded[number, end] = True
+        else:
+            trace = _Path(estimate, top, entry, 2 * end - 1, start).limit(*plan)
+            waiting.append(((number, end), trace, next(trace)))
+    total, width = len(waiting), problem.group_size(is_varied=True)
+    while waiting:
+        batch, waiting = waiting[-width:], waiting[:-width]
+        ends = _refitted(problem, estimate, [refit for _, _, refit in batch])
+        for (place, trace, _), point, value in zip(batch, ends.point, ends.value, strict=True):
+            try:
+                waiting.append((place, trace, trace.send((point, float(value)))))
+            except StopIteration as finished:
+                points[place], unbounded[place] = finished.value
         if progress is not None:
-            progress("Profiling", number + 1, len(entries))
+            progress("Profiling", total - len(waiting), total)
     # Log odds that run off together have no limits, but the probabilities that they give do.
     loose = np.flatnonzero(unbounded.any(1) & (estimate.silent & (estimate.simplex < 0))[entries])
     extra, floor = points[loose], top - _allowed_fall(level, 0)

@@ -24,15 +24,24 @@ def renormalised(point: np.ndarray, estimate: Estimate) -> np.ndarray:
 
 
 def inverse_in_roots(estimate: Estimate, point: np.ndarray, hessian: np.ndarray) -> np.ndarray:
-    """A positive definite inverse of minus the Hessian, in the coordinates of ``climb``."""
-    bounded, same = estimate.simplex >= 0, estimate.same_simplex
-    roots = np.sqrt(np.where(bounded, point, 0))
-    jacobian = np.diag(np.where(bounded, 2 * roots, STRETCH)) - 2 * same * np.outer(point, roots)
-    curvature = -jacobian.T @ hessian @ jacobian + np.diag(2 * bounded * np.abs(estimate.excess))
+    """A positive definite inverse of minus the Hessian, in the coordinates of ``climb``.
+
+    The point and the Hessian may both have a first axis, for several refits.
+    """
+    bounded, same, diagonal = estimate.simplex >= 0, estimate.same_simplex, np.eye(len(hessian.T))
+    roots = np.sqrt(np.where(bounded, point, 0))[..., None, :]
+    jacobian = (
+        diagonal * np.where(bounded, 2 * roots, STRETCH) - 2 * same * point[..., None] * roots
+    )
+    curvature = diagonal * 2 * bounded * np.abs(estimate.excess) - jacobian.mT @ hessian @ jacobian
+
+    def weights() -> np.ndarray:
+        return np.abs(curvature.diagonal(0, -2, -1))[..., None, :] + 1
+
     # Lengthening a simplex's roots changes nothing, so that direction is simply made stiff.
-    weight = np.abs(np.diag(curvature)) + 1
-    curvature += same * np.outer(roots, roots) * (same * weight).max(1)
-    unit = 1 / np.sqrt(np.abs(np.diag(curvature)) + 1)
-    sizes, axes = np.linalg.eigh(np.nan_to_num(curvature * unit * unit[:, None]))
-    axes = axes * unit[:, None]
-    return (axes / np.maximum(np.abs(sizes), np.maximum(1e-7, (axes**2).sum(0)))) @ axes.T
+    curvature += same * roots.mT * roots * (same * weights()).max(-1)[..., None, :]
+    unit = 1 / np.sqrt(weights())
+    sizes, axes = np.linalg.eigh(np.nan_to_num(curvature * unit * unit.mT))
+    axes = axes * unit.mT
+    sizes = np.maximum(np.abs(sizes), np.maximum(1e-7, (axes**2).sum(-2)))
+    return (axes / sizes[..., None, :]) @ axes.mT

@@ -22,7 +22,8 @@ _Tree = TypeVar("_Tree")
 _Carry = TypeVar("_Carry", bound=tuple[Any, ...])
 
 # From this many states on, a library product beats the one that runs along the lanes.
-_LIBRARY_PRODUCT_STATES = 12
+LIBRARY_PRODUCT_STATES = 20
+_LIBRARY_PRODUCT_STATES_IN_NUMPY = 12
 _ON_HOST = (np.ndarray, np.generic, int, float)
 
 
@@ -63,12 +64,14 @@ def constant(array: Tensor) -> Tensor:
 
 def product(left: Tensor, right: Tensor) -> Tensor:
     """``left @ right`` over the first two axes. The other axes are lanes."""
-    xp = namespace(left, right)
-    if min(left.shape[:2] + right.shape[1:2]) >= _LIBRARY_PRODUCT_STATES:
-        first, second = (xp.moveaxis(part, (0, 1), (-2, -1)).copy() for part in (left, right))
-        return xp.moveaxis(first @ second, (-2, -1), (0, 1))
+    xp, size = namespace(left, right), min(left.shape[:2] + right.shape[1:2])
     if xp is not np:
+        if size >= LIBRARY_PRODUCT_STATES:
+            return xp.einsum("ik...,kj...->ij...", left, right, precision="highest")
         return (left[:, :, None] * right[None]).sum(1)
+    if size >= _LIBRARY_PRODUCT_STATES_IN_NUMPY:
+        first, second = (np.moveaxis(part, (0, 1), (-2, -1)).copy() for part in (left, right))
+        return np.moveaxis(first @ second, (-2, -1), (0, 1))
     if left.dtype.kind != "c":
         return np.einsum("ik...,kj...->ij...", left, right)
     # For complex numbers, einsum is not vectorised.

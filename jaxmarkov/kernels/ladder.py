@@ -5,12 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmarkov.kernels import lanes
-from jaxmarkov.kernels.arrays import Tensor, fusion_barrier, namespace
+from jaxmarkov.kernels.arrays import Tensor, fusion_barrier, namespace, product
 from jaxmarkov.kernels.lanes import Matrices
 from jaxmarkov.kernels.powers import powers_with_adjoint
-
-# Each squaring doubles the rounding error in a row's sum, until the rows are rescaled.
-_RESCALED_EVERY = 4
 
 
 class Ladder(NamedTuple):
@@ -52,7 +49,7 @@ def ladder_value_and_gradient(
     leaving = fusion_barrier(matrices * (1 - stay))
 
     def up(power: Matrices, rise: Tensor) -> tuple[Matrices, Matrices]:
-        return lanes.product(power, squares[rise]), power
+        return product(power, squares[rise]), power
 
     top, below = lax.scan(up, jnp.broadcast_to(stay, matrices.shape), ladder.rise)
 
@@ -60,13 +57,13 @@ def ladder_value_and_gradient(
         (power, value, pull, for_squares, for_leaving), (seen, lower) = carry, rung
         term, weights = _score(seen.visits, power)
         pull, lower = fusion_barrier((pull + weights, lower))
-        for_squares = for_squares.at[seen.rise].add(lanes.product(lanes.transpose(lower), pull))
-        pull = lanes.product(pull, lanes.transpose(squares[seen.rise]))
+        for_squares = for_squares.at[seen.rise].add(product(lanes.transpose(lower), pull))
+        pull = product(pull, lanes.transpose(squares[seen.rise]))
         if seen.entries is not None:
-            extra, weights = _score(seen.entries, fusion_barrier(lanes.product(lower, leaving)))
+            extra, weights = _score(seen.entries, fusion_barrier(product(lower, leaving)))
             term, weights = term + extra, fusion_barrier(weights)
-            for_leaving += lanes.product(lanes.transpose(lower), weights)
-            pull += lanes.product(weights, lanes.transpose(leaving))
+            for_leaving += product(lanes.transpose(lower), weights)
+            pull += product(weights, lanes.transpose(leaving))
         return (lower, value + term, pull, for_squares, for_leaving), None
 
     none = jnp.zeros_like(matrices)
@@ -75,56 +72,3 @@ def ladder_value_and_gradient(
         down, start, (ladder, below), reverse=True
     )
     return value, adjoint(list(for_squares)) + for_leaving * (1 - stay)
-
-
-def log_shares(rows: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """The logarithms of the ``seen`` entries over their row's sum, to full precision near 1 too."""
-    ones = np.ones((rows.shape[-1], 1))
-    totals = rows @ ones
-    most = 2 * rows > totals
-    rest = np.where(most, 0, rows) @ ones
-    with np.errstate(all="ignore"):
-        return np.where(seen, np.where(most, np.log1p(-rest / totals), np.log(rows / totals)), 0)
-
-
-def ladder_on_host(
-    matrices: np.ndarray,
-    rungs: tuple[np.ndarray, np.ndarray],
-    visits: np.ndarray,
-    entries: np.ndarray | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The same in NumPy, for stochastic matrices (lanes, S, S) and tables (gaps, lanes or 1, S, S).
-
-    ``rungs`` comes from :func:`ladder_rungs`.
-    The gradient is analytic in complex matrices, so an imaginary step differentiates it exactly.
-    Gradients are carried transposed, which leaves no transposes in the loops.
-    """
-    (rise, reached), stay, squares = rungs, np.eye(matrices.shape[-1]), [matrices]
-    for level in range(1, rise.max() + 1):
-        squares.append(squares[-1] @ squares[-1])
-        if level % _RESCALED_EVERY == 0:
-            squares[-1] /= squares[-1].real.sum(-1, keepdims=True)
-    powers, pulls = np.zeros((2, len(rise) + 1, *matrices.shape), matrices.dtype)
-    powers[0], powers[1] = stay, squares[rise[0]]
-    for rung in range(1, len(rise)):
-        np.matmul(powers[rung], squares[rise[rung]], out=powers[rung + 1])
-
-    fitted, seen = powers[reached + 1], visits > 0
-    value = np.einsum("glij,glij->l", visits, log_shares(fitted.real, seen))
-    pulls[reached + 1] = (visits / np.where(seen, fitted, 1)).mT
-    for_squares = np.zeros((len(squares), *matrices.shape), matrices.dtype)
-    if entries is not None:
-        lower, leaving = powers[reached], matrices * (1 - stay)
-        fitted = np.where(entries > 0, lower @ leaving, 1)
-        value += np.einsum("glij,glij->l", entries, np.log(fitted.real))
-        weights = (entries / fitted).mT
-        pulls[reached] += leaving @ weights
-        for_squares[0] = (weights @ lower).sum(0) * (1 - stay)
-    for rung in range(len(rise) - 1, 0, -1):
-        pulls[rung] += squares[rise[rung]] @ pulls[rung + 1]
-        for_squares[rise[rung]] += pulls[rung + 1] @ powers[rung]
-    for_squares[rise[0]] += pulls[1]
-    gradient = for_squares[-1]
-    for square, direct in zip(squares[-2::-1], for_squares[-2::-1], strict=True):
-        gradient = square @ gradient + gradient @ square + direct
-    return value, gradient.mT

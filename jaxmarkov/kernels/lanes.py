@@ -7,12 +7,10 @@ product is a broadcast multiply and a sum, and every instruction works on a vect
 import math
 from typing import TypeAlias
 
-from jaxmarkov.kernels.arrays import Tensor, namespace
+from jaxmarkov.kernels.arrays import LIBRARY_PRODUCT_STATES, Tensor, product
 
 Matrices: TypeAlias = Tensor  # (states, states, lanes)
 
-# From this size on, a library product beats the broadcast one.
-_LIBRARY_PRODUCT_STATES = 20
 _BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
 _MANTISSA_BITS = 52
 
@@ -22,17 +20,10 @@ def transpose(matrices: Matrices) -> Matrices:
     return matrices.swapaxes(0, 1)
 
 
-def product(left: Matrices, right: Matrices) -> Matrices:
-    """``left @ right`` in each lane."""
-    if left.shape[1] >= _LIBRARY_PRODUCT_STATES:
-        return namespace(left).einsum("ikl,kjl->ijl", left, right, precision="highest")
-    return (left[:, :, None] * right[None]).sum(1)
-
-
 def square_adjoint(matrices: Matrices, weights: Matrices) -> Matrices:
     """Pull a gradient ``W`` back through ``A @ A``: ``A' W + W A'``, as a single reduction."""
     flipped = transpose(matrices)
-    if matrices.shape[0] >= _LIBRARY_PRODUCT_STATES:
+    if matrices.shape[0] >= LIBRARY_PRODUCT_STATES:
         return product(flipped, weights) + product(weights, flipped)
     return (flipped[:, :, None] * weights[None] + weights[:, :, None] * flipped[None]).sum(1)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmarkov.errors import InputError
 from jaxmarkov.kernels import lanes
-from jaxmarkov.kernels.arrays import Tensor
+from jaxmarkov.kernels.arrays import Tensor, product
 from jaxmarkov.kernels.lanes import Matrices
 
 if TYPE_CHECKING:
@@ -92,7 +92,7 @@ def powers_with_adjoint(
     plan = _plan(exponents)
     powers = {1: matrices}
     for exponent, (left, right) in plan.items():
-        powers[exponent] = lanes.product(powers[left], powers[right])
+        powers[exponent] = product(powers[left], powers[right])
 
     def adjoint(weights: Sequence[Matrices]) -> Matrices:
         pending: dict[int, Matrices] = {}
@@ -107,8 +107,8 @@ def powers_with_adjoint(
             if left == right:
                 add(left, lanes.square_adjoint(powers[left], weight))
             else:
-                add(left, lanes.product(weight, lanes.transpose(powers[right])))
-                add(right, lanes.product(lanes.transpose(powers[left]), weight))
+                add(left, product(weight, lanes.transpose(powers[right])))
+                add(right, product(lanes.transpose(powers[left]), weight))
         return pending[1]
 
     return [powers[exponent] for exponent in exponents], adjoint

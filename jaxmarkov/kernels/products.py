@@ -7,6 +7,7 @@ number of subjects who share it. Tables are (S, S, entries, batch).
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,35 @@ from jaxmarkov.kernels.arrays import Tensor, add_at, look_up, namespace, product
 
 IDENTITY = 0
 """The first entry of every table."""
+# Each squaring doubles the rounding error in a row's sum, until the rows are rescaled.
+_RESCALED_EVERY = 4
+
+
+class _Factors(NamedTuple):
+    """The entries on one side of a level's products. Consecutive ones are read in place."""
+
+    entries: np.ndarray
+    place: slice | np.ndarray | None
+
+    @classmethod
+    def of(cls, entries: np.ndarray) -> "_Factors":
+        """The place is None if entries repeat, since their gradients must then be summed."""
+        if (np.diff(entries) == 1).all():
+            return cls(entries, slice(entries[0], entries[-1] + 1))
+        return cls(entries, entries if (np.diff(entries) > 0).all() else None)
+
+    def read(self, table: Tensor) -> Tensor:
+        if isinstance(self.place, slice):
+            return table[:, :, self.place]
+        return look_up(table, self.entries)
+
+    def add(self, table: Tensor, values: Tensor) -> Tensor:
+        if values.shape[2] > len(self.entries):
+            values = values.sum(2, keepdims=True)
+        if self.place is None or not isinstance(table, np.ndarray):
+            return add_at(table, self.entries, values)
+        table[:, :, self.place] += values
+        return table
 
 
 @dataclass(eq=False)
@@ -24,14 +54,17 @@ class ProductPlan:
     """
 
     size: int
-    levels: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
+    levels: list[tuple[_Factors, _Factors]] = field(default_factory=list)
 
     def multiply(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Each ``left @ right``."""
         result, needed = left + right, (left != IDENTITY) & (right != IDENTITY)
         if needed.any():
             pairs, place = np.unique(left[needed] * self.size + right[needed], return_inverse=True)
-            self.levels.append((pairs // self.size, pairs % self.size))
+            first, second = np.divmod(pairs, self.size)
+            # The powers of a single matrix share their right factor, which is then broadcast.
+            second = second[:1] if (second == second[0]).all() else second
+            self.levels.append((_Factors.of(first), _Factors.of(second)))
             result[needed] = self.size + place
             self.size += len(pairs)
         return result
@@ -58,22 +91,30 @@ class ProductPlan:
             entries, lengths = self.multiply(entries[left], right), (lengths + 1) // 2
         return entries
 
-    def evaluate(self, given: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """The whole table, and the map from its gradient, which it overwrites, to ``given``'s."""
+    def evaluate(
+        self, given: Tensor, stochastic_levels: int = 0
+    ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """The whole table, and the map from its gradient, which it overwrites, to ``given``'s.
+
+        The rows of the first ``stochastic_levels`` levels are kept at a sum of 1.
+        """
         (states, _, end, batch), factors = given.shape, []
         table = namespace(given).empty((states, states, self.size, batch), given.dtype)
         table = put(table, np.s_[:, :, :end], given)
-        for left, right in self.levels:
-            place, end = np.s_[:, :, end : end + len(left)], end + len(left)
-            factors.append((place, look_up(table, left), look_up(table, right)))
-            table = put(table, place, product(*factors[-1][1:]))
+        for level, (left, right) in enumerate(self.levels, 1):
+            place, end = np.s_[:, :, end : end + len(left.entries)], end + len(left.entries)
+            factors.append((place, left.read(table), right.read(table)))
+            found = product(*factors[-1][1:])
+            if level <= stochastic_levels and level % _RESCALED_EVERY == 0:
+                found = found / found.real.sum(1, keepdims=True)
+            table = put(table, place, found)
 
         def pull_back(gradient: Tensor) -> Tensor:
             for level, (place, left, right) in zip(self.levels[::-1], factors[::-1], strict=True):
                 weight = gradient[place]
                 for_left = product(weight, right.swapaxes(0, 1))
                 for_right = product(left.swapaxes(0, 1), weight)
-                gradient = add_at(add_at(gradient, level[0], for_left), level[1], for_right)
+                gradient = level[1].add(level[0].add(gradient, for_left), for_right)
             return gradient[:, :, : given.shape[2]]
 
         return table, pull_back

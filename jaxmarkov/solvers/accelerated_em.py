@@ -3,7 +3,7 @@
 The first step from a start is an EM step. Later steps bend it by the curvature seen so far
 (the idea of Jamshidian and Jennrich's QN2), and a step that does not raise the likelihood is
 shortened and tried again, so every lane climbs. Lanes never wait for each other's line search.
-The same code runs compiled on JAX's arrays and directly on NumPy's.
+This is the compiled form; :mod:`jaxmarkov.solvers.climb` is the one for NumPy.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,7 @@ _MIN_STEP = 1e-13
 _SUFFICIENT_RISE = 1e-4
 # A long power loses digits, so a fall this small, relative to the value, is rounding.
 _ROUNDING_ULPS = 2000
-_MAX_DENSE_PARAMETERS = 50
+MAX_DENSE_PARAMETERS = 50
 
 
 class State(NamedTuple):
@@ -45,7 +45,7 @@ class AcceleratedEM:
     slope: Callable[[Vectors], Slope]
     tolerance: float | Tensor
     max_iterations: int | Tensor
-    max_dense_parameters: int = _MAX_DENSE_PARAMETERS
+    max_dense_parameters: int = MAX_DENSE_PARAMETERS
 
     def init(self, points: Vectors) -> State:
         """The state before the starts have been evaluated."""

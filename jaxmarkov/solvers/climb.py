@@ -10,6 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmarkov.solvers import simplex
+from jaxmarkov.solvers.curvature import Limited
+from jaxmarkov.solvers.multistart import EndPoints
 from jaxmarkov.solvers.newton import Coordinates
 from jaxmarkov.solvers.status import Status
 
@@ -27,16 +30,6 @@ Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From points (n, entries) and the numbers of their starts to values and gradients."""
 
 
-class Climbed(NamedTuple):
-    """Where each start ended."""
-
-    point: np.ndarray
-    value: np.ndarray
-    residual: np.ndarray
-    iterations: np.ndarray
-    status: np.ndarray
-
-
 class Slope(NamedTuple):
     """A batch of points, with the gradient in their roots. ``metric * gradient`` is the EM step."""
 
@@ -51,9 +44,8 @@ class Roots:
     """The coordinates in which a point is climbed."""
 
     def __init__(self, where: Coordinates) -> None:
-        simplex, self.scale = np.asarray(where.simplex), np.asarray(where.scale)
-        self.is_share = simplex >= 0
-        self._members = 1.0 * (simplex[:, None] == np.unique(simplex[self.is_share]))
+        self.scale, self.is_share = where.scale, where.simplex >= 0
+        self._members = 1.0 * (where.simplex[:, None] == np.unique(where.simplex[self.is_share]))
 
     def _totals(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(values @ self._members @ self._members.T)
@@ -81,20 +73,55 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.asarray((matrices @ vectors[..., None])[..., 0])
 
 
-def _learn(
-    inverse: np.ndarray, step: np.ndarray, fall: np.ndarray, rose: np.ndarray, unscaled: np.ndarray
-) -> np.ndarray:
-    """The self-scaled BFGS update, in place. Returns where the likelihood was concave."""
-    image = _times(inverse, fall)
-    bend, predicted = (step * fall).sum(1), (image * fall).sum(1)
-    concave, ratio = rose & (bend > 0) & (predicted > 0), bend / predicted
-    growth = np.where(unscaled, ratio, np.clip(ratio, 1, _MAX_GROWTH))
-    growth = np.where(concave, growth, np.where(rose, _CONVEX_GROWTH, 1))
-    other = ((1 + growth / ratio) / (2 * bend))[:, None] * step - (growth / bend)[:, None] * image
-    other = np.where(concave[:, None], other, 0)
-    inverse *= growth[:, None, None]
-    inverse += np.stack([step, other], axis=2) @ np.stack([other, step], axis=1)
-    return np.asarray(concave)
+def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.asarray(np.einsum("ni,ni->n", left, right))
+
+
+class _Whole:
+    """Each point's inverse curvature as a whole matrix, with the self-scaled BFGS update."""
+
+    def __init__(self, here: Slope, inverse: np.ndarray | None) -> None:
+        count, size = here.point.shape
+        first = here.metric[:, :, None] * np.eye(size) if inverse is None else inverse
+        self.inverse, self.unscaled = first * np.ones((count, 1, 1)), np.ones(count, bool)
+
+    def keep(self, going: np.ndarray) -> None:
+        self.inverse, self.unscaled = self.inverse[going], self.unscaled[going]
+
+    def direction(self, here: Slope) -> np.ndarray:
+        return _times(self.inverse, here.gradient)
+
+    def learn(self, step: np.ndarray, fall: np.ndarray, _: Slope, rose: np.ndarray) -> None:
+        image = _times(self.inverse, fall)
+        bend, predicted = _dot(step, fall), _dot(image, fall)
+        concave, ratio = rose & (bend > 0) & (predicted > 0), bend / predicted
+        growth = np.where(self.unscaled, ratio, ratio.clip(1, _MAX_GROWTH))
+        growth = np.where(concave, growth, np.where(rose, _CONVEX_GROWTH, 1))
+        along, across = (1 + growth / ratio) / (2 * bend), growth / bend
+        other = np.where(concave[:, None], along[:, None] * step - across[:, None] * image, 0)
+        self.inverse *= growth[:, None, None]
+        pair = np.array([step, other, step]).swapaxes(0, 1)
+        self.inverse += pair[:, :2].mT @ pair[:, 1:]
+        self.unscaled &= ~concave
+
+
+class _Recent:
+    """The same from the last few steps. The solver that this borrows has its points last."""
+
+    def __init__(self, here: Slope) -> None:
+        self.memory = Limited.empty(here.point.T)._replace(
+            direction=(here.metric * here.gradient).T
+        )
+
+    def keep(self, going: np.ndarray) -> None:
+        self.memory = Limited(*(part[..., going] for part in self.memory))
+
+    def direction(self, _: Slope) -> np.ndarray:
+        return np.asarray(self.memory.direction.T)
+
+    def learn(self, step: np.ndarray, fall: np.ndarray, found: Slope, rose: np.ndarray) -> None:
+        slope = simplex.Slope(found.value, found.gradient.T, found.metric.T, found.residual)
+        self.memory = self.memory.learn(step.T, fall.T, slope, rose, np.zeros_like(rose))
 
 
 @np.errstate(all="ignore")
@@ -104,18 +131,20 @@ def climb(
     where: Coordinates,
     limits: tuple[float, int],
     inverse: np.ndarray | None = None,
-) -> Climbed:
+    *,
+    limited: bool = False,
+) -> EndPoints:
     """Climb until the optimality residual is below a tolerance, or for the most iterations.
 
     ``inverse`` is the inverse curvature in roots, where that is already roughly known.
+    ``limited`` keeps the last few steps in place of a matrix, which suits very many entries.
     """
-    (tolerance, max_iterations), (count, size), space = limits, starts.shape, Roots(where)
+    (tolerance, max_iterations), count, space = limits, len(starts), Roots(where)
     numbers, roots = np.arange(count), space.of(starts)
     here = space.slope(roots, evaluate, numbers)
-    ends = Climbed(starts.copy(), *np.zeros((2, count)), *np.zeros((2, count), int))
-    first = here.metric[:, :, None] * np.eye(size) if inverse is None else inverse
-    inverses, unscaled = first * np.ones((count, 1, 1)), np.ones(count, bool)
-    step = _times(inverses, here.gradient)
+    ends = EndPoints(starts.copy(), *np.zeros((2, count)), *np.zeros((2, count), int))
+    curvature = _Recent(here) if limited else _Whole(here, inverse)
+    step = curvature.direction(here)
     for iteration in range(1, max_iterations + 1):
         length = np.abs(step).max(1)
         status = np.full(len(numbers), Status.ITERATION_LIMIT * (iteration == max_iterations))
@@ -129,27 +158,29 @@ def climb(
             if not going.any():
                 break
             here = Slope(*(part[going] for part in here))
-            state = numbers, roots, step, length, inverses, unscaled
-            numbers, roots, step, length, inverses, unscaled = (part[going] for part in state)
+            numbers, roots, step, length = (part[going] for part in (numbers, roots, step, length))
+            curvature.keep(going)
         step = step * np.minimum(1, _MAX_STEP / length)[:, None]
-        found = space.slope(roots + step, evaluate, numbers)
+        trial = roots + step
+        found = space.slope(trial, evaluate, numbers)
         finite = np.isfinite(found.value + found.residual)
-        promised, rise = (step * here.gradient).sum(1), found.value - here.value
+        promised, rise = _dot(step, here.gradient), found.value - here.value
         rose = finite & (rise >= _SUFFICIENT_RISE * promised - _ROUNDING * np.abs(here.value))
-        unscaled &= ~_learn(inverses, step, here.gradient - found.gradient, rose, unscaled)
-        roots[rose] += step[rose]
-        for old, new in zip(here, found, strict=True):
-            old[rose] = new[rose]
+        curvature.learn(step, here.gradient - found.gradient, found, rose)
+        fell = np.flatnonzero(~rose)
+        for old, new in zip((roots, *here), (trial, *found), strict=True):
+            new[fell] = old[fell]
+        roots, here = trial, found
         # After a failed step, aim at the top of the parabola through what is now known.
         shrink = np.where(finite, np.clip(promised / (2 * (promised - rise)), 0.1, 0.5), 0.1)
-        step = np.where(rose[:, None], _times(inverses, here.gradient), step * shrink[:, None])
+        step = np.where(rose[:, None], curvature.direction(here), step * shrink[:, None])
     return ends
 
 
 @np.errstate(all="ignore")
 def climb_by_optax(
     evaluate: Evaluate, starts: np.ndarray, where: Coordinates, limits: tuple[float, int]
-) -> Climbed:
+) -> EndPoints:
     """The same with the directions of optax's L-BFGS, as an independent check on the default."""
     import jax
     import optax
@@ -175,4 +206,4 @@ def climb_by_optax(
                 (roots, here), iteration = moved, iteration + 1
         status = Status.CONVERGED if here.residual[0] <= tolerance else status
         ends.append((here.point[0], here.value[0], here.residual[0], iteration, status))
-    return Climbed(*map(np.array, zip(*ends, strict=True)))
+    return EndPoints(*map(np.array, zip(*ends, strict=True)))

@@ -5,16 +5,14 @@ a step, the fall in the gradient along it and the slope at its end. In the lanes
 step or restart, it leaves the next quasi-Newton step in ``direction``.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-import numpy as np
-
-from jaxmarkov.kernels.arrays import Tensor, fusion_barrier, namespace
+from jaxmarkov.kernels.arrays import Tensor, fusion_barrier, namespace, scan
 from jaxmarkov.solvers.simplex import Slope
 
 Vectors: TypeAlias = Tensor  # (parameters, lanes)
 Flags: TypeAlias = Tensor  # (lanes,)
+Pair: TypeAlias = tuple[Tensor, ...]  # what is remembered of one step
 
 # EM's steps are too short by up to the number of cycles, so the estimate may grow this much
 # in one update, and doubles wherever the likelihood is convex along the step.
@@ -23,23 +21,8 @@ _CONVEX_GROWTH = 2.0
 _MEMORY = 8
 
 
-def _scan(body: Callable, vector: Vectors, rows: tuple, *, reverse: bool) -> tuple[Vectors, Tensor]:
-    """``lax.scan``, or the same loop in Python for NumPy's arrays."""
-    if not isinstance(vector, np.ndarray):
-        from jax import lax
-
-        return lax.scan(body, vector, rows, reverse=reverse)
-    outputs = [None] * _MEMORY
-    for slot in sorted(range(_MEMORY), reverse=reverse):
-        vector, outputs[slot] = body(vector, tuple(row[slot] for row in rows))
-    return vector, outputs
-
-
 class Dense(NamedTuple):
-    """BFGS with the whole matrix: the fewest steps, at a cost quadratic in the parameters.
-
-    The slope's metric may be a whole matrix too, where the curvature is already roughly known.
-    """
+    """BFGS with the whole matrix: the fewest steps, at a cost quadratic in the parameters."""
 
     inverse: Tensor  # (parameters, parameters, lanes)
     direction: Vectors  # inverse times the gradient at the accepted point
@@ -69,11 +52,7 @@ class Dense(NamedTuple):
         )
         other = fusion_barrier(xp.where(concave, along * step - across * image, 0))
         updated = growth * self.inverse + step[:, None] * other + other[:, None] * step
-        if found.metric.ndim == 3:
-            opening, first_step = found.metric, (found.metric * found.gradient[:, None]).sum(0)
-        else:
-            opening = xp.eye(len(step), dtype=step.dtype)[:, :, None] * found.metric
-            first_step = found.metric * found.gradient
+        opening = xp.eye(len(step), dtype=step.dtype)[:, :, None] * found.metric
         on_step, on_other = fusion_barrier(
             ((other * found.gradient).sum(0), (step * found.gradient).sum(0))
         )
@@ -81,7 +60,7 @@ class Dense(NamedTuple):
         direction = xp.where(accepted, direction, self.direction)
         return Dense(
             xp.where(restart, opening, updated),
-            xp.where(restart, first_step, direction),
+            xp.where(restart, found.metric * found.gradient, direction),
             restart | (self.unscaled & ~concave),
         )
 
@@ -118,14 +97,14 @@ class Limited(NamedTuple):
 
         steps, falls = push(self.steps, step), push(self.falls, fall)
 
-        def peel(vector: Vectors, pair: tuple[Vectors, Vectors]) -> tuple[Vectors, Tensor]:
-            weight = fusion_barrier((pair[0] * vector).sum(0))
-            return vector - weight * pair[1], weight
+        def peel(carry: tuple[Vectors], pair: Pair) -> tuple[tuple[Vectors], Pair]:
+            weight = fusion_barrier((pair[0] * carry[0]).sum(0))
+            return (carry[0] - weight * pair[1],), (weight,)
 
-        def restore(vector: Vectors, pair: tuple[Vectors, Vectors, Tensor]) -> tuple[Vectors, None]:
-            return vector + fusion_barrier(pair[2] - (pair[1] * vector).sum(0)) * pair[0], None
+        def restore(carry: tuple[Vectors], pair: Pair) -> tuple[tuple[Vectors], Pair]:
+            return (carry[0] + fusion_barrier(pair[2] - (pair[1] * carry[0]).sum(0)) * pair[0],), ()
 
-        vector, weights = _scan(peel, found.gradient, (steps, falls), reverse=False)
+        (vector,), (weights,) = scan(peel, (found.gradient,), (steps, falls))
         vector = scale * found.metric * vector
-        direction, _ = _scan(restore, vector, (steps, falls, weights), reverse=True)
+        (direction,), _ = scan(restore, (vector,), (steps, falls, weights), reverse=True)
         return Limited(steps, falls, scale, direction)

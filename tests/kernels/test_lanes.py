@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from jaxmarkov.kernels import lanes
+from jaxmarkov.kernels.arrays import product
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -24,7 +25,7 @@ def test_products_match_numpy(size):
     in_lanes = np.moveaxis(left, 0, -1), np.moveaxis(right, 0, -1)
     flipped = left.swapaxes(1, 2)
     for kernel, expected in (
-        (lanes.product, left @ right),
+        (product, left @ right),
         (lanes.square_adjoint, flipped @ right + right @ flipped),
     ):
         np.testing.assert_allclose(np.moveaxis(jax.jit(kernel)(*in_lanes), -1, 0), expected)
