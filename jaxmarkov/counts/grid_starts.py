@@ -3,7 +3,7 @@
 import hashlib
 import math
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxmarkov.data.structure import Structure
 from jaxmarkov.errors import InputError
 from jaxmarkov.kernels.grid import compositions, scramble, shuffle, spread
-from jaxmarkov.runtime.devices import over_devices
+from jaxmarkov.runtime.compilation import cached_program
 
 MAX_RESOLUTION = 1000
 _MAX_NUMBERED = 2**62
@@ -23,7 +23,7 @@ _OFF_THE_BOUNDARY = 1e-6
 Order = Literal["whole", "shuffled", "drawn"]
 
 
-def grid_shares(order: Order, numbers: Array, tables: tuple[Array, ...]) -> Array:
+def grid_shares(numbers: Array, tables: tuple[Array, ...], *, order: Order) -> Array:
     """The flattened shares of the starts with these numbers. The last row varies fastest."""
     free, binomials, row_points, strides, total, key = tables
     numbers = numbers.astype(jnp.uint64)
@@ -34,11 +34,6 @@ def grid_shares(order: Order, numbers: Array, tables: tuple[Array, ...]) -> Arra
         ranks = (shuffle(numbers, total, key) if order == "shuffled" else numbers) // strides
     pieces = compositions((ranks % row_points).astype(jnp.int64), free.sum(1), binomials)
     return spread(pieces, free, binomials.shape[1])
-
-
-@cache
-def _program(order: Order) -> Any:
-    return over_devices(lambda numbers, tables: grid_shares(order, numbers, tables))
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +112,7 @@ class Grid:
 
     def shares(self, numbers: np.ndarray) -> Any:
         """The starts with these numbers (devices, n), made on the devices."""
-        return _program(self.order)(numbers, self.tables)
+        return cached_program(grid_shares)(numbers, self.tables, device=None, order=self.order)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,6 @@
 """The compiled local searches: the default one, and those that a grid can run in its place."""
 
 from collections.abc import Callable
-from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +9,9 @@ from jaxtyping import Array, Float
 
 from jaxmarkov.counts.objective import Arrays, Likelihood, Objective
 from jaxmarkov.fitting.maxima import TOLERANCE
+from jaxmarkov.kernels.arrays import Tensor
 from jaxmarkov.runtime.compilation import cached_program
-from jaxmarkov.runtime.devices import collect, deal, is_wide, over_devices, start_lanes
+from jaxmarkov.runtime.devices import collect, deal, is_wide, start_lanes
 from jaxmarkov.solvers.accelerated_em import MAX_ITERATIONS, AcceleratedEM
 from jaxmarkov.solvers.adapters import InLanes, jaxopt_projected_gradient, loss_of, optax_lbfgs
 from jaxmarkov.solvers.barrier import Barrier
@@ -51,15 +51,34 @@ def accelerated_em(
     return _as_shares(run_starts(solver, jnp.sqrt(shares), count, lanes), len(arrays.base))
 
 
-def _climb(
-    starts: tuple[Array, Array], shared: tuple[Arrays, Array], *, likelihood: Likelihood, lanes: int
+def _search(
+    starts: tuple[Array, Array],
+    shared: tuple[Arrays, Array],
+    *,
+    solver: str,
+    likelihood: Likelihood,
+    lanes: int,
 ) -> EndPoints:
-    return accelerated_em(likelihood, shared[0], *starts, lanes, shared[1])
+    """From (shares, count). The limit that comes with the arrays is the default solver's."""
+    (shares, count), (arrays, limit) = starts, shared
+    if solver == DEFAULT_SOLVER:
+        return accelerated_em(likelihood, arrays, shares, count, lanes, limit)
+    return SOLVERS[solver](likelihood, arrays, shares, count, lanes)
 
 
-@cache
-def _climb_on_devices(likelihood: Likelihood, lanes: int) -> Callable[..., EndPoints]:
-    return over_devices(partial(_climb, likelihood=likelihood, lanes=lanes))
+def launch_search(
+    objective: Objective,
+    starts: tuple[Tensor, Tensor],
+    lanes: int,
+    *,
+    solver: str = DEFAULT_SOLVER,
+    limit: int = MAX_ITERATIONS,
+    device: int | None = None,
+) -> EndPoints:
+    """Set the devices to work on the shares and counts dealt to them, or one on its own."""
+    static = {"solver": solver, "likelihood": objective.likelihood, "lanes": lanes}
+    shared = objective.arrays, np.int32(limit)
+    return EndPoints(*cached_program(_search)(starts, shared, device=device, **static))
 
 
 def climb_compiled(
@@ -68,13 +87,11 @@ def climb_compiled(
     """Accelerated EM for ``limit`` iterations, from up to ``capacity`` flattened shares."""
     count, devices = len(shares), jax.local_device_count() if every_device else 1
     lanes = min(start_lanes(objective.size**2, wide=is_wide()), capacity)
-    shared = objective.arrays, np.int32(limit)
     if devices > 1:
-        with jax.enable_x64(True):
-            program = _climb_on_devices(objective.likelihood, lanes)
-            return collect(program(deal(shares, -(-capacity // devices)), shared), count)
+        dealt = deal(shares, -(-capacity // devices))
+        return collect(launch_search(objective, dealt, lanes, limit=limit), count)
     starts = np.pad(shares, ((0, capacity - count), (0, 0))), np.int32(count)
-    ends = cached_program(_climb)(starts, shared, likelihood=objective.likelihood, lanes=lanes)
+    ends = launch_search(objective, starts, lanes, limit=limit, device=0)
     return EndPoints(*(np.asarray(part)[:count] for part in ends))
 
 

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property, reduce
+from functools import cached_property, reduce
 
 import jax
 import numpy as np
@@ -11,10 +11,10 @@ import numpy as np
 from jaxmarkov.counts.census import Census
 from jaxmarkov.counts.end_point_file import EndPointFile
 from jaxmarkov.counts.grid_starts import GivenStarts, Grid
-from jaxmarkov.counts.local_search import SOLVERS
-from jaxmarkov.counts.objective import Likelihood, Objective
+from jaxmarkov.counts.local_search import launch_search
+from jaxmarkov.counts.objective import Objective
 from jaxmarkov.runtime.archive import pack, unpack
-from jaxmarkov.runtime.devices import collect, deal, over_devices, start_lanes
+from jaxmarkov.runtime.devices import collect, deal, start_lanes
 from jaxmarkov.runtime.processes import gather, gather_arrays
 from jaxmarkov.solvers.multistart import EndPoints
 
@@ -23,15 +23,6 @@ from jaxmarkov.solvers.multistart import EndPoints
 _BATCH_WORK = 2.5e7
 _MAX_BATCH = 16384
 _PROBE_REFILLS = 16
-
-
-@cache
-def local_search_program(
-    solver: str, likelihood: Likelihood, lanes: int
-) -> Callable[..., EndPoints]:
-    """A function of each device's (shares, count) and the objective's arrays."""
-    search = SOLVERS[solver]
-    return over_devices(lambda dealt, arrays: search(likelihood, arrays, dealt[0], dealt[1], lanes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +48,8 @@ class Sweep:
     def launch(self, numbers: np.ndarray) -> Callable[[], EndPoints]:
         """Set this process's devices to work. The function returned waits for the end points."""
         dealt, counts = deal(numbers, self.capacity)
-        program = local_search_program(self.solver, self.objective.likelihood, self.lanes)
-        ends = program((self.starts.shares(dealt), counts), self.objective.arrays)
+        starts = self.starts.shares(dealt), counts
+        ends = launch_search(self.objective, starts, self.lanes, solver=self.solver)
         return lambda: collect(ends, len(numbers))
 
     def seconds(self, remaining: int) -> float:

@@ -19,7 +19,7 @@ from jaxmarkov.data.record_options import Options
 from jaxmarkov.engine.likelihood import Likelihood
 from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.estimate import Estimate
-from jaxmarkov.fitting.maxima import Peak, search_notices, tie_tolerance
+from jaxmarkov.fitting.maxima import Peak, search_notices
 from jaxmarkov.fitting.problem import Problem, RefitData
 from jaxmarkov.fitting.search import ROUND, Sample, Search, finish
 from jaxmarkov.model.custom_emission import CustomEmission
@@ -252,7 +252,7 @@ class Family:
         found = search_tables(tables, self.options["starts"], self.options["seed"], self.progress)
         peaks, roots, _ = preferred_root(tables, found.peaks, not self.cohort.entered.any())
         modes = [Mode(peak.value, tables.matrix(peak.point), peak.hits) for peak in peaks]
-        is_proven = peaks[0].value >= tables.bound - tie_tolerance(tables.weight)
+        is_proven = tables.is_at_bound(peaks[0].value)
         notices = [
             *search_notices(peaks, found.endings.starts, proven=is_proven),
             *found.notices,

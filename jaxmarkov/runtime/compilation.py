@@ -4,7 +4,6 @@ import contextlib
 import pickle
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any
 
@@ -51,18 +50,23 @@ def tuned_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(function, compiler_options=tuned_options() or None)
 
 
-def in_background(work: Callable[[], Any]) -> Future[Any]:
-    """Run float64 work on another thread, so that two programs compile side by side."""
+def _placed(function: Callable[..., Any], devices: list[Any] | Any) -> tuple[Any, Any, Any]:
+    """The function for a device or a list of them, and where its first and other arguments go."""
     import jax
+    from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
-    def run() -> Any:
-        with jax.enable_x64(True):
-            return work()
+    if not isinstance(devices, list):
+        return function, SingleDeviceSharding(devices), SingleDeviceSharding(devices)
 
-    pool = ThreadPoolExecutor(1)
-    future = pool.submit(run)
-    pool.shutdown(wait=False)
-    return future
+    def on_one(dealt: Any, shared: Any) -> Any:
+        result = function(jax.tree.map(lambda array: array[0], dealt), shared)
+        return jax.tree.map(lambda array: array[None], result)
+
+    mesh, split, whole = Mesh(devices, ("devices",)), PartitionSpec("devices"), PartitionSpec()
+    on_all = jax.shard_map(
+        on_one, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
+    )
+    return on_all, NamedSharding(mesh, split), NamedSharding(mesh, whole)
 
 
 class CachedProgram:
@@ -70,6 +74,9 @@ class CachedProgram:
 
     Positional arguments are pytrees of arrays. Keywords are static, and their ``repr`` must tell
     them apart. The program runs on the local device whose number is ``device``.
+
+    With ``device=None``, ``function(dealt, shared)`` runs on every local device. The arrays in
+    ``dealt`` and in the result then have a first axis with one entry for each.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -77,7 +84,7 @@ class CachedProgram:
         self._loaded: dict[object, Callable[..., Any]] = {}
         self._locks: dict[object, threading.Lock] = {}
 
-    def __call__(self, *arguments: Any, device: int = 0, **static: Any) -> Any:
+    def __call__(self, *arguments: Any, device: int | None = 0, **static: Any) -> Any:
         import jax
 
         leaves, structure = jax.tree.flatten(arguments)
@@ -90,27 +97,33 @@ class CachedProgram:
                         self._loaded[key] = self._load(repr(key), arguments, static, device)
             return self._loaded[key](*arguments)
 
-    def _load(self, shapes: str, arguments: Any, static: Any, number: int) -> Callable[..., Any]:
+    def _load(
+        self, shapes: str, arguments: Any, static: Any, number: int | None
+    ) -> Callable[..., Any]:
         import jax
         from jax.experimental import serialize_executable
 
-        device = jax.local_devices()[number]
-        key = f"{self._function.__module__}.{self._function.__qualname__} {device.id} {shapes}"
+        devices = jax.local_devices() if number is None else [jax.local_devices()[number]]
+        numbers = [device.id for device in devices]
+        key = f"{self._function.__module__}.{self._function.__qualname__} {numbers} {shapes}"
         if (stored := read_entry(key)) is not None:
             # Whatever keeps an entry from loading or running, compiling again mends it.
             with contextlib.suppress(Exception):
                 code, inputs, outputs = pickle.loads(stored)
                 program = serialize_executable.deserialize_and_load(
-                    code, inputs, outputs, execution_devices=[device]
+                    code, inputs, outputs, execution_devices=devices
                 )
                 jax.block_until_ready(program(*arguments))
                 return program  # type: ignore[no-any-return]
-        place = jax.sharding.SingleDeviceSharding(device)
-        described = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.result_type(leaf), sharding=place),
-            arguments,
-        )
-        compiled = tuned_jit(partial(self._function, **static)).lower(*described).compile()  # type: ignore[attr-defined]
+        function = partial(self._function, **static)
+        function, first, others = _placed(function, devices if number is None else devices[0])
+
+        def described(place: Any, tree: Any) -> Any:
+            shaped = partial(jax.ShapeDtypeStruct, sharding=place)
+            return jax.tree.map(lambda leaf: shaped(np.shape(leaf), np.result_type(leaf)), tree)
+
+        given = described(first, arguments[0]), *described(others, arguments[1:])
+        compiled = tuned_jit(function).lower(*given).compile()  # type: ignore[attr-defined]
         # A program that came from JAX's own cache loses its machine code when serialised again.
         if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
             return compiled  # type: ignore[no-any-return]

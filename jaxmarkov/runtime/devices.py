@@ -1,17 +1,14 @@
-"""How work is laid out: over devices, and in blocks within each."""
+"""How the starts of a table search are laid out: over devices, and in lanes within each."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from jaxmarkov.runtime.compilation import tuned_jit
 from jaxmarkov.runtime.workers import has_accelerator
 
 LAYOUTS = ("auto", "blocked", "wide")
 
 _Tree = TypeVar("_Tree")
-_AXIS = "workers"
 _WIDE_BYTES = 2**28
 
 
@@ -31,30 +28,6 @@ def start_lanes(parameters: int, *, wide: bool) -> int:
     if parameters <= 36:
         return 32
     return 16 if parameters < 400 else 2
-
-
-def over_devices(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """Compile ``function(own, shared)`` to run on each of this process's devices.
-
-    The arrays in ``own`` and in the result have a first axis with one entry per device.
-    """
-    import jax
-    from jax.sharding import Mesh, PartitionSpec
-
-    def on_one(own: Any, shared: Any) -> Any:
-        result = function(jax.tree.map(lambda array: array[0], own), shared)
-        return jax.tree.map(lambda array: array[None], result)
-
-    split = PartitionSpec(_AXIS)
-    return tuned_jit(
-        jax.shard_map(
-            on_one,
-            mesh=Mesh(jax.local_devices(), (_AXIS,)),
-            in_specs=(split, PartitionSpec()),
-            out_specs=split,
-            check_vma=False,
-        )
-    )
 
 
 def padded_size(size: int, least: int = 8) -> int:

@@ -1,6 +1,5 @@
 import sys
 from dataclasses import replace
-from functools import cache
 
 import jax
 import numpy as np
@@ -8,26 +7,20 @@ import pytest
 
 from benchmarks.baseline import run_constr_optim
 from benchmarks.cases import grid_starts, load_cases
-from jaxmarkov.counts.local_search import SOLVERS
-from jaxmarkov.counts.objective import TableLikelihood, count_objective
+from jaxmarkov.counts.local_search import SOLVERS, launch_search
+from jaxmarkov.counts.objective import count_objective
 from jaxmarkov.data.count_problem import prepare_counts
 from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.maxima import TOLERANCE
-from jaxmarkov.runtime.devices import over_devices
 from jaxmarkov.solvers.status import Status
 
 pytestmark = pytest.mark.usefixtures("x64")
 every_solver = pytest.mark.parametrize("solver", SOLVERS)
 
 # Every test has 3 states, 2 cycles and room for 40 starts, so each solver compiles once.
-LIKELIHOOD, STARTS = TableLikelihood((2,)), 40
+STARTS = 40
 TRUTH = np.array([[0.7, 0.2, 0.1], [0.15, 0.85, 0.0], [0.0, 0.0, 1.0]])
 TABLE = np.array([[60.0, 30, 10], [25, 70, 5], [2, 20, 80]])
-
-
-@cache
-def program(solver):
-    return over_devices(lambda own, arrays: SOLVERS[solver](LIKELIHOOD, arrays, *own, 8))
 
 
 def objective_of(counts, **options):
@@ -40,9 +33,8 @@ def random_starts(objective):
 
 
 def solve(solver, objective, starts, count=STARTS):
-    devices = jax.local_device_count()
-    own = np.tile(starts.reshape(STARTS, 9), (devices, 1, 1)), np.full(devices, count)
-    return jax.tree.map(lambda part: np.asarray(part)[0], program(solver)(own, objective.arrays))
+    given = starts.reshape(STARTS, 9), np.int32(count)
+    return jax.device_get(launch_search(objective, given, 8, solver=solver, device=0))
 
 
 def value_and_residual(objective, point):
@@ -128,4 +120,4 @@ def test_a_missing_jaxopt_says_how_to_get_it(monkeypatch):
     objective = objective_of(TABLE)
     starts = random_starts(objective).reshape(STARTS, 9)
     with pytest.raises(InputError, match="pip install jaxopt"):
-        SOLVERS["projected-gradient"](LIKELIHOOD, objective.arrays, starts, STARTS, 8)
+        SOLVERS["projected-gradient"](objective.likelihood, objective.arrays, starts, STARTS, 8)

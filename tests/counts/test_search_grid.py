@@ -153,7 +153,7 @@ def test_the_wide_layout_exports_for_cuda(objective):
     grid, lanes = Grid(objective.structure, 21, 10**6, 0), start_lanes(9, wide=True)
 
     def search(numbers, tables, arrays):
-        shares = grid_shares(grid.order, numbers, tables)
+        shares = grid_shares(numbers, tables, order=grid.order)
         return tuple(accelerated_em(objective.likelihood, arrays, shares, len(numbers), lanes))
 
     shapes = jax.tree.map(np.asarray, (np.arange(4 * lanes), grid.tables, objective.arrays))
