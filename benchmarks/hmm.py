@@ -5,25 +5,31 @@ import json
 
 import jax
 import numpy as np
-from jaxmarkov.fitting.starts import Guess
-from jaxmarkov.hidden.estimation import Estimation
-from jaxmarkov.hidden.problem import Specification
-from jaxmarkov.hidden.reading import read_hidden
 
 import jaxmarkov as jm
 from benchmarks.commands import time_command
 from benchmarks.peers import run_msm
 from benchmarks.recording import cpu_time, save, time_once
 from benchmarks.simulated_cohorts import MISREAD, MONTHLY, MOVES, misread, panel
-from jaxmarkov.cohort.hidden import observe
-from jaxmarkov.cohort.hidden_states import build_form
-from jaxmarkov.cohort.outcomes import Outcome
 from jaxmarkov.datasets.kidney import kidney_cohort, kidney_model
-from jaxmarkov.runtime.compilation import tuned_jit
-from jaxmarkov.solvers.climb import em_step
+from jaxmarkov.fitting.problem import Problem
+from jaxmarkov.records.family import Family, Member
+from jaxmarkov.records.guesses import Guess
+from jaxmarkov.records.reading import Reading
+from jaxmarkov.records.starts import fresh_start
+from jaxmarkov.solvers.newton import same_simplex
 
 SEQUENCES, LENGTH, SIZE, STEPS = 5120, 73, 5, 10
 KIDNEY = "A:1,A:2,B:1,B:2,B:3,C:1,C:2,C:3,D:2,D:3,D:4,E:3,E:4,F:5"
+
+
+def first_start(records: object, **options: object) -> tuple[Problem, np.ndarray]:
+    """A hidden model's likelihood, and the point from which its search begins."""
+    reading = Reading.hidden(records, options)
+    (cohort,) = reading.cohorts(reading.histories)
+    problem = Family(cohort, options, reading.custom).problem(Member())
+    size, rng = len(problem.coordinates.entries), np.random.default_rng(0)
+    return problem, fresh_start(cohort, problem.likelihood.model, size, 0, rng)
 
 
 def baum_welch() -> dict:
@@ -40,18 +46,18 @@ def baum_welch() -> dict:
         from_state=[0.2] * SIZE,
     )
     symbols = records.state.to_numpy(int).reshape(SEQUENCES, LENGTH, 1) - 1
-    histories = read_hidden(records, {}, [None])
-    seen = observe(
-        histories, build_form(histories, [Outcome("categorical", None)], {}, None, None), {}, ""
-    )
-    own = Estimation.of(seen, Specification({}, 1, (None,)), "accelerated-em", 0)
-    start = own.starts(1, 0, [])[0]
-    matrix, initial, (emission,) = Guess.at(own.model, start)
+    problem, start = first_start(records)
+    likelihood, same = problem.likelihood, same_simplex(problem.coordinates)
+    weights, guess = likelihood.pooled(problem.variation.weights), Guess.at(likelihood.model, start)
+    matrix, initial, (emission,) = guess.transitions[0, 0], guess.initial, guess.outcomes
 
-    @tuned_jit
-    def steps(likelihood: object, variation: object, where: object, point: jax.Array) -> jax.Array:
-        evaluate = likelihood.bind(variation)
-        return jax.lax.fori_loop(0, STEPS, lambda _, x: em_step(x, evaluate(x)[1], where), point)
+    def steps() -> np.ndarray:
+        """A share times its gradient is an expected count, and EM rescales each row of those."""
+        point = start[:, None]
+        for _ in range(STEPS):
+            expected = point * likelihood.evaluate(point, weights[:, None], 0.0)[1]
+            point = expected / (same @ expected)
+        return Guess.at(likelihood.model, point[:, 0]).transitions[0, 0]
 
     def hmmlearn() -> np.ndarray:
         model = CategoricalHMM(SIZE, n_iter=STEPS, tol=-1, init_params="", implementation="scaling")
@@ -73,17 +79,14 @@ def baum_welch() -> dict:
 
         return jax.lax.fori_loop(0, STEPS, step, parameters).transitions.transition_matrix
 
-    arguments = jax.device_put(
-        (own.problem.likelihood, own.problem.variation, own.problem.coordinates, start)
-    )
-    compiling = time_once(lambda: steps(*arguments)).seconds
+    compiling = time_once(steps).seconds
     runs = {
-        "jaxmarkov": cpu_time(lambda: steps(*arguments)),
+        "jaxmarkov": cpu_time(steps),
         "hmmlearn": cpu_time(hmmlearn),
         "dynamax": cpu_time(lambda: dynamax(first, symbols)),
     }
     times = {name: 1e9 * run.seconds / STEPS / symbols.size for name, run in runs.items()}
-    ours = Guess.at(own.model, np.asarray(runs["jaxmarkov"].result)).transitions
+    ours = runs["jaxmarkov"].result
     return {
         "nanoseconds_per_observation": times,
         "first_call_seconds": compiling,

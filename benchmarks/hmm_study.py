@@ -1,26 +1,19 @@
 """The simulation study of Luo and others (2013), with the exact daily fit beside their windows.
 
 Each fit is one climb from the default first start, without standard errors. Transition
-probabilities are on the 180-day scale, and the truth is the daily matrix's own power.
+probabilities are on the 180-day scale, and the truth is the daily matrix's chosen power.
 """
 
 import argparse
 import json
-from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
-from jaxmarkov.hidden.estimation import Estimation
-from jaxmarkov.hidden.problem import Specification
-from jaxmarkov.hidden.reading import read_hidden
 
+from benchmarks.hmm import first_start
 from benchmarks.recording import new_figure, save, save_figure
-from jaxmarkov.cohort.hidden import observe
-from jaxmarkov.cohort.hidden_states import build_form
-from jaxmarkov.cohort.outcomes import Outcome
 from jaxmarkov.datasets.kidney import MECHANISMS, kidney_model, kidney_study
 from jaxmarkov.fitting.maxima import TOLERANCE
 
@@ -53,18 +46,14 @@ def quantities(initial: Any, step: Any, emission: Any, days: int) -> dict[str, f
 def replicate(mechanism: str, scheme: int, number: int) -> list[dict]:
     """One simulated cohort, fitted daily and in each window."""
     seed = 1000 * (10 * MECHANISMS.index(mechanism) + scheme) + number
-    options: Any = {"allow": "adjacent", "absorbing": "5"}
-    histories = read_hidden(kidney_study(mechanism, scheme, seed=seed), options, [None])
-    rows = []
+    records, rows = kidney_study(mechanism, scheme, seed=seed), []
     for days in WINDOWS:
-        own = options | ({"exact": "5"} if days == 1 else {"window": days})
-        form = build_form(histories, [Outcome("categorical", None)], own, "adjacent", None)
-        seen = observe(histories, form, own, "")
-        fit = replace(
-            Estimation.of(seen, Specification(own, 1, (None,)), "accelerated-em", 0), screen=None
+        timing = {"exact": "5"} if days == 1 else {"window": days}
+        problem, start = first_start(
+            records, allow="adjacent", absorbing="5", misclassify="adjacent", **timing
         )
-        end = fit.problem.climb(fit.starts(1, 0, []), tolerance=TOLERANCE / 10)
-        point, model = end.point[0], fit.model
+        end = problem.climb(start[None], tolerance=TOLERANCE / 10)
+        point, model = end.point[0], problem.likelihood.model
         parts = model.initial(point, model.zero)[0], model.matrices(point, model.zero)[0, 0]
         found = quantities(*parts, model.emission(0, point, model.zero)[0], days)
         rows.append({"converged": bool(end.residual[0] <= TOLERANCE), "estimates": found})
@@ -113,16 +102,16 @@ def draw(rows: list[dict]) -> None:
         panel = axes[i, j]
         panel.axhline(0, color="0.7", linewidth=1)
         for scheme in (1, 2, 3):
-            own = [
+            chosen = [
                 r
                 for r in rows
                 if (r["mechanism"], r["scheme"], r["parameter"]) == (mechanism, scheme, name)
             ]
-            bias, sd = ([r[key] for r in own] for key in ("bias", "sd"))
+            bias, sd = ([r[key] for r in chosen] for key in ("bias", "sd"))
             panel.errorbar(
                 np.arange(4) + (scheme - 2) / 12, bias, sd, ms=4, label=f"scheme {scheme}"
             )
-        theirs = np.array(PUBLISHED[mechanism].get(name, [np.nan] * 3)) - own[0]["true"]
+        theirs = np.array(PUBLISHED[mechanism].get(name, [np.nan] * 3)) - chosen[0]["true"]
         panel.plot([1, 2, 3], theirs, "kx", label="published, scheme 1")
         panel.set_xticks(range(4), ["exact", "30", "90", "180"])
         panel.set(title=name * (i == 0), ylabel=f"Bias under {mechanism}" * (j == 0))
@@ -140,7 +129,6 @@ def main() -> None:
     parser.add_argument("--only", choices=MECHANISMS, nargs="*", help="run these, and save nothing")
     options, table = parser.parse_args(), []
     options.directory.mkdir(parents=True, exist_ok=True)
-    jax.config.update("jax_enable_x64", True)
     for scheme, mechanism in product((1, 2, 3), options.only or MECHANISMS):
         runs = []
         for number in range(100 if scheme == 1 else 20):
