@@ -45,7 +45,8 @@ def ending_at(histories: Histories, terminal: np.ndarray) -> Histories:
     end = np.where(histories.first, -1, np.roll(histories.latest(ended), 1))
     after = end >= 0
     agrees = histories.sets[histories.state, np.where(after, histories.state[end], 0)]
-    for row in np.flatnonzero(after & ~agrees)[:1]:
+    if (revived := after & ~agrees).any():
+        row = revived.argmax()
         earlier = histories.table.numbers[histories.row[end[row]]]
         move = ":".join(
             histories.labels[histories.sets[histories.state[k]].argmax()] for k in (end[row], row)
@@ -187,7 +188,8 @@ def with_states_carried(histories: Histories) -> Histories:
     known = histories.latest(histories.known)
     carried = (known >= 0) & ~histories.known
     fits = histories.sets[histories.state, np.where(carried, histories.state[known], 0)]
-    for row in np.flatnonzero(carried & ~fits)[:1]:
+    if (vague := carried & ~fits).any():
+        row = vague.argmax()
         raise InputError(
             f"{histories.place(row)} changes to {histories.describe(row)}, but --observed changes "
             "needs the new state. Give it, or use --observed visits."

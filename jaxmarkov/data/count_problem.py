@@ -35,29 +35,14 @@ class CountProblem:
 def prepare_counts(
     source: Any,
     *,
-    cycles: Any = None,
-    states: Any = None,
-    probabilities: bool = False,
-    sample_sizes: Any = None,
-    sheet: str | int | None = None,
-    decimal: str | None = None,
     allow: Any = None,
     absorbing: Any = None,
     fix: Any = None,
     min_stay: float = 0.0,
+    **reading: Any,
 ) -> CountProblem:
     """Combine `read_tables` and `build_structure`, refusing counts the model cannot produce."""
-    tables = read_tables(
-        source,
-        cycles=cycles,
-        states=states,
-        probabilities=probabilities,
-        sample_sizes=sample_sizes,
-        sheet=sheet,
-        decimal=decimal,
-        allow=allow,
-        absorbing=absorbing,
-    )
+    tables = read_tables(source, allow=allow, absorbing=absorbing, **reading)
     structure = build_structure(
         tables.states, allow=allow, absorbing=absorbing, fix=fix, min_stay=min_stay
     )

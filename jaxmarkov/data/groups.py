@@ -14,11 +14,11 @@ def subject_groups(
 ) -> tuple[tuple[str, ...], np.ndarray]:
     """The groups' labels, and each subject's position among them. Later rows may be blank."""
     codes, labels = histories.table.read_labels(histories.table.column(name, flag))
-    own = codes[histories.row]
-    group, blank = own[histories.first], np.array([not label for label in labels])[own]
-    for row in np.flatnonzero(
-        np.where(histories.first, blank, ~blank & (own != group[histories.owner]))
-    )[:1]:
+    in_rows = codes[histories.row]
+    group, blank = in_rows[histories.first], np.array([not label for label in labels])[in_rows]
+    changed = ~blank & (in_rows != group[histories.owner])
+    if (wrong := np.where(histories.first, blank, changed)).any():
+        row = wrong.argmax()
         raise InputError(
             f'{histories.place(row)} has a "{name}" that is blank or changes. {flag} needs one '
             "value for each subject."
@@ -29,6 +29,5 @@ def subject_groups(
             f'{flag}: "{name}" has {len(names):,} values, over the limit of {MAX_GROUPS}. '
             "Group them first."
         )
-    return names, np.array([names.index(label) if label in names else -1 for label in labels])[
-        group
-    ]
+    positions = np.array([names.index(label) if label in names else -1 for label in labels])
+    return names, positions[group]

@@ -98,7 +98,7 @@ def with_labels_first(cells: Cells) -> Cells:
     """A square table with its column of labels moved to the front, and its remarks left out."""
     heading, *body = cells.rows
     columns = [[row.cell(j) for row in body] for j in range(len(heading.cells))]
-    worded = [j for j, own in enumerate(columns) if not any(map(is_number, own))]
+    worded = [j for j, cells in enumerate(columns) if not any(map(is_number, cells))]
     labels = [j for j in worded if body and all(columns[j]) and set(columns[j]) <= {*heading.cells}]
     if len(labels) != 1 or any(len(row.cells) > len(columns) for row in body):
         return cells

@@ -114,21 +114,21 @@ def _excuse_blanks(block: Block, structure: Structure) -> str:
 
 
 def _assign_cycles(blocks: list[Block], cycles: Any, name: str) -> list[Fraction]:
-    own = [block.cycles for block in blocks if block.cycles is not None]
+    found = [block.cycles for block in blocks if block.cycles is not None]
     given = [] if cycles is None else list(parse_cycles(cycles))
-    if len(own) == len(blocks):
-        if given and set(given) != set(own):
+    if len(found) == len(blocks):
+        if given and set(given) != set(found):
             raise InputError(
-                f"{name} gives its own cycles ({', '.join(map(str, own))}), which differ from "
+                f"{name} gives its found cycles ({', '.join(map(str, stated))}), which differ from "
                 "--cycles. Drop --cycles."
             )
-        return own
+        return found
     if not given:
         raise InputError(
             f"{name}: the number of cycles between observations is not given. Add --cycles, "
             "such as --cycles 12 for yearly counts and a monthly matrix."
         )
-    wanted = len(blocks) - len(own)
+    wanted = len(blocks) - len(found)
     if len(given) not in (1, wanted):
         raise InputError(
             f"--cycles has {len(given)} values for {wanted} table(s). Give one value, or one "
@@ -149,8 +149,8 @@ def _common_states(blocks: list[Block]) -> tuple[str, ...]:
 def _align(block: Block, states: tuple[str, ...]) -> Block:
     """The block with its rows and columns in the order of `states`."""
     size = len(states)
-    own = () if block.partial else block.labels or ()
-    if len(own) == size and is_counter(own) and not set(own) & set(states):
+    named = () if block.partial else block.labels or ()
+    if len(named) == size and is_counter(named) and not set(named) & set(states):
         notice = f"{block.source}: the numbered states were named {quote(states)}, in order."
         block = replace(block, labels=None, notices=(*block.notices, notice))
     order = [state_index(label, states, block.source) for label in block.labels or states]

@@ -42,7 +42,8 @@ def _moves(text: Any, structure: Structure, flag: str) -> np.ndarray:
     if text in ("", "*", "all"):
         return free
     moves = parse_moves(text, structure.states, flag=flag)
-    for i, j in np.argwhere(moves & ~free)[:1]:
+    if (moves & ~free).any():
+        i, j = np.argwhere(moves & ~free)[0]
         raise InputError(
             f"{flag}: {structure.states[i]}:{structure.states[j]} is not a move that the model "
             "estimates. Name one that is allowed and not fixed."

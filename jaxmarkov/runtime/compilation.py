@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmarkov.kernels.arrays import Tensor
 from jaxmarkov.runtime.program_cache import read_entry, write_entry
 
 _CPU_OPTIONS: dict[str, Any] = {
@@ -50,6 +51,10 @@ def tuned_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(function, compiler_options=tuned_options() or None)
 
 
+def _shape_and_type(leaf: Tensor) -> tuple[tuple[int, ...], np.dtype]:
+    return np.shape(leaf), np.result_type(getattr(leaf, "dtype", leaf))
+
+
 def _placed(function: Callable[..., Any], devices: list[Any] | Any) -> tuple[Any, Any, Any]:
     """The function for a device or a list of them, and where its first and other arguments go."""
     import jax
@@ -88,7 +93,7 @@ class CachedProgram:
         import jax
 
         leaves, structure = jax.tree.flatten(arguments)
-        shapes = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+        shapes = tuple(_shape_and_type(leaf) for leaf in leaves)
         key = structure, shapes, tuple(static.items()), device
         with jax.enable_x64(True):
             if key not in self._loaded:
@@ -120,7 +125,7 @@ class CachedProgram:
 
         def described(place: Any, tree: Any) -> Any:
             shaped = partial(jax.ShapeDtypeStruct, sharding=place)
-            return jax.tree.map(lambda leaf: shaped(np.shape(leaf), np.result_type(leaf)), tree)
+            return jax.tree.map(lambda leaf: shaped(*_shape_and_type(leaf)), tree)
 
         given = described(first, arguments[0]), *described(others, arguments[1:])
         compiled = tuned_jit(function).lower(*given).compile()  # type: ignore[attr-defined]

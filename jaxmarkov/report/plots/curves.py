@@ -32,10 +32,10 @@ def occupancy(
     ax = prepared(ax, _TIME, "Probability of the state")
     options = {"start": fit._model.earliest} | options
     frame = fit.occupancy(default_horizon(fit) if horizon is None else horizon, **options)
-    for k, (state, own) in enumerate(frame.groupby("state", sort=False)):
-        ax.plot(own["time"], own["estimate"], label=literal(state), **colour(k, line=True))
+    for k, (state, rows) in enumerate(frame.groupby("state", sort=False)):
+        ax.plot(rows["time"], rows["estimate"], label=literal(state), **colour(k, line=True))
         ax.fill_between(
-            own["time"], own["lower"], own["upper"], alpha=0.2, linewidth=0, **colour(k)
+            rows["time"], rows["lower"], rows["upper"], alpha=0.2, linewidth=0, **colour(k)
         )
     _mark_cuts(ax, fit._model.cuts)
     ax.set_ylim(0, 1.02)
@@ -47,17 +47,17 @@ def _against_data(checks: FitChecks, ax: Axes, observed: str, fitted: str, name:
         raise InputError(
             "Nobody is absorbed in these records, so there is no survival curve to draw."
         )
-    for k, own in enumerate(checks.survival):
-        prefix = "" if len(checks.survival) == 1 else f"{literal(own.group)}: "
+    for k, curve in enumerate(checks.survival):
+        prefix = "" if len(checks.survival) == 1 else f"{literal(curve.group)}: "
         ax.step(
-            own.times,
-            getattr(own, observed),
+            curve.times,
+            getattr(curve, observed),
             where="post",
             linewidth=1,
             label=prefix + name,
             **colour(k),
         )
-        ax.plot(own.times, getattr(own, fitted), "--", label=prefix + "model", **colour(k))
+        ax.plot(curve.times, getattr(curve, fitted), "--", label=prefix + "model", **colour(k))
     _mark_cuts(ax, checks.cuts)
     return legend(ax)
 
@@ -65,9 +65,9 @@ def _against_data(checks: FitChecks, ax: Axes, observed: str, fitted: str, name:
 def survival(checks: FitChecks, ax: Axes | None = None) -> Axes:
     """The model's survival against Kaplan-Meier and its 95% band, by group."""
     ax = prepared(ax, _TIME, "Survival")
-    for k, own in enumerate(checks.survival):
+    for k, curve in enumerate(checks.survival):
         ax.fill_between(
-            own.times, own.lower, own.upper, step="post", alpha=0.15, linewidth=0, **colour(k)
+            curve.times, curve.lower, curve.upper, step="post", alpha=0.15, linewidth=0, **colour(k)
         )
     ax.set_ylim(0, 1.02)
     return _against_data(checks, ax, "kaplan_meier", "model", "Kaplan-Meier")
@@ -83,17 +83,17 @@ def prevalence(checks: FitChecks, ax: Axes | None = None) -> Axes:
     """The observed share in each state (solid) against the expected (dashed)."""
     if checks.prevalence is None:
         raise InputError("Hidden states have no observed prevalence. Plot the fit's occupancy.")
-    ax, own = prepared(ax, _TIME, "Share: observed, and expected (dashed)"), checks.prevalence
+    ax, shares = prepared(ax, _TIME, "Share: observed, and expected (dashed)"), checks.prevalence
     for k, state in enumerate(checks.states):
         ax.step(
-            own.times,
-            own.observed[:, k],
+            shares.times,
+            shares.observed[:, k],
             where="post",
             linewidth=1,
             label=literal(state),
             **colour(k),
         )
-        ax.plot(own.times, own.expected[:, k], "--", **colour(k))
+        ax.plot(shares.times, shares.expected[:, k], "--", **colour(k))
     _mark_cuts(ax, checks.cuts)
     ax.set_ylim(0, 1.02)
     return legend(ax)
@@ -104,11 +104,11 @@ def cut_profiles(fit: Any, ax: Axes | None = None) -> Axes:
     if not fit.cut_profiles:
         raise InputError("This fit estimated no cuts, so they have no profile. Fit with --cuts 1.")
     ax = prepared(ax, "Cycle of the cut", "Profile log-likelihood")
-    for k, (cut, own) in enumerate(zip(fit.cuts, fit.cut_profiles, strict=True)):
-        shown = np.isfinite(own.log_likelihoods)
+    for k, (cut, profile) in enumerate(zip(fit.cuts, fit.cut_profiles, strict=True)):
+        shown = np.isfinite(profile.log_likelihoods)
         ax.plot(
-            own.times[shown],
-            own.log_likelihoods[shown],
+            profile.times[shown],
+            profile.log_likelihoods[shown],
             label=f"cut {k + 1}: {cut}",
             **colour(k, line=True),
         )
@@ -121,9 +121,11 @@ def cut_surface(fit: Any, ax: Axes | None = None) -> Axes:
     """A heat map of the log-likelihood over both cuts."""
     if fit.cut_surface is None:
         raise InputError("A heat map needs two estimated cuts. Fit with --cuts 2.")
-    ax, own = prepared(ax, "First cut", "Second cut"), fit.cut_surface
-    below = (own.log_likelihoods - fit.log_likelihood).T
-    mesh = ax.pcolormesh(own.times, own.times, below, cmap="viridis", vmax=0, rasterized=True)
+    ax, surface = prepared(ax, "First cut", "Second cut"), fit.cut_surface
+    below = (surface.log_likelihoods - fit.log_likelihood).T
+    mesh = ax.pcolormesh(
+        surface.times, surface.times, below, cmap="viridis", vmax=0, rasterized=True
+    )
     ax.plot(*fit.cuts, "*", color="white", markeredgecolor="black", markersize=13)
     ax.figure.colorbar(mesh, ax=ax, label="Log-likelihood below the best")
     return ax
