@@ -119,7 +119,7 @@ def _assign_cycles(blocks: list[Block], cycles: Any, name: str) -> list[Fraction
     if len(found) == len(blocks):
         if given and set(given) != set(found):
             raise InputError(
-                f"{name} gives its found cycles ({', '.join(map(str, stated))}), which differ from "
+                f"{name} gives its own cycles ({', '.join(map(str, found))}), which differ from "
                 "--cycles. Drop --cycles."
             )
         return found
