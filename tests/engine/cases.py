@@ -10,7 +10,7 @@ import jaxmarkov as jm
 from jaxmarkov.engine.likelihood import Likelihood
 from jaxmarkov.records.parameters import lay_out
 from jaxmarkov.records.reading import Reading
-from tests.engine.reference import Reference
+from tests.engine.reference import Reference, reported
 from tests.oracle import MATRIX, STATES
 
 
@@ -134,11 +134,7 @@ class Case(NamedTuple):
     @property
     def reference(self):
         """The independent likelihood at the first point."""
-        table = [
-            labels | {"estimate": value}
-            for block in self.model.blocks(self.points[:, 0])
-            for labels, value in zip(block.labels, block.values, strict=True)
-        ]
+        table = reported(self.model, self.points[:, 0])
         return Reference(table, self.options, self.options.get("at", ()))
 
     def likelihood(self, **how):

@@ -121,3 +121,12 @@ def histories(records):
     """Each subject's rows."""
     rows = records.to_dict("records")
     return [list(group) for _, group in itertools.groupby(rows, lambda row: row["subject"])]
+
+
+def reported(model, point):
+    """The parameters that a summary would show, without the work of their intervals."""
+    return [
+        labels | {"estimate": value}
+        for block in model.blocks(point)
+        for labels, value in zip(block.labels, block.values, strict=True)
+    ]
