@@ -27,9 +27,8 @@ def first_start(records: object, **options: object) -> tuple[Problem, np.ndarray
     """A hidden model's likelihood, and the point from which its search begins."""
     reading = Reading.hidden(records, options)
     (cohort,) = reading.cohorts(reading.histories)
-    problem = Family(cohort, options, reading.custom).problem(Member())
-    size, rng = len(problem.coordinates.entries), np.random.default_rng(0)
-    return problem, fresh_start(cohort, problem.likelihood.model, size, 0, rng)
+    problem = Family(cohort, options | {"classes": 1}, reading.custom).problem(Member())
+    return problem, fresh_start(cohort, problem, 0, np.random.default_rng(0))
 
 
 def baum_welch() -> dict:
