@@ -17,6 +17,7 @@ import tracemalloc
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -175,9 +176,23 @@ def damaged_array(array: np.ndarray, rng: random.Random) -> np.ndarray:
     return array
 
 
+def opened(path: Path) -> Any:
+    """Load a fit, and fail if that takes much memory, even where it is then refused."""
+    tracemalloc.start()
+    try:
+        return load(path)
+    finally:
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        if peak > MOST_BYTES:
+            raise MemoryError(f"it took {peak:,} bytes")
+
+
 def use(path: Path) -> None:
     """Open a fit, and ask of it what a user would. Any one request may be refused."""
-    fit = load(path)
+    # Damaged numbers that still make a fit may well give NaN, and NumPy's warnings with it.
+    warnings.simplefilter("ignore", RuntimeWarning)
+    fit = opened(path)
     visits = {"subject": 1, "time": [0, 2], "state": fit.states[0]}
     visits |= {name: [value] * 2 for name, value in (fit._model.design.typical or {}).items()}
     requests = [fit.intervals, fit.life_expectancy, lambda: fit.occupancy(3), fit.to_frame]
@@ -199,20 +214,7 @@ def saved_fits(rng: random.Random, folder: Path) -> Callable[[], object]:
         arrays[name] = damaged_array(arrays[name], rng)
     text = np.frombuffer(json.dumps(header).encode(), np.uint8)
     (path := folder / "input.fit").write_bytes(pack({"header": text, **arrays}))
-
-    def attempt() -> None:
-        # Damaged numbers that still make a fit may well give NaN, and NumPy's warnings with it.
-        warnings.simplefilter("ignore", RuntimeWarning)
-        tracemalloc.start()
-        try:
-            use(path)
-        finally:
-            peak = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-            if peak > MOST_BYTES:
-                raise MemoryError(f"it took {peak:,} bytes")
-
-    return attempt
+    return lambda: use(path)
 
 
 PARSERS = {make.__name__: make for make in (formulas, moves, dates, tables, records)}

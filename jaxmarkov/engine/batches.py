@@ -67,6 +67,12 @@ class Batch:
         """Roughly the numbers that one point of one class needs."""
         return self.operators.plan.size * len(self.operators.masks) ** 2 + self.reader.size
 
+    @property
+    def width(self) -> int:
+        """How many points cost no more than one."""
+        is_compiled = isinstance(self.reader, Histories) and self.reader.passes.is_compiled
+        return self.reader.passes.width if is_compiled else 1  # type: ignore[union-attr]
+
 
 def _parts(lengths: np.ndarray, keys: np.ndarray, most: float, most_keys: float) -> Iterator[slice]:
     """Consecutive groups, so that a part has few steps in all and few distinct keys among them."""

@@ -79,6 +79,11 @@ class Likelihood:
         numbers = sum(batch.size for batch in self.batches) * self.model.classes
         return numbers * _SECONDS_FOR_A_NUMBER
 
+    @property
+    def width(self) -> int:
+        """The fewest points that are worth evaluating together."""
+        return max(batch.width for batch in self.batches)
+
     def pooled(self, weights: np.ndarray) -> np.ndarray:
         """The weights that ``evaluate`` takes, from the subjects'."""
         if self.pool is None:
@@ -108,7 +113,7 @@ class Likelihood:
         xp, count = namespace(points), points.shape[1]
 
         def of_batch(batch: Batch) -> tuple[Tensor, Tensor]:
-            width = max(_GROUP_NUMBERS // (batch.size * self.model.classes), 1)
+            width = max(_GROUP_NUMBERS // (batch.size * self.model.classes), batch.width)
             parts, own = [], weights[batch.weighted]
             with np.errstate(all="ignore"):
                 for group in (np.s_[:, k : k + width] for k in range(0, count, width)):
@@ -144,7 +149,7 @@ class Likelihood:
         slots = places[:, 1:] if is_shared else places[:, :0]
         direct, hessian = np.setdiff1d(np.arange(size), slots), np.zeros((size + 1, size + 1))
         slots_of = dict(zip(places[:, 0].tolist(), slots, strict=True))
-        width = int(np.clip(0.3 / self.work, 1, 256))
+        width = int(np.clip(0.06 / self.work, self.width, 256))
         for first in range(0, len(direct), width):
             columns = direct[first : first + width]
             points = point[:, None] + 1j * _STEP * (np.arange(size)[:, None] == columns)

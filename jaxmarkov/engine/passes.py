@@ -68,7 +68,7 @@ class Passes:
         return Streams(operator, evidence, np.int32(self.streams.openings), np.int32(steps))
 
     @property
-    def _width(self) -> int:
+    def width(self) -> int:
         """The points in one call. Where the lanes are few, points fill the vector registers."""
         return 1 if self.streams.operator.shape[1] == compiled_lanes()[0] else 8
 
@@ -88,8 +88,8 @@ class Passes:
         def trimmed(found: Passed) -> list[np.ndarray]:
             return [np.asarray(part)[where] for part, where in zip(found, kept, strict=True)]
 
-        for first in range(0, batch, self._width):
-            members = np.arange(first, first + self._width)
+        for first in range(0, batch, self.width):
+            members = np.arange(first, first + self.width)
             given = [table.take(members, axis=-1, mode="clip") for table in tables]
             real = padded([part.real for part in given])
             if tables[0].dtype.kind != "c":
@@ -104,7 +104,7 @@ class Passes:
 
     def _run(self, *tables: Tensor, in_logs: bool = False) -> Passed:
         # The pass in logarithms is seldom needed, so it is compiled for long histories alone.
-        if self.is_compiled and not is_traced(*tables) and not (in_logs and self._width == 1):
+        if self.is_compiled and not is_traced(*tables) and not (in_logs and self.width == 1):
             return self._compiled(tables, in_logs=in_logs)
         return _pass(tables, self.streams, in_logs=in_logs, tuned=False)
 

@@ -91,7 +91,7 @@ class Problem:
         """How many points climb together."""
         numbers = len(self.coordinates.entries) ** 2 + len(self.variation.weights) * is_varied
         seconds = self.likelihood.work + 5e-9 * numbers
-        return int(np.clip(_GROUP_SECONDS / seconds, 1, _LARGEST_GROUP))
+        return int(np.clip(_GROUP_SECONDS / seconds, self.likelihood.width, _LARGEST_GROUP))
 
     def climb(
         self,

@@ -211,11 +211,10 @@ class Family:
     def _sample(self, member: Member, problem: Problem) -> Sample | None:
         if problem.likelihood.work < _SCREENED_FROM or self.is_concave(member):
             return None
-        if (drawn := screening_sample(self._cohort_of(member), self.options["seed"])) is None:
+        cohort, model = self._cohort_of(member), problem.likelihood.model
+        if (drawn := screening_sample(cohort, model, self.options["seed"])) is None:
             return None
-        small = cohort_problem(
-            drawn[0], problem.likelihood.model, problem.coordinates, problem.method
-        )
+        small = cohort_problem(drawn[0], model, problem.coordinates, problem.method)
         # A sample's gradients are measured against its own counts.
         scale = problem.coordinates.scale * drawn[1]
         small = replace(small, coordinates=problem.coordinates._replace(scale=scale))

@@ -11,12 +11,14 @@ import numpy as np
 
 from jaxmarkov.cohort.hidden import HiddenCohort
 from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.model.spec import Model
 
 _LEAST_ROWS = 6_000
 _MOST_ROWS = 30_000
 # The subjects wanted with each rare feature.
 _WANTED = 30
 _OUTLYING = 5.0
+_ROWS_IN_A_STRETCH = 40
 
 
 def _features(cohort: Cohort) -> Iterator[np.ndarray]:
@@ -44,8 +46,20 @@ def _features(cohort: Cohort) -> Iterator[np.ndarray]:
             yield np.nan_to_num(values + 1)
 
 
-def screening_sample(cohort: Cohort, seed: int) -> tuple[Cohort, float] | None:
+def _in_stretches(cohort: Cohort, model: Model) -> Cohort:
+    """Long hidden histories as many short ones, if the chain forgets where it began."""
+    rows, living = cohort.histories, np.ix_(model.living, model.living)
+    forgets = cohort.structure.reachable(len(model.states))[living].all() and model.classes == 1
+    is_long = len(rows) > 5 * _ROWS_IN_A_STRETCH * rows.first.sum()
+    if not (is_long and forgets and model.opening is not None and model.opening.room.any()):
+        return cohort
+    begins = rows.first | ((np.arange(len(rows)) % _ROWS_IN_A_STRETCH == 0) & ~rows.last)
+    return replace(cohort, histories=replace(rows, subject=begins.cumsum()))
+
+
+def screening_sample(cohort: Cohort, model: Model, seed: int) -> tuple[Cohort, float] | None:
     """The sample and the fraction of the cohort that it stands for, unless it would save little."""
+    cohort = _in_stretches(cohort, model)
     rows = cohort.histories
     lengths = np.bincount(rows.owner, cohort.is_observed | rows.first)
     wanted = np.clip(lengths.sum() // 25, _LEAST_ROWS, _MOST_ROWS)

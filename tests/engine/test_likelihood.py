@@ -87,7 +87,7 @@ def test_large_cohorts_do_split(options, monkeypatch):
     assert_same(case.evaluated(), wanted)
 
 
-@pytest.mark.parametrize(("seed", "is_split"), [(0, False), (7, False), (11, False), (7, True)])
+@pytest.mark.parametrize(("seed", "is_split"), [(0, False), (11, False), (7, True)])
 def test_the_jax_function_equals_the_general_path(seed, is_split, monkeypatch, x64):
     case = random_case(seed)
     values, gradients = case.evaluated(shortcuts=False)

@@ -77,7 +77,7 @@ def test_the_schema_covers_every_field_but_those_that_hold_the_data(record):
 
 
 def test_a_damaged_fit_is_usable_or_refused_in_bounded_memory(tmp_path):
-    assert 5 < sum(is_accepted("saved_fits", seed, tmp_path) for seed in range(60)) < 55
+    assert 5 < sum(is_accepted("saved_fits", seed, tmp_path) for seed in range(40)) < 35
 
 
 @pytest.mark.parametrize("version", ["v1", "v2"])

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxmarkov as jm
 from benchmarks.random_models import attempt, draw, log_likelihood
-from jaxmarkov.records import family
+from jaxmarkov.records import family, screening
 
 GAUSSIAN = {"emission": "gaussian", "value": "y"}
 
@@ -90,6 +90,20 @@ def test_bic_penalises_the_states_of_a_single_series():
     fit = jm.fit_hmm(frame(y=values), **GAUSSIAN, n_states="2-3", starts=2)
     assert (len(fit.states), fit.n_observations) == (2, 60)
     assert fit.bic == pytest.approx(fit.n_parameters * np.log(60) - 2 * fit.log_likelihood)
+
+
+def test_a_long_series_is_screened_in_stretches_and_then_fitted_whole(monkeypatch):
+    monkeypatch.setattr(family, "_SCREENED_FROM", 0)
+    monkeypatch.setattr(screening, "_LEAST_ROWS", 400)
+    monkeypatch.setattr(screening, "_ROWS_IN_A_STRETCH", 7)
+    rng, matrix = np.random.default_rng(8), np.array([[0.95, 0.05], [0.05, 0.95]])
+    values = rng.normal(3 * (np.cumsum(rng.random((1000, 1)) < 0.05, axis=0) % 2))
+    fit = jm.fit_hmm(frame(y=values), **GAUSSIAN, n_states=2)
+    assert fit.converged
+    assert any("random sample" in text for text in fit.notices)
+    evidence = stats.norm.logpdf(values[..., None], fit.emission["mean"], fit.emission["sd"])
+    assert fit.log_likelihood == pytest.approx(truth(fit.transition_matrix, fit.initial, evidence))
+    np.testing.assert_allclose(fit.transition_matrix, matrix, atol=0.03)
 
 
 def test_a_code_among_measurements_is_named_and_can_be_declared():
