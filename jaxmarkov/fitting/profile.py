@@ -144,7 +144,9 @@ def _plan(
         if estimate.flat[entry]:
             return _allowed_fall(level, 0), ahead / 4, _REACH * ahead
         if behind == 0:
-            return _allowed_fall(level, 0), min(30 * abs(start[entry] - value), 0.5), _REACH
+            # Beside a share of 1, the lift off the boundary can be lost in rounding.
+            lifted = abs(start[entry] - value) or 1e-6
+            return _allowed_fall(level, 0), min(30 * lifted, 0.5), _REACH
         target = _allowed_fall(level, behind / error) if behind <= _NEAR * error else usual
         return target, min(quantile * error, 0.8 * ahead), _REACH * ahead
     if estimate.silent[entry]:
