@@ -88,7 +88,7 @@ def entries(value: Any) -> list[Any]:
     """The uses of a repeatable option: none, one text, or a list."""
     if value is None:
         return []
-    return [value] if isinstance(value, str) else list(value)
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
 def assignments(value: Any, flag: str, example: str) -> list[tuple[Any, Any]]:

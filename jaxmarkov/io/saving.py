@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxmarkov import __version__
+from jaxmarkov.data.cycles import MAX_CYCLES
 from jaxmarkov.data.text import read_bytes
 from jaxmarkov.errors import InputError, NoticeWarning
 from jaxmarkov.io.codec import CLASSES, Codec
@@ -21,8 +22,6 @@ from jaxmarkov.model.custom_emission import CustomDensity, LogDensity
 from jaxmarkov.model.outcomes import Numeric
 from jaxmarkov.results.fit import Fit
 from jaxmarkov.runtime.archive import MAX_BYTES, pack, unpack, write_file
-
-_MAX_CYCLES = 10**7
 
 
 def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -53,15 +52,25 @@ def _require_sound(fit: Fit) -> None:
             for count in [len(estimate.point[limits.entries])]
         ),
     ]
-    times = [1 - model.substeps, *np.diff([-1, *model.cuts]) * -1, -model.earliest * bool(cuts)]
+    for rows in model.probability_rows():
+        cells = rows.free.shape
+        shapes += [(part.shape, cells) for part in (rows.base, rows.reference, rows.entries[0])]
+        shapes += [(rows.slots.shape + rows.room.shape, (*rows.entries.shape, terms, cells[0], 1))]
+    if (spec := model.observation) is not None:
+        labels, outcomes = len(spec.labels), len(model.outcomes)
+        shapes += [
+            (spec.shows.shape + spec.terminal.shape + spec.exact.shape, (states, *[labels] * 3)),
+            (tuple(map(len, (spec.kinds, spec.columns, spec.levels))), (outcomes,) * 3),
+        ]
+    lengths = [model.substeps, *np.diff([model.earliest, *model.cuts])]
     if (
         any(found != wanted for found, wanted in shapes)
-        or not -_MAX_CYCLES < min(times) <= max(times) <= 0
+        or not 0 < min(lengths) <= max(lengths) <= MAX_CYCLES
     ):
         raise ValueError("the parts do not agree")
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        model.design.encode([model.design.typical or {}])
+        model.design.encode([dict(model.design.typical or {})])
         for block in model.blocks(estimate.point):
             list(block.labels)
         fit.to_dict(), fit.summary()

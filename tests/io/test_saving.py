@@ -80,6 +80,19 @@ def test_a_damaged_fit_is_usable_or_refused_in_bounded_memory(tmp_path):
     assert 5 < sum(is_accepted("saved_fits", seed, tmp_path) for seed in range(40)) < 35
 
 
+@pytest.mark.parametrize(
+    ("record", "key", "value"), [(None, "cuts", [9_000_000]), ("observation", "kinds", [])]
+)
+def test_parts_that_disagree_are_refused_on_loading(record, key, value, tmp_path):
+    arrays = unpack((FIXTURES / "hmm_v2.fit").read_bytes())
+    header = json.loads(arrays["header"].tobytes())
+    header["fit"]["model"].get(record, header["fit"]["model"])[key] = value
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    (tmp_path / "a.fit").write_bytes(pack(arrays))
+    with pytest.raises(jm.InputError, match="damaged"):
+        jm.load(tmp_path / "a.fit")
+
+
 @pytest.mark.parametrize("version", ["v1", "v2"])
 def test_a_call_in_a_saved_formula_is_refused_and_not_run(version, tmp_path):
     arrays, mark = unpack((FIXTURES / f"panel_{version}.fit").read_bytes()), tmp_path / "ran"

@@ -106,6 +106,21 @@ def test_a_long_series_is_screened_in_stretches_and_then_fitted_whole(monkeypatc
     np.testing.assert_allclose(fit.transition_matrix, matrix, atol=0.03)
 
 
+def test_a_covariate_of_200_levels_reaches_the_proportions_of_each_and_reports_progress():
+    subjects, stages = np.arange(2000), set()
+    level = subjects % 200
+    moves = 1 + np.arange(200) % 9
+    ends = np.where(subjects // 200 < moves[level], "b", "a")
+    site = np.char.add("s", level.astype(str))
+    records = frame(state=np.stack([np.full(2000, "a"), ends]), site=np.stack([site, site]))
+    fit = jm.fit_panel(
+        records, absorbing="b", covariates="site", progress=lambda label, *_: stages.add(label)
+    )
+    wanted = moves @ np.log(moves / 10) + (10 - moves) @ np.log(1 - moves / 10)
+    assert (fit.log_likelihood, fit.n_parameters) == (pytest.approx(wanted), 200)
+    assert stages >= {"Searching", "Curvature"}
+
+
 def test_a_code_among_measurements_is_named_and_can_be_declared():
     rng, matrix = np.random.default_rng(7), np.array([[8, 1, 1], [1, 7, 2], [0, 0, 10]]) / 10
     path = paths(matrix, [0.6, 0.4, 0], 60, 5, rng)
