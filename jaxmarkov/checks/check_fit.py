@@ -30,13 +30,13 @@ def can_be_checked(fit: Any) -> bool:
     return getattr(fit, "_cohort", None) is not None
 
 
-def require_possible(cohort: Cohort, classes: int, replicates: int, phases: int) -> None:
+def require_possible(cohort: Cohort, is_mixed: bool, replicates: int, phases: int) -> None:
     """Refuse checks that a model of this cohort cannot have."""
     is_hidden = isinstance(cohort, HiddenCohort)
-    if whole_option("--check-replicates", replicates, 0) and (is_hidden or classes > 1):
+    if whole_option("--check-replicates", replicates, 0) and (is_hidden or is_mixed):
         raise InputError(
-            "A model with hidden states or latent classes has no simulated checks. Drop "
-            "--check-replicates."
+            "A model with hidden states, substates or latent classes has no simulated checks. "
+            "Drop --check-replicates."
         )
     ends = cohort.observation.terminal if is_hidden else cohort.structure.absorbing  # type: ignore[attr-defined]
     if whole_option("--phases", phases, 0) > _MOST_PHASES * has_ended(cohort.histories, ends).any():
@@ -64,7 +64,7 @@ def check_fit(
     seed: int | None = None,
     progress: Progress | None = None,
 ) -> FitChecks:
-    """Compare a fit with its records. Hidden states and classes allow only a check of survival.
+    """Compare a fit with its records. Unseen states or classes allow only a check of survival.
 
     Args:
         group: A column to check within: a covariate, or the fit's own ``group``, which is the
@@ -78,7 +78,7 @@ def check_fit(
     cohort, model, column = fit._cohort, fit._model, group or fit.settings.get("group")
     fitted, rows = Fitted.of(cohort, model, fit._estimate.point), cohort.histories
     seen, mortal = fitted.is_markov, bool(lifetimes(fitted)[2].any())
-    require_possible(cohort, model.classes, replicates, phases)
+    require_possible(cohort, not seen, replicates, phases)
     names: tuple[str, ...] = ("all",)
     member, seed = np.zeros(len(rows.subject_weights), int), fit.seed if seed is None else seed
     if column is not None:
@@ -117,6 +117,7 @@ def check_fit(
             product_limit(*lifetimes(fitted)), phases, rows.subject_weights.sum(), seed
         ),
         replicates=replicates,
+        _unit=model.timescale.unit,
         moves_p_value=p_values[0] if replicates else None,
         survival_p_values=tuple(p_values[1:]) if replicates else None,
     )

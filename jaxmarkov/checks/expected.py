@@ -31,6 +31,8 @@ class Fitted:
     ended: np.ndarray
     class_shares: np.ndarray
     openings: np.ndarray | None
+    model: Model | None = None
+    point: np.ndarray | None = None
 
     @classmethod
     def of(cls, cohort: Cohort, model: Model, point: np.ndarray) -> "Fitted":
@@ -40,13 +42,26 @@ class Fitted:
             model.class_shares(point, design),
             None if spec is None else model.initial(point, design),
         )
-        ended = np.tile(~model.living, model.classes)
-        return cls(cohort, model.chain(point, design), model.cuts, terminal, ended, *starts)
+        ended = ~model.living[model.state_of]
+        return cls(
+            cohort, model.chain(point, design), model.cuts, terminal, ended, *starts, model, point
+        )
 
     @property
     def is_markov(self) -> bool:
         """Whether the recorded states are those of a Markov chain."""
-        return self.openings is None and self.class_shares.shape[1] == 1
+        return self.openings is None and len(self.ended) == len(self.cohort.structure.states)
+
+    @property
+    def has_clocks(self) -> bool:
+        return bool(self.cohort.covariates.design.ticking)
+
+    def later(self, pattern: np.ndarray, cycles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Matrices, and where among their patterns are some of the cohort's so many cycles on."""
+        if self.model is None or self.point is None or not self.has_clocks:
+            return self.matrices, pattern
+        found = self.cohort.covariates.later(pattern.ravel(), cycles.ravel())
+        return self.model.chain(self.point, found.values), found.pattern.reshape(pattern.shape)
 
     @cached_property
     def origin(self) -> int:
@@ -73,25 +88,28 @@ class Fitted:
         opens, time = rows.first[turns], rows.time[turns] - self.origin
         example, unit = distinct_sequences(opens, time, pattern[turns], rows.state[turns] * opens)
         weight, first = np.bincount(unit, rows.weight[turns[opens]]), np.flatnonzero(opens)[example]
-        _, patterns, size, _ = self.matrices.shape
-        stack = np.concatenate([self.matrices.reshape(-1, size, size), np.eye(size)[None]])
+        size = self.matrices.shape[-1]
         keys, moments = (
             (np.cumsum(opens) - 1) * (self.steps + 1) + time,
             np.arange(self.steps)[:, None],
         )
-        opening, states = pattern[turns[first]], size // self.class_shares.shape[1]
+        opening, states = pattern[turns[first]], len(self.cohort.structure.states)
         initial = (
             np.eye(states)[rows.state[turns[first]]]
             if self.openings is None
             else self.openings[opening]
         )
+        initial = initial if self.model is None else initial @ self.model.entering
         initial = (self.class_shares[opening, :, None] * initial[:, None]).reshape(len(first), size)
         before, after = np.zeros((2, self.steps, size))
-        width = max(_CELLS_AT_ONCE // self.steps // size, 1)
+        width = max(_CELLS_AT_ONCE // self.steps // size ** (1 + 2 * self.has_clocks), 1)
         for part in (slice(begin, begin + width) for begin in range(0, len(example), width)):
             turn = np.searchsorted(keys, example[part] * (self.steps + 1) + moments, "right") - 1
             entered = moments >= time[first[part]]
-            schedule = self.interval[moments] * patterns + pattern[turns[turn]]
+            turn = np.where(entered, turn, first[part])
+            matrices, which = self.later(pattern[turns[turn]], (moments - time[turn]) * entered)
+            stack = np.concatenate([matrices.reshape(-1, size, size), np.eye(size)[None]])
+            schedule = self.interval[moments] * matrices.shape[1] + which
             course = propagate(initial[part], stack, np.where(entered, schedule, len(stack) - 1))
             before += np.einsum("tn,tns->ts", entered * weight[part], course[:-1])
             after += np.einsum("tn,tns->ts", entered * weight[part], course[1:])
@@ -111,7 +129,13 @@ class Fitted:
         edges = np.array([rows.time.min(), *self.cuts, rows.time.max()])
         while len(going := np.flatnonzero(row < ends)):
             at = row[going]
-            for interval, matrices in enumerate(self.matrices):
+            gaps = rows.time[at + 1] - rows.time[at]
+            for cycle in range(gaps.max() if self.has_clocks else 0):
+                moving, origin = going[gaps > cycle], at[gaps > cycle]
+                stack, which = self.later(pattern[origin], cycle + 0 * origin)
+                step = stack[self.interval[rows.time[origin] + cycle - self.origin], which]
+                found[moving] = np.einsum("ni,nij->nj", found[moving], step)
+            for interval, matrices in enumerate(() if self.has_clocks else self.matrices):
                 span = np.clip(rows.time[[at, at + 1]], edges[interval], edges[interval + 1])
                 example, which = pooled(pattern[at], span[1] - span[0])
                 square, gap = matrices[pattern[at[example]]], (span[1] - span[0])[example]

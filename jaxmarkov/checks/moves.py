@@ -1,11 +1,12 @@
 """Observed against expected: who is where, and who moves where."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jaxmarkov.checks.expected import Fitted
 from jaxmarkov.cohort.product_limit import covering
+from jaxmarkov.data.covariates import every_cycle
 from jaxmarkov.record import Record
 
 _PERIODS = 4
@@ -81,6 +82,12 @@ def period_starts(fitted: Fitted) -> np.ndarray:
 def move_table(fitted: Fitted, starts: np.ndarray, group: np.ndarray, groups: int) -> MoveTable:
     """Steps of one cycle where every change is recorded; otherwise moves from visit to visit."""
     rows = fitted.cohort.histories
+    pattern = fitted.cohort.covariates.pattern
+    stack = fitted.matrices
+    if fitted.cohort.changes and fitted.has_clocks:
+        source, since = every_cycle(rows.first, rows.time)
+        rows = replace(rows.take(source), time=rows.time[source] + since)
+        stack, pattern = fitted.later(pattern[source], since)
     before, after = rows.known_pairs()
     size, weight, own = len(rows.labels), rows.weight[after], group[rows.owner[before]]
     observed, expected = np.zeros((2, len(starts), groups, size, size))
@@ -90,10 +97,10 @@ def move_table(fitted: Fitted, starts: np.ndarray, group: np.ndarray, groups: in
     )
     np.add.at(observed, (period, own, origin, rows.state[after]), weight)
     if fitted.cohort.changes:
-        pattern = fitted.cohort.covariates.pattern[before]
+        pattern = pattern[before]
         for k, (low, high) in enumerate(zip(starts, [*starts[1:], end.max()], strict=True)):
             cycles = weight * (np.clip(end, low, high) - np.clip(begin, low, high))
-            matrices = fitted.matrices[np.searchsorted(fitted.cuts, low, "right")]
+            matrices = stack[np.searchsorted(fitted.cuts, low, "right")]
             np.add.at(expected[k], (own, origin), cycles[:, None] * matrices[pattern, origin])
             np.add.at(observed[k], (own, origin, origin), cycles - weight * (period == k))
     else:

@@ -39,6 +39,7 @@ class FitChecks(Record):
     replicates: int
     moves_p_value: float | None
     survival_p_values: tuple[float, ...] | None
+    _unit: str = "cycles"
 
     def summary(self) -> Summary:
         """Lay the checks out for reading."""
@@ -49,6 +50,14 @@ class FitChecks(Record):
         caption = (
             "A small p says that the time of entry predicts leaving, which a Markov chain denies"
         )
+        advice = [
+            Paragraph(
+                f'The risk of leaving "{test.state}" depends on the time spent there. To allow for '
+                f"that, fit with --substates {test.state}=2."
+            )
+            for test in self.markov
+            if test.p_value < 0.05
+        ]
         return Summary(
             "Checks of fit",
             [
@@ -57,7 +66,7 @@ class FitChecks(Record):
                 Section("Moves", self._move_blocks()),
                 Section(
                     "The Markov assumption",
-                    [Table(("state", "exits", "z", "p"), markov, caption)] * bool(markov),
+                    [Table(("state", "exits", "z", "p"), markov, caption), *advice] * bool(markov),
                 ),
                 replace(
                     candidates_section(self.phases),

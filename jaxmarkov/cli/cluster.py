@@ -17,8 +17,7 @@ class ClusterOptions:
     Parameters
     ----------
     coordinator
-        `host:port` of process 0, which listens there. A grid needs no other port. To add up over
-        subjects, each process also listens on a free port of its address in the same network.
+        `host:port` of process 0, which listens there. No other port is needed.
     processes
         How many processes take part. Under Slurm, the default is the number of tasks.
     process_index

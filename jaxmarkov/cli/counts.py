@@ -22,6 +22,7 @@ from jaxmarkov.errors import InputError
 def counts(
     *table: Path,
     tables: TableOptions = TableOptions(),
+    cycle_length: str | None = None,
     model: ModelOptions = ModelOptions(),
     files: FileOptions = FileOptions(),
     search: SearchOptions = SearchOptions(),
@@ -38,6 +39,8 @@ def counts(
     ----------
     table
         CSV or Excel files: square with state labels, bare numbers, or `from,to,count[,cycles]`.
+    cycle_length
+        How long a cycle is, such as `1m` or `30d`, for the units of tables and plots.
     """
     paths, keywords = count_problem(table, tables, model)
     delivery = Delivery.checked(out, [*paths, *model.files()], measures, resampling)
@@ -49,7 +52,8 @@ def counts(
         # A pipe can be read only once.
         if given(measures, resampling) and all(path.is_file() for path in paths):
             _check_against_tables(delivery, source, keywords)
-        fit = fit_counts(source, **keywords, **given(search, resampling), progress=progress)
+        keywords |= given(search, resampling)
+        fit = fit_counts(source, cycle_length=cycle_length, progress=progress, **keywords)
         return delivery.send(fit)
 
 

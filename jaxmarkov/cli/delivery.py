@@ -14,7 +14,7 @@ from jaxmarkov.cli.options import OutputOptions, UncertaintyOptions, as_flag
 from jaxmarkov.errors import InputError, NoticeWarning
 from jaxmarkov.report import export
 from jaxmarkov.runtime.stopping import tidy_stop
-from jaxmarkov.summary import Section, Summary, frame_table
+from jaxmarkov.summary import Summary
 
 if TYPE_CHECKING:
     import numpy as np
@@ -97,13 +97,17 @@ class Delivery:
             extra = {
                 "intervals": tables.pop("intervals", None),
                 "measures": tables,
+                "starting_states": next(
+                    (f.attrs["from_state"] for f in frames.values() if "from_state" in f.attrs),
+                    None,
+                ),
                 "checks": checks and checks.to_dict(),
             }
             return fit.to_dict() | {name: value for name, value in extra.items() if value}
         summary = fit.summary(notices=False)
         sections = [section for section in summary.sections if section.title != skip]
         sections += [
-            Section(self.measures.title(name), [frame_table(frame)])
+            self.measures.section(name, frame, fit._model.timescale.cycle_days)
             for name, frame in frames.items()
         ]
         return "\n\n".join(map(str, [Summary(summary.title, sections), *filter(None, [checks])]))
@@ -150,18 +154,20 @@ class Delivery:
         options = self.options
         keywords = {"profile": self.measures.profile, "rescale": self.measures.rescale}
         if options.output is not None:
-            frame, size = fit.matrix_frame(**keywords), len(fit.states)
-            if len(frame) > size**2:
+            frame, states = fit.matrix_frame(**keywords), fit._model.row_names
+            if len(frame) > len(states) ** 2:
                 export.write_rows(options.output, export.frame_rows(frame))
             else:
-                matrix = frame["probability"].to_numpy().reshape(size, size)
-                export.write_matrix(options.output, matrix, fit.states)
+                matrix = frame["probability"].to_numpy().reshape(len(states), -1)
+                export.write_matrix(options.output, matrix, states)
         if options.draws_output is not None:
             rows = export.frame_rows(fit.draw_matrices(**keywords))
             export.write_rows(options.draws_output, rows)
 
     def _write_pictures(self, fit: Any, checks: Any) -> None:
         options, scenario = self.options, self.measures.keywords("plot", fit)
+        if (options.plot or options.report) and "life_table" in self.measures.names():
+            scenario["life_table"] = fit.life_table(**self.measures.keywords("life_table", fit))
         if options.plot is not None:
             from jaxmarkov.checks.check_fit import can_be_checked, check_fit
             from jaxmarkov.report.figures import write_overview

@@ -11,7 +11,7 @@ from jaxmarkov.cli.cluster import ClusterOptions
 from jaxmarkov.cli.console import NOT_CONVERGED, announcer, progress_bar, show_json, tell, write
 from jaxmarkov.cli.delivery import Delivery, check_destinations
 from jaxmarkov.cli.measures import MeasureOptions
-from jaxmarkov.cli.model_parts import CutOptions, GroupOptions, HiddenOptions
+from jaxmarkov.cli.model_parts import CutOptions, GroupOptions, HiddenOptions, TimeOptions
 from jaxmarkov.cli.options import (
     FileOptions,
     ModelOptions,
@@ -48,6 +48,7 @@ class RecordCommand:
     rows: ObservationOptions = ObservationOptions()
     model: ModelOptions = ModelOptions()
     terms: CovariateOptions = CovariateOptions()
+    timing: TimeOptions = TimeOptions()
     intervals: CutOptions = CutOptions()
     groups: GroupOptions = GroupOptions()
     files: FileOptions = FileOptions()
@@ -64,7 +65,12 @@ class RecordCommand:
         self, kind: type[RecordFit], records: Path, hidden: HiddenOptions = HiddenOptions()
     ) -> int:
         """Fit, deliver, and return the exit status."""
-        inputs = [records, *self.model.files(), Path(hidden.misclassify or "")]
+        inputs = [
+            records,
+            *self.model.files(),
+            Path(hidden.misclassify or ""),
+            self.timing.background or Path(),
+        ]
         delivery = Delivery.checked(
             self.out, inputs, self.measures, self.resampling, decode=self.decode
         )
@@ -72,7 +78,15 @@ class RecordCommand:
             whole_numbers(self.forecast, "--forecast", MAX_FORECAST)
             if self.decode is None:
                 raise InputError("--forecast adds rows to a table. Name its file with --decode.")
-        parts = self.columns, self.rows, self.terms, self.intervals, self.groups, self.files
+        parts = (
+            self.columns,
+            self.rows,
+            self.terms,
+            self.timing,
+            self.intervals,
+            self.groups,
+            self.files,
+        )
         keywords = self.model.keywords() | given(hidden, *parts, self.search, self.resampling)
         pipeline = Pipeline.of(kind, keywords | {"group": self.checking.group})
         configure_jax()
@@ -85,7 +99,7 @@ class RecordCommand:
                     delivery.check_model(
                         structure.states, structure.absorbing, cohort.covariates.design, classes
                     )
-                self.checking.check(cohort, classes)
+                self.checking.check(cohort, classes > 1 or bool(self.timing.substates))
                 if leads and self.groups.by is None:
                     announcer(self.out.json)(cohort.summary)
 

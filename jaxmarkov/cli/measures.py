@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Group, Parameter
 
 from jaxmarkov.cli.console import progress_bar, tell
 from jaxmarkov.cli.options import LABELS, as_flag, given
+from jaxmarkov.data.clocks import YEAR
 from jaxmarkov.data.distributions import parse_values
 from jaxmarkov.errors import InputError
+from jaxmarkov.summary import Section, frame_table
 
 if TYPE_CHECKING:
     import numpy as np
@@ -19,7 +21,14 @@ if TYPE_CHECKING:
 
     from jaxmarkov.data.design import Design
 
-_OVER_TIME = ("occupancy", "survival", "hazard", "cumulative_hazard", "first_passage")
+_OVER_TIME = (
+    "occupancy",
+    "survival",
+    "hazard",
+    "cumulative_hazard",
+    "first_passage",
+    "exit_hazards",
+)
 _TOTALS = (
     "time_in_state",
     "life_expectancy",
@@ -29,14 +38,22 @@ _TOTALS = (
     "mean_stay",
     "rewards",
 )
-MEASURES = ("probabilities", *_OVER_TIME, *_TOTALS)
+MEASURES = ("probabilities", *_OVER_TIME, *_TOTALS, "life_table")
 
-_NEED_ABSORPTION = ("survival", "hazard", "cumulative_hazard", "life_expectancy", "absorption")
+_NEED_ABSORPTION = (
+    "survival",
+    "hazard",
+    "cumulative_hazard",
+    "life_expectancy",
+    "absorption",
+    "life_table",
+)
 _TIMES = ("time_in_state", "life_expectancy", "rewards")
 _CURVES = (*MEASURES, "plot", "report")
 # What each option acts on: measures by their names, and other results by their flags.
 _ACTS_ON = {
-    "horizon": _CURVES,
+    "horizon": tuple(name for name in _CURVES if name != "life_table"),
+    **dict.fromkeys(("ages", "strata", "closing_age", "prevalence"), ("life_table",)),
     "profile": (*_CURVES, "rescale", "output", "draws_output"),
     "path": (*_CURVES, "rescale"),
     "start": (*_CURVES, "rescale"),
@@ -47,7 +64,7 @@ _ACTS_ON = {
     "rewards": ("rewards",),
     "discount": (*_TIMES, "visits"),
     "discount_cycles": (*_TIMES, "visits"),
-    "half_cycle": _TIMES,
+    "half_cycle": (*_TIMES, "life_table"),
     "level": (*_CURVES, "intervals"),
     "method": (*_CURVES, "intervals"),
 }
@@ -97,6 +114,14 @@ class MeasureOptions:
         The cycles that the rate is for: 12, for a yearly rate and monthly cycles. Default: 1.
     half_cycle
         Apply the half-cycle correction to rewards, time in states and life expectancy.
+    ages
+        The ages of a life table: `50,65` or `50:90:5`. Default: every fifth in the data.
+    strata
+        Categorical covariates, each of whose values gets its own rows of the life table.
+    closing_age
+        The age after which a life table counts no time. Default: none.
+    prevalence
+        The population's states at each age of a life table: `observed` (default) or `period`.
     rescale
         Also give the matrix for a cycle this many times as long: `12`, or `1/30`. Matrices and
         draws are then written for that cycle.
@@ -122,6 +147,10 @@ class MeasureOptions:
     discount: float = 0.0
     discount_cycles: float = 1.0
     half_cycle: bool = False
+    ages: str | None = None
+    strata: str | None = None
+    closing_age: float | None = None
+    prevalence: str | None = None
     rescale: str | None = None
     intervals: bool = False
     level: float = 0.95
@@ -132,7 +161,13 @@ class MeasureOptions:
         names = [
             name.strip().replace("-", "_") for text in self.measure for name in text.split(",")
         ]
-        names = list(dict.fromkeys(names + ["rewards"] * (self.rewards is not None)))
+        names = list(
+            dict.fromkeys(
+                names
+                + ["rewards"] * (self.rewards is not None)
+                + ["life_table"] * (self.ages is not None)
+            )
+        )
         for name in names:
             if name not in MEASURES:
                 listed = ", ".join(MEASURES).replace("_", "-")
@@ -173,6 +208,7 @@ class MeasureOptions:
         from jaxmarkov.fitting.estimate import normal_quantile
         from jaxmarkov.results import scenario
         from jaxmarkov.results.course import discount_factor
+        from jaxmarkov.results.life_table import PREVALENCES, parse_ages
         from jaxmarkov.results.rescaling import cycle_ratio
         from jaxmarkov.results.uncertain import METHODS
         from jaxmarkov.runtime.effort import one_of, whole_option
@@ -187,6 +223,10 @@ class MeasureOptions:
         normal_quantile(self.level)
         if self.latent_class is not None:
             whole_option("--latent-class", self.latent_class, 1)
+        if self.ages is not None:
+            parse_ages(self.ages)
+        if self.prevalence is not None:
+            one_of("--prevalence", self.prevalence, PREVALENCES)
         if self.rescale is not None:
             cycle_ratio(self.rescale)
         if self.method is not None:
@@ -198,6 +238,7 @@ class MeasureOptions:
         """Refuse states, covariates and classes that the model will not have."""
         from jaxmarkov.data.distributions import parse_distribution
         from jaxmarkov.data.labels import state_index
+        from jaxmarkov.results.life_table import age_clock, strata_of
         from jaxmarkov.results.measures import living_states, reward_values
         from jaxmarkov.results.scenario import checked_class, path_changes
 
@@ -207,6 +248,8 @@ class MeasureOptions:
             for name, value in profile.items():
                 design.value(name, value, flag)
         checked_class(self.latent_class, classes)
+        if "life_table" in self.names():
+            age_clock(design.clocks), strata_of(design, self.strata)
         if self.target is not None:
             state_index(self.target, states, "--target")
         if self.from_state is not None:
@@ -233,7 +276,28 @@ class MeasureOptions:
             for option, text in adjustments.items()
             if getattr(self, option) and result in _ACTS_ON[option]
         ]
+        if self.horizon is not None and result in _TOTALS and result != "mean_stay":
+            words.insert(0, f"within {self.horizon:,} cycles")
         return ", ".join([result.replace("_", " ").capitalize(), *words])
+
+    def section(self, result: str, frame: pd.DataFrame, cycle_days: float | None) -> Section:
+        """A table under its heading, with its unit and the states that it starts from."""
+        facts, unit = [], frame.attrs.get("unit", "cycles")
+        if result in ("time_in_state", "life_expectancy", "mean_stay", "life_table"):
+            facts.append(f"In {unit}")
+            if cycle_days is not None and unit != "years":
+                frame = frame.assign(years=frame["estimate"] * cycle_days / YEAR)
+        elif {"time", "duration"} & set(frame):
+            facts.append(f"Times are in {unit}")
+        if (shares := frame.attrs.get("from_state")) and result != "mean_stay":
+            start = ", ".join(
+                f"{state} {share:.4g}" if share < 1 else state
+                for state, share in shares.items()
+                if share > 0
+            )
+            facts.append(f"starting from {start}" if facts else f"Starting from {start}")
+        table = replace(frame_table(frame), caption="; ".join(facts) or None)
+        return Section(self.title(result), [table])
 
     def frames(self, fit: Any, *, intervals: bool = False) -> dict[str, pd.DataFrame]:
         """Each table that was asked for, by name, with the parameters' if ``intervals`` is set."""

@@ -1,11 +1,46 @@
 """The flags for cut-points, groups of subjects and hidden states."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Group, Parameter
 
 from jaxmarkov.cli.options import LABELS
+
+
+@Parameter(name="*", group=Group("Age and time", sort_key=3))
+@dataclass(frozen=True, kw_only=True)
+class TimeOptions:
+    """How risks change as time passes.
+
+    Parameters
+    ----------
+    clock
+        A column that grows by so much in every cycle: `age=1/12`. Without an amount it counts
+        years. `follow_up` and, with dates, `year` need no column. Repeatable.
+    birth_date
+        A column of dates, from which the clock `age` is made.
+    cycle_length
+        How long a cycle is, such as `1m` or `30d`, where the times do not say.
+    background
+        A life table with the columns age, sex, and qx or mx, as a known part of the risk of death.
+    background_columns
+        The records' names for the life table's keys: `age=Age,sex=Gender`.
+    background_state
+        The state that background mortality leads to, if several are absorbing.
+    substates
+        Let a state's risks depend on the time spent in it, through so many unseen substates:
+        `ill=2`. Repeatable.
+    """
+
+    clock: tuple[str, ...] = ()
+    birth_date: str | None = None
+    cycle_length: str | None = None
+    background: Path | None = None
+    background_columns: str | None = None
+    background_state: Annotated[str | None, LABELS] = None
+    substates: tuple[str, ...] = ()
 
 
 @Parameter(name="*", group=Group("Cut-points", sort_key=3))
@@ -19,7 +54,9 @@ class CutOptions:
         How many cuts to find: `2`, or a range to compare: `0-4`. Default: `0-3` in `piecewise`,
         and otherwise none.
     at
-        Known cuts, in cycles: `19,93`.
+        Known cuts: in cycles, as `19,93`; as values of `--cut-clock`; or as dates.
+    cut_clock
+        The clock that cuts are on, such as `age` or `year`. Default: the time.
     min_length
         The shortest interval. Default: a twentieth of the time covered.
     criterion
@@ -34,6 +71,7 @@ class CutOptions:
 
     cuts: str | None = None
     at: str | None = None
+    cut_clock: str | None = None
     min_length: int | None = None
     criterion: str | None = None
     share_intervals: str | None = None

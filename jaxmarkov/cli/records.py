@@ -133,12 +133,12 @@ class CheckOptions:
     check_replicates: int = 0
     phases: int = 0
 
-    def check(self, cohort: Cohort, classes: int) -> None:
+    def check(self, cohort: Cohort, is_mixed: bool) -> None:
         """Refuse, before the fit, the checks that the model will not allow."""
         if given(self):
             from jaxmarkov.checks.check_fit import require_possible
 
-            require_possible(cohort, classes, self.check_replicates, self.phases)
+            require_possible(cohort, is_mixed, self.check_replicates, self.phases)
 
     def run(self, fit: Any, progress: Any) -> Any:
         """The checks, if any of these options was given."""

@@ -161,7 +161,10 @@ def predict(
     if json:
         show_json({name: frame.to_dict("records") for name, frame in frames.items()})
     elif output is None:
-        sections = (Section(measures.title(name), [frame_table(frames[name])]) for name in frames)
+        sections = (
+            measures.section(name, frames[name], loaded._model.timescale.cycle_days)
+            for name in frames
+        )
         write("\n\n".join(section.to_text() for section in sections))
     return 0
 

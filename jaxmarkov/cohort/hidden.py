@@ -1,15 +1,16 @@
 """Records read for a hidden model: what each row says about the hidden state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jaxmarkov.cohort.feasibility import first_impossible, gaps_of
 from jaxmarkov.cohort.outcomes import read_outcome, value_codes
-from jaxmarkov.cohort.preparation import OBSERVED, Cohort, link_of
+from jaxmarkov.cohort.preparation import OBSERVED, Cohort, background_of, link_of
 from jaxmarkov.cohort.windows import in_every_cycle, in_windows
 from jaxmarkov.data import cleaning
+from jaxmarkov.data.clocks import Timescale
 from jaxmarkov.data.columns import MISSING_MARKS
 from jaxmarkov.data.covariates import filled_in, read_covariates
 from jaxmarkov.data.design import Design
@@ -82,7 +83,7 @@ class HiddenCohort(Cohort):
         codes = np.array([int(digest(list(map(str, own)))[:12], 16) for own in names])[rows.state]
         seen = (
             rows.first,
-            rows.time,
+            rows.given_time,
             codes,
             rows.weight,
             self.entered,
@@ -117,10 +118,14 @@ def _cleaned(histories: Histories, form: ObservationSpec, options: Any) -> Histo
             "--window and --observed changes apply to a categorical state alone. Drop them: the "
             "visits are then fitted as they are."
         )
+    if window is not None and histories.clocks:
+        raise InputError("Clocks advance by the cycle, so they cannot be pooled. Drop --window.")
     if changes:
         histories = in_every_cycle(histories)
     if window is not None:
         histories = in_windows(histories, whole_option("--window", window, 1), form.terminal)
+        if (days := histories.timescale.cycle_days) is not None:
+            histories = replace(histories, timescale=Timescale(days * window))
         histories.notices.append(
             f"Visits were pooled into windows of {window} cycles, so every matrix and time is in "
             "windows. Pooling biases the estimates; without --window the fit is exact."
@@ -140,7 +145,10 @@ def observe(
         cleaning.without_repeats(histories.relabelled(form.labels)), form.terminal
     )
     drop = bool(options.get("drop_incomplete"))
-    histories, variables = filled_in(histories, formula, drop_incomplete=drop, design=design)
+    mortality = background_of(histories, form.structure, options, design)
+    histories, variables = filled_in(
+        histories, formula, drop_incomplete=drop, design=design, background=mortality
+    )
     histories = _cleaned(histories, form, options)
     known, codes = options.get("known"), value_codes(options)
     trusted = (
@@ -164,7 +172,7 @@ def observe(
             histories.notices.append(
                 f'"{column}" is missing in {missing:,} row(s), which are kept.'
             )
-    covariates = read_covariates(histories, formula, variables, design)
+    covariates = read_covariates(histories, formula, variables, design, mortality)
     link = link_of(options, form.structure, histories)
     return HiddenCohort(
         *(histories, form.structure, covariates, form.exact),
@@ -182,7 +190,9 @@ def check_possible(cohort: HiddenCohort, initial: np.ndarray) -> None:
     states = np.array(cohort.structure.states, object)
     rows, possible = cohort.histories, cohort.possible()
     opening = np.where(rows.first[:, None], possible & initial, possible)
-    found = first_impossible(cohort.structure, rows.first, gaps_of(rows), opening, cohort.entered)
+    found = first_impossible(
+        cohort.possible_moves, rows.first, gaps_of(rows), opening, cohort.entered
+    )
     if found is None:
         return
     row, before = found

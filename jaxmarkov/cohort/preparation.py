@@ -10,6 +10,8 @@ import numpy as np
 from jaxmarkov.cohort.data_summary import DataSummary
 from jaxmarkov.cohort.feasibility import check_histories
 from jaxmarkov.data import cleaning
+from jaxmarkov.data.background import LifeTable
+from jaxmarkov.data.clocks import clock_rates, with_clocks
 from jaxmarkov.data.covariates import Covariates, filled_in, read_covariates
 from jaxmarkov.data.design import Design, formula_variables
 from jaxmarkov.data.histories import Histories
@@ -22,6 +24,7 @@ from jaxmarkov.data.structure import Structure, build_structure, settle_unseen
 from jaxmarkov.data.terms import model_formula, whole_formula
 from jaxmarkov.errors import InputError
 from jaxmarkov.model.links import DEFAULT_LINK, LINKS
+from jaxmarkov.model.spec import Model
 from jaxmarkov.runtime.effort import one_of
 
 OBSERVED = ("visits", "changes")
@@ -69,7 +72,10 @@ class Cohort:
         centre = rows @ values / rows.sum()
         constant = np.ptp(values, axis=0) == 0
         spread = np.sqrt(rows @ (values - centre) ** 2 / rows.sum())
-        return np.where(constant, values[0], centre), np.where(constant, 1, spread)
+        centre, spread = np.where(constant, values[0], centre), np.where(constant, 1, spread)
+        if self.covariates.design.background is not None:
+            centre[-1], spread[-1] = 0, 1
+        return centre, spread
 
     @cached_property
     def design(self) -> np.ndarray:
@@ -77,12 +83,38 @@ class Cohort:
         centre, spread = self.standardisation
         return (self.covariates.values - centre) / spread
 
+    def design_later(
+        self, pattern: np.ndarray, cycles: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct standardised rows of patterns so many cycles on, and each one's number."""
+        later, (centre, spread) = self.covariates.later(pattern, cycles), self.standardisation
+        return (later.values - centre) / spread, later.pattern
+
+    @property
+    def possible_moves(self) -> Structure:
+        """The structure, with the deaths that background mortality adds."""
+        structure, table = self.structure, self.covariates.design.background
+        if table is None:
+            return structure
+        dies = ~structure.absorbing[:, None] & (np.array(structure.states) == table["state"])
+        return Structure(
+            structure.states, structure.reachable(1) | dies, np.full(dies.shape, np.nan)
+        )
+
     def take(self, rows: np.ndarray) -> Self:
         """Some subjects, whose design keeps its scale."""
-        used, pattern = np.unique(self.covariates.pattern[rows], return_inverse=True)
-        covariates = replace(self.covariates, pattern=pattern, values=self.covariates.values[used])
+        covariates = self.covariates.take(rows)
         histories = self.histories.take(rows)
         return replace(self, histories=histories, covariates=covariates, scale=self.standardisation)
+
+    def without_idle_rows(self) -> Self:
+        """Less the rows that show nothing and change no covariate, so that gaps join up."""
+        rows, (design, pattern) = self.histories, (self.covariates.design, self.covariates.pattern)
+        idle = ~(self.is_observed | rows.first | rows.last | self.changes)
+        for name, values in self.covariates.frame.items() if idle.any() else ():
+            if name not in design.clocks:
+                idle &= values[pattern] == np.roll(values[pattern], 1)
+        return self.take(~idle) if idle.any() else self
 
     def without_covariates(self) -> Self:
         return replace(self, covariates=read_covariates(self.histories, "", {}), scale=None)
@@ -97,7 +129,13 @@ class Cohort:
         """Equal for cohorts whose likelihoods can be compared, whatever the order of the states."""
         rows, order = self.histories, np.argsort(self.histories.labels)
         codes = (rows.sets[:, order] @ np.sqrt(np.arange(2, len(order) + 2)))[rows.state]
-        seen = rows.first, rows.time, codes.round(9), rows.weight, self.entered & (not self.changes)
+        seen = (
+            rows.first,
+            rows.given_time,
+            codes.round(9),
+            rows.weight,
+            self.entered & (not self.changes),
+        )
         return digest(sorted(rows.labels), self.changes, *seen)
 
 
@@ -159,17 +197,48 @@ def read_records(
     options: Any,
     declared: tuple[str, ...],
     outcomes: Sequence[str | None] = (None,),
+    fitted: Model | None = None,
 ) -> Histories:
     """The columns that a model reads. Among ``outcomes``, None is the state column.
 
     Without None among them, that column is optional.
     """
     formula = model_formula(options)
-    named = [*outcomes, *(options.get(name) for name in ("known", "true_state", "by", "group"))]
+    named = [
+        *outcomes,
+        *(options.get(name) for name in ("known", "true_state", "by", "group", "birth_date")),
+    ]
+    table = fitted.design.background if fitted else options.get("life_table")
+    named += [*clock_rates(options), *(table["variables"].values() if table else ())]
     columns = [*(formula_variables(formula) if formula else ()), *filter(None, named)]
-    return read_histories(
+    histories = read_histories(
         source, options, declared=declared, columns=columns, with_states=None in outcomes or None
     )
+    return with_clocks(histories, options, fitted.timescale if fitted else None)
+
+
+def background_of(
+    histories: Histories, structure: Structure, options: Options, design: Design | None
+) -> LifeTable | None:
+    """The life table with the state that it leads to, once it is known that age advances."""
+    table: LifeTable | None = options.get("life_table")
+    if design is not None or table is None:
+        return design.background if design else None
+    if (age := table["variables"]["age"]) not in histories.clocks:
+        raise InputError(
+            f"Background mortality needs the age in years to advance. Give --clock {age}=1/12, "
+            "with its growth in one cycle, and --background-columns age=NAME for another column."
+        )
+    named = options.get("background_state")
+    ends = structure.absorbing & (
+        named is None or state_mask(named, structure.states, "--background-state")
+    )
+    if ends.sum() != 1:
+        raise InputError(
+            "Background mortality leads to one absorbing state. Name it with --background-state, "
+            "and with --absorbing if need be."
+        )
+    return {**table, "state": structure.states[ends.argmax()]}
 
 
 def prepare_cohort(
@@ -190,15 +259,20 @@ def prepare_cohort(
     refuse = one_of("--same-cycle", options.get("same_cycle") or "later", ("later", "refuse"))
 
     histories = cleaning.ending_at(histories, structure.absorbing)
-    drop = bool(options.get("drop_incomplete"))
-    histories, variables = filled_in(histories, formula, drop_incomplete=drop, design=design)
+    drop, table = (
+        bool(options.get("drop_incomplete")),
+        background_of(histories, structure, options, design),
+    )
+    histories, variables = filled_in(
+        histories, formula, drop_incomplete=drop, design=design, background=table
+    )
     histories = cleaning.with_states_carried(histories) if changes else histories
     histories = cleaning.one_row_a_cycle(histories, structure.absorbing, refuse=refuse == "refuse")
     histories = cleaning.from_first_known(histories)
     histories = histories if design is not None else cleaning.with_a_move(histories)
     exact = state_mask(options.get("exact"), histories.labels, "--exact")
-    covariates = read_covariates(histories, formula, variables, design)
+    covariates = read_covariates(histories, formula, variables, design, table)
     link = link_of(options, structure, histories)
     cohort = Cohort(histories, structure, covariates, exact, changes, link)
-    check_histories(histories, structure, cohort.entered, changes=changes)
+    check_histories(histories, cohort.possible_moves, cohort.entered, changes=changes)
     return cohort

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxmarkov.data.covariates import every_cycle
 from jaxmarkov.data.histories import Histories
 
 
@@ -28,7 +29,5 @@ def in_windows(histories: Histories, window: int, terminal: np.ndarray) -> Histo
 
 def in_every_cycle(histories: Histories) -> Histories:
     """Where every change is recorded, a label is seen again in each cycle until the next row."""
-    copies = np.where(histories.last, 1, np.maximum(np.diff(histories.time, append=0), 1))
-    source = np.repeat(np.arange(len(histories)), copies)
-    since = np.arange(len(source)) - np.repeat(copies.cumsum() - copies, copies)
+    source, since = every_cycle(histories.first, histories.time)
     return replace(histories.take(source), time=histories.time[source] + since)

@@ -11,6 +11,7 @@ from jaxmarkov.counts.objective import count_objective
 from jaxmarkov.counts.result import CountFit
 from jaxmarkov.counts.search import search
 from jaxmarkov.counts.steady import steady_structure, with_steady_fit
+from jaxmarkov.data.clocks import Timescale, days_in_a_cycle
 from jaxmarkov.data.count_problem import CountProblem, prepare_counts
 from jaxmarkov.data.settings import plain_settings
 from jaxmarkov.results.uncertain import check_resampling
@@ -49,6 +50,7 @@ def fit_counts(
     counts: Any,
     cycles: Any = None,
     *,
+    cycle_length: str | None = None,
     starts: int | None = None,
     seed: int = 0,
     bootstrap: int | None = None,
@@ -64,6 +66,7 @@ def fit_counts(
         counts: A square table (array, frame or path), a long one with the columns ``from``,
             ``to`` and ``count``, a list of tables, or a mapping from cycles to tables.
         cycles: T, the cycles between observations: a number, a fraction, or one for each table.
+        cycle_length: How long a cycle is, such as ``"1m"``, for the units of the results.
         starts: How many local searches to run. By default the effort grows with the problem.
         seed: Sets the starts and any resampling.
         bootstrap: See :meth:`CountFit.resample`; likewise ``draws``, ``draws_from`` and ``prior``.
@@ -80,11 +83,12 @@ def fit_counts(
     starts, seed = check_effort(starts, seed)
     check_resampling(bootstrap, draws, draws_from, prior)
     problem = prepare_counts(counts, cycles=cycles, **options)
-    fit = _fit(problem, starts, seed, progress)
+    timescale = Timescale(days_in_a_cycle(cycle_length))
+    fit = _fit(problem, timescale, starts, seed, progress)
     if fit.oscillates:
         structure = steady_structure(problem.structure, problem.substeps)
         steady = structure and replace(problem, structure=structure, notices=())
-        fit = with_steady_fit(fit, steady and _fit(steady, starts, seed, progress))
+        fit = with_steady_fit(fit, steady and _fit(steady, timescale, starts, seed, progress))
     settings = {"probabilities": False, "min_stay": 0.0, "cycles": cycles, "starts": starts}
     return replace(fit, settings=plain_settings({**settings, **options})).resample(
         bootstrap=bootstrap, draws=draws, draws_from=draws_from, prior=prior, progress=progress
@@ -92,9 +96,14 @@ def fit_counts(
 
 
 def _fit(
-    problem: CountProblem, starts: int | None, seed: int, progress: Progress | None
+    problem: CountProblem,
+    timescale: Timescale,
+    starts: int | None,
+    seed: int,
+    progress: Progress | None,
 ) -> CountFit:
     objective = count_objective(problem)
     found = search(objective, starts, seed, progress)
     fit = CountFit(seed=seed, **describe_maxima(problem, objective, found.peaks, found.endings))
-    return replace(fit, notices=(*fit.notices, *found.notices))
+    model = replace(fit._model, timescale=timescale)
+    return replace(fit, notices=(*fit.notices, *found.notices), _model=model)

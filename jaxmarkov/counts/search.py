@@ -149,12 +149,17 @@ def _doubts(runs: _Runs, best: float) -> tuple[str, ...]:
 
 
 def search(
-    objective: Objective, starts: int | None, seed: int, progress: Progress | None = None
+    objective: Objective,
+    starts: int | None,
+    seed: int,
+    progress: Progress | None = None,
+    *,
+    never_compile: bool = False,
 ) -> Search:
     """Find the maxima from ``starts`` starts, or by default from as many as the problem needs."""
     most, patience = _plan(objective)
     budget = starts or most
-    on_host = host_starts(objective)
+    on_host = np.inf if never_compile else host_starts(objective)
     on_host = on_host if starts is None or starts <= on_host else 0
     rng = np.random.default_rng(seed)
     runs = _Runs(objective, rng, patience, starts is None, budget, on_host, progress)

@@ -1,27 +1,89 @@
 """The covariates of each row, pooled into distinct patterns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from jaxmarkov.data.columns import MISSING_MARKS, Column, RecordTable
+from jaxmarkov.data.background import COLUMN, LifeTable, beyond_the_table
+from jaxmarkov.data.clocks import advanced, disagreement, unnamed_clock
+from jaxmarkov.data.columns import MISSING_MARKS, Column, RecordTable, fold
 from jaxmarkov.data.design import Design, formula_variables, is_wrapped, needs_every_row
 from jaxmarkov.data.formula_functions import Categories
 from jaxmarkov.data.histories import Histories
-from jaxmarkov.data.labels import natural_order, spelling_key
+from jaxmarkov.data.labels import natural_order, quote, spelling_key
 from jaxmarkov.data.numbers import is_number
 from jaxmarkov.errors import InputError
+
+Variables = dict[str, tuple[np.ndarray, Any]]
+"""For each, its numbers or the positions of its levels by row of the source, and those levels."""
 
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """``values[pattern]`` is the design matrix of the rows."""
+    """``values[pattern]`` is the design matrix of the rows.
+
+    Attributes:
+        frame: Each variable's value in each pattern, as a number or the position of a level.
+    """
 
     design: Design
     pattern: np.ndarray
     values: np.ndarray
+    frame: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def take(self, rows: np.ndarray) -> "Covariates":
+        """Those of some rows."""
+        used, pattern = np.unique(self.pattern[rows], return_inverse=True)
+        frame = {name: values[used] for name, values in self.frame.items()}
+        return Covariates(self.design, pattern, self.values[used], frame)
+
+    def later(self, pattern: np.ndarray, cycles: np.ndarray) -> "Covariates":
+        """Those of new rows, each with one of the patterns as it is so many cycles on."""
+        if not (clocks := self.design.ticking):
+            return replace(self, pattern=pattern).take(np.arange(len(pattern)))
+        used, number = np.unique(pattern, return_inverse=True)
+        still = (
+            ranked(values[used])
+            for name, values in self.frame.items()
+            if name not in self.design.clocks
+        )
+        moved = {
+            name: np.round(self.frame[name][pattern] + rate * cycles, 10)
+            for name, rate in clocks.items()
+        }
+        example, number = pooled(pooled(0 * used, *still)[1][number], *map(ranked, moved.values()))
+        frame = {name: values[pattern[example]] for name, values in self.frame.items()}
+        frame |= {name: values[example] for name, values in moved.items()}
+        values = self.design.matrix(_typed(frame, self.design.levels))
+        if not np.isfinite(values).all():
+            name = self.design.columns[np.isfinite(values).all(0).argmin()]
+            raise InputError(f"{name} is not finite as the clocks advance. Change the formula.")
+        return Covariates(self.design, number, values, frame)
+
+
+def ranked(values: np.ndarray) -> np.ndarray:
+    """Each value's place among the distinct ones."""
+    return np.unique(values, return_inverse=True)[1]
+
+
+def every_cycle(first: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A row for every cycle: the given row that each follows, and by how long."""
+    copies = np.where(np.roll(first, -1), 1, np.maximum(np.diff(time, append=0), 1))
+    source = np.repeat(np.arange(len(time)), copies)
+    return source, np.arange(len(source)) - np.repeat(copies.cumsum() - copies, copies)
+
+
+def _typed(
+    frame: dict[str, np.ndarray], levels: Mapping[str, Any]
+) -> dict[str, np.ndarray | Categories]:
+    return {
+        name: values
+        if levels[name] is None
+        else Categories(values.astype(int), tuple(levels[name]))
+        for name, values in frame.items()
+    }
 
 
 def pooled(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -84,21 +146,36 @@ def _variable(
 
 
 def filled_in(
-    histories: Histories, formula: str, *, drop_incomplete: bool, design: Design | None = None
-) -> tuple[Histories, dict[str, tuple[np.ndarray, Any]]]:
-    """Each variable, by row of the source. A blank takes the subject's previous value."""
-    if not formula:
-        return histories, {}
-    variables = {}
-    incomplete = np.zeros(len(histories), bool)
-    for name in formula_variables(formula):
+    histories: Histories,
+    formula: str,
+    *,
+    drop_incomplete: bool,
+    design: Design | None = None,
+    background: LifeTable | None = None,
+) -> tuple[Histories, Variables]:
+    """A blank takes the subject's previous value, and a clock runs on from its first."""
+    names = [*(formula_variables(formula) if formula else ()), *histories.clocks]
+    names += background["variables"].values() if background else ()
+    variables, incomplete = {}, np.zeros(len(histories), bool)
+    if len({fold(name) for name in names}) < len(set(names)):
+        raise InputError(
+            f"A column has two spellings among {quote(sorted(set(names)))}. Write it one way."
+        )
+    for name in dict.fromkeys(names):
         values, levels = _variable(histories, name, design, formula)
+        if name in histories.clocks:
+            if levels is not None:
+                raise InputError(f'--clock: "{name}" holds categories. A clock must be a number.')
+            given = values[histories.row]
+            values = values.copy()
+            values[histories.row] = clock = advanced(histories, given, histories.clocks[name])
+            histories.notices.extend(disagreement(histories, name, given, clock))
         blank = np.isnan(values[histories.row])
         source = histories.latest(~blank)
-        for row in np.flatnonzero(source < 0)[: int(not drop_incomplete)]:
+        if (source < 0).any() and not drop_incomplete:
             raise InputError(
-                f'{histories.place(row)} has no value for "{name}". Fill it in, or give '
-                "--drop-incomplete to leave such subjects out."
+                f'{histories.place(int(source.argmin()))} has no value for "{name}". Fill it in, '
+                "or give --drop-incomplete to leave such subjects out."
             )
         incomplete |= source < 0
         if carried := int((blank & (source >= 0) & ~histories.last).sum()):
@@ -107,44 +184,73 @@ def filled_in(
             )
         values[histories.row] = values[histories.row[source]]
         variables[name] = values, levels
+    if not incomplete.any():
+        return histories, variables
     unwanted = np.bincount(histories.owner, incomplete)[histories.owner] > 0
     return histories.without(unwanted, "belong to a subject who lacks a covariate"), variables
+
+
+def _learnt(
+    histories: Histories,
+    formula: str,
+    frames: tuple[dict[str, np.ndarray], dict[str, np.ndarray]],
+    pattern: np.ndarray,
+    levels: dict[str, Any],
+) -> Design:
+    """``frames`` has the variables by row and by pattern."""
+    rows, weights = frames[1], np.bincount(pattern, histories.weight)
+    if formula and needs_every_row(formula):
+        # Knots and centres are those of the data with a row for every cycle.
+        source, since = every_cycle(histories.first, histories.time * bool(histories.clocks))
+        rows = {
+            name: values[source] + histories.clocks.get(name, 0) * since
+            for name, values in frames[0].items()
+        }
+        weights = histories.weight[source]
+    design = replace(Design.learn(formula, _typed(rows, levels), weights), clocks=histories.clocks)
+    for name, values in frames[0].items():
+        if name in histories.clocks:
+            design.typical[name] = float(
+                np.average(values[histories.first], weights=histories.subject_weights + 1e-300)
+            )
+            design.state["few"].pop(name, None)
+        elif levels[name] is None:
+            histories.notices.extend(unnamed_clock(histories, name, values))
+    return design
 
 
 def read_covariates(
     histories: Histories,
     formula: str,
-    variables: dict[str, tuple[np.ndarray, Any]],
+    variables: Variables,
     design: Design | None = None,
+    background: LifeTable | None = None,
 ) -> Covariates:
     """Pool the rows by their variables, and code them by a new design or a fit's own."""
     if not variables:
         return Covariates(Design(), np.zeros(len(histories), np.int64), np.zeros((1, 0)))
-    numbers = {name: values[histories.row] for name, (values, _) in variables.items()}
-    ranks = {name: np.unique(values, return_inverse=True) for name, values in numbers.items()}
-    example, pattern = pooled(*(rank for _, rank in ranks.values()))
-
-    def frame(rows: np.ndarray | slice) -> dict[str, np.ndarray | Categories]:
-        columns: dict[str, np.ndarray | Categories] = {}
-        for name, (_, levels) in variables.items():
-            used, rank = ranks[name]
-            if levels is None:
-                columns[name] = numbers[name][rows]
-            elif design is None:
-                columns[name] = Categories(rank[rows], tuple(levels[int(k)] for k in used))
-            else:
-                columns[name] = Categories(numbers[name][rows].astype(int), tuple(levels))
-        return columns
-
-    distinct = frame(example)
-    if design is None and needs_every_row(formula):
-        design = Design.learn(formula, frame(slice(None)), histories.weight)
-    elif design is None:
-        design = Design.learn(formula, distinct, np.bincount(pattern, histories.weight))
-    values = design.matrix(distinct)
-    for row, column in np.argwhere(~np.isfinite(values))[:1]:
+    numbers, ranks, levels = {}, [], {}
+    for name, (values, names) in variables.items():
+        numbers[name], levels[name] = values[histories.row], names
+        if name in histories.clocks:
+            numbers[name] = advanced(histories, numbers[name], histories.clocks[name])
+        used, rank = np.unique(numbers[name], return_inverse=True)
+        ranks.append(rank)
+        if names is not None and design is None:
+            numbers[name], levels[name] = rank, tuple(names[int(k)] for k in used)
+    example, pattern = pooled(*ranks)
+    frame = {name: values[example] for name, values in numbers.items()}
+    design = design or _learnt(histories, formula, (numbers, frame), pattern, levels)
+    if background is not None and design.background is None:
+        columns, factors = (*design.columns, COLUMN), (*design.factors, (COLUMN,))
+        design = replace(design, columns=columns, factors=factors, background=background)
+        ranges = {name: (values.min(), values.max()) for name, values in frame.items()}
+        histories.notices.extend(beyond_the_table(background, ranges))
+    values = design.matrix(_typed(frame, levels))
+    if not np.isfinite(values).all():
+        row, column = np.argwhere(~np.isfinite(values))[0]
         raise InputError(
             f"{histories.place(example[row])} has no finite value of {design.columns[column]}. "
             "Correct the row, or change the formula."
         )
-    return Covariates(design, pattern, values)
+    return Covariates(design, pattern, values, frame)

@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from jaxmarkov.data.background import LifeTable, cycle_risks
 from jaxmarkov.data.coding import design_columns
 from jaxmarkov.data.expressions import Evaluator
 from jaxmarkov.data.formula import parse_formula
@@ -69,6 +71,8 @@ class Design:
         levels: For each variable, its levels with the reference first, or None if it is numeric.
         typical: For each variable, its mean or its commonest level.
         state: The knots, centres and categories of the formula's transforms.
+        clocks: The variables that grow with time, and by how much in a cycle.
+        background: The life table behind the last column, if there is one.
     """
 
     formula: str = ""
@@ -77,15 +81,19 @@ class Design:
     levels: Any = None
     typical: Any = None
     state: Any = None
+    clocks: dict[str, float] = field(default_factory=dict)
+    background: LifeTable | None = None
 
     @classmethod
     def learn(cls, formula: str, frame: Frame, weights: np.ndarray) -> "Design":
         """From columns of numbers and categories, and the weights of their rows."""
-        _refuse_slips(formula)
+        if formula:
+            _refuse_slips(formula)
         frame, rows = _columns(frame)
         state: dict[str, Any] = {"transforms": {}, "categories": {}, "few": {}, "syntax": 2}
         evaluator = Evaluator(frame, state["transforms"], learning=True)
-        found = [made[:2] for made in design_columns(formula, evaluator, state["categories"], rows)]
+        made = design_columns(formula, evaluator, state["categories"], rows) if formula else ()
+        found = [column[:2] for column in made]
         levels: dict[str, Any] = {}
         typical: dict[str, Any] = {}
         for name, values in frame.items():
@@ -105,9 +113,27 @@ class Design:
     def variables(self) -> tuple[str, ...]:
         return tuple(self.levels or ())
 
+    @cached_property
+    def ticking(self) -> dict[str, float]:
+        """The clocks that some column depends on."""
+        used = [*(formula_variables(self.formula) if self.formula and self.clocks else ())]
+        used += self.background["variables"].values() if self.background else ()
+        return {name: rate for name, rate in self.clocks.items() if name in used}
+
+    def later(self, profile: Mapping[str, Any], cycles: int) -> dict[str, Any]:
+        """A profile with its clocks advanced."""
+        return {
+            **profile,
+            **{name: profile[name] + rate * cycles for name, rate in self.clocks.items()},
+        }
+
+    def choices(self, name: str) -> list[Any]:
+        """A variable's levels or its few values; none if it is continuous."""
+        return list(self.levels[name] or self.state.get("few", {}).get(name) or ())
+
     def alternatives(self, name: str, value: Any) -> list[Any]:
         """A variable's other levels or, if it is continuous, one unit more."""
-        seen = self.levels[name] or self.state.get("few", {}).get(name) or [value + 1]
+        seen = self.choices(name) or [value + 1]
         return [other for other in seen if other != value]
 
     def require_margins(self, present: np.ndarray) -> None:
@@ -145,25 +171,46 @@ class Design:
         if not self.columns:
             return np.zeros((rows, 0))
         evaluator = Evaluator(frame, self.state["transforms"], False, "syntax" not in self.state)
-        made = design_columns(self.formula, evaluator, dict(self.state["categories"]), rows)
+        categories = dict(self.state["categories"])
+        made = design_columns(self.formula, evaluator, categories, rows) if self.formula else ()
         columns = {name: values for _, name, values in made}
+        if self.background is not None:
+            years = self.clocks[self.background["variables"]["age"]]
+            columns[self.columns[-1]] = cycle_risks(self.background, frame, years)
         if absent := [name for name in self.columns if name not in columns]:
             raise InputError(f'The formula "{self.formula}" does not make {absent[0]}. Fit again.')
         return np.stack([columns[name] for name in self.columns], axis=1)
 
-    def encode(self, profiles: Sequence[Mapping[str, Any]], flag: str = "--profile") -> np.ndarray:
-        """The design of some profiles, each of which gives every variable."""
+    def encode(
+        self,
+        profiles: Sequence[Mapping[str, Any]],
+        flag: str = "--profile",
+        later: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """The design of some profiles, each of which gives every variable.
+
+        ``later`` asks for other rows: for each, a profile and the cycles that its clocks have run.
+        """
+        which, cycles = later or (np.arange(len(profiles)), 0)
         frame: dict[str, np.ndarray | Categories] = {}
         for name in self.variables:
             values = [self.value(name, profile[name], flag) for profile in profiles]
             if (levels := self.levels[name]) is None:
-                frame[name] = np.array(values, float)
+                frame[name] = (
+                    np.round(np.array(values, float)[which] + self.clocks[name] * cycles, 10)
+                    if name in self.clocks
+                    else np.array(values, float)[which]
+                )
             else:
-                frame[name] = Categories(np.array(list(map(levels.index, values)), int), levels)
-        rows = self.matrix(frame) if frame else np.zeros((len(profiles), 0))
+                frame[name] = Categories(
+                    np.array(list(map(levels.index, values)), int)[which], levels
+                )
+        rows = self.matrix(frame) if frame else np.zeros((len(which), 0))
         if not np.isfinite(rows).all():
             row, column = np.argwhere(~np.isfinite(rows))[0]
-            raise InputError(f"{flag}: {self.columns[column]} is not finite at {profiles[row]}.")
+            raise InputError(
+                f"{flag}: {self.columns[column]} is not finite at {profiles[which[row]]}."
+            )
         return rows
 
     def value(self, name: str, given: Any, place: str) -> Any:

@@ -1,13 +1,17 @@
 """Subjects' rows in order, and the account of every row that was left out."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxmarkov.data.columns import Column, RecordTable
 from jaxmarkov.data.labels import state_index
 from jaxmarkov.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxmarkov.data.clocks import Timescale
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +33,10 @@ class Histories:
         left_out: For each reason, the numbers that the rows have in the source.
         ordered: Whether the order of ``labels`` has a meaning.
         surveyed: Whether the weights are sampling weights, and not counts of subjects.
+        dated: Whether the times were dates.
+        cycle_days: The length of a cycle, where the times or the options give it.
+        clocks: The columns that grow with time, and by how much in a cycle.
+        shift: By row of ``table``, what was added to the times so that they count on a clock.
     """
 
     table: RecordTable
@@ -44,6 +52,11 @@ class Histories:
     left_out: tuple[tuple[str, np.ndarray], ...] = ()
     ordered: bool = True
     surveyed: bool = False
+    dated: bool = False
+    cycle_days: float | None = None
+    clocks: dict[str, float] = field(default_factory=dict)
+    timescale: "Timescale" = None  # type: ignore[assignment]
+    shift: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.row)
@@ -67,6 +80,11 @@ class Histories:
     def known(self) -> np.ndarray:
         """Which rows name one state."""
         return self.state < len(self.labels)
+
+    @property
+    def given_time(self) -> np.ndarray:
+        """The times in cycles, before any shift onto a clock."""
+        return self.time if self.shift is None else self.time - self.shift[self.row]
 
     @property
     def unknown_code(self) -> int:

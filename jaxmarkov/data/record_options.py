@@ -39,6 +39,15 @@ class RecordOptions(TypedDict, total=False):
         absorbing: States that are never left.
         fix: Known entries, as ``"a:b=0.01"``.
         min_stay: A floor on the chance of staying.
+        clock: Columns that grow by so much in every cycle: ``"age=1/12"``. Without an amount, a
+            clock counts years. ``follow_up`` and, with dates, ``year`` need no column.
+        birth_date: A column of dates, from which the clock ``age`` is made.
+        cut_clock: The clock that cut-points are on. By default they are on the time.
+        cycle_length: How long a cycle is, as ``"1m"``, where the times do not say.
+        background: A life table by age and sex, as a known part of the risk of death.
+        background_columns: The records' names for its keys: ``"age=Age,sex=Gender"``.
+        background_state: The state that it leads to, if several are absorbing.
+        substates: States whose risks depend on the time spent in them: ``"ill=2"``.
         covariates: A formula for every move, such as ``"age + sex"``.
         link: ``"logit"`` for odds ratios, or ``"scaled"`` for probability ratios.
         move_covariates: Further terms for single moves: ``{"well:ill": "nodes"}``.
@@ -71,6 +80,14 @@ class RecordOptions(TypedDict, total=False):
     absorbing: Any
     fix: Any
     min_stay: float
+    clock: Any
+    birth_date: str | None
+    cut_clock: str | None
+    cycle_length: str | None
+    background: Any
+    background_columns: Any
+    background_state: str | None
+    substates: Any
     covariates: Any
     link: str | None
     move_covariates: Any

@@ -167,7 +167,8 @@ def _sorted(histories: Histories) -> Histories:
 
 def _in_cycles(histories: Histories, times: Times, options: RecordOptions) -> Histories:
     length, has_unit = cycle_length(options.get("cycle"))
-    moment = histories.moment
+    moment, days = histories.moment, length if has_unit or times.are_dates else None
+    days = days or (length * DAYS_IN[times.unit] if times.unit else None)
     if times.are_dates:
         moment = moment - moment[histories.first][histories.owner]
         if times.unit and not has_unit and length < 0.9 * DAYS_IN[times.unit]:
@@ -191,7 +192,7 @@ def _in_cycles(histories: Histories, times: Times, options: RecordOptions) -> Hi
             "Times were rounded to whole cycles of length 1. For a finer step, give a --cycle "
             "such as 1/12."
         )
-    return replace(histories, time=time)
+    return replace(histories, time=time, dated=times.are_dates, cycle_days=days)
 
 
 def _with_subject_weights(histories: Histories, surveyed: bool) -> Histories:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.data.covariates import pooled
-from jaxmarkov.engine.operators import Operators
+from jaxmarkov.engine.operators import MovingDesign, Operators
 from jaxmarkov.engine.passes import MOST_OPERATORS, STEPS_IN_A_LANE, Passes
 from jaxmarkov.engine.readers import Histories, Pairs
 from jaxmarkov.engine.steps import (
@@ -87,16 +87,25 @@ def _parts(lengths: np.ndarray, keys: np.ndarray, most: float, most_keys: float)
         first = last
 
 
+def _design(cohort: Cohort, model: Model) -> np.ndarray | MovingDesign:
+    return cohort.design_later if model.varies and model.design.ticking else cohort.design
+
+
+def _cost(spans: Spans, design: np.ndarray | MovingDesign) -> int:
+    """How many times larger a span's part of the table is for the clocks, which add products."""
+    return max(int((spans.end - spans.start).mean() / 2), 1) if callable(design) else 1
+
+
 def pair_batches(
     spans: Spans,
     cells: tuple[np.ndarray, np.ndarray, np.ndarray],
-    context: tuple[np.ndarray, np.ndarray, np.ndarray],
+    context: tuple[np.ndarray, np.ndarray | MovingDesign, np.ndarray],
     *,
     split: bool = True,
 ) -> list[Batch]:
     """``cells`` has each unit's span, origin and end; ``context`` the masks, design and cuts."""
     (span, origin, end), size, batches = cells, context[0].shape[1], []
-    most = max(_PAIR_NUMBERS // size**2, 256) if split else np.inf
+    most = max(_PAIR_NUMBERS // size**2, 256) // _cost(spans, context[1]) + 1 if split else np.inf
     for part in _parts(np.ones(len(span), int), span, most * size**2, most):
         used, local = np.unique(span[part], return_inverse=True)
         operators = Operators.of(spans.take(used), *context)
@@ -111,16 +120,21 @@ def _pairs(cohort: Cohort, model: Model, *, split: bool) -> tuple[list[Batch], P
     later = np.flatnonzero(~rows.first)
     count: np.ndarray | int = 1
     spans, masks = spans_of(cohort, model, later)
-    origin, end = rows.state[later - 1], rows.state[later]
+    origin, end, design = rows.state[later - 1], rows.state[later], _design(cohort, model)
     if cohort.changes:
-        runs = Runs.of(spans._replace(during=0 * later, last=0 * later + 1), cuts)
+        runs = Runs.of(
+            spans._replace(during=0 * later, last=0 * later + 1), cuts, by_cycle=callable(design)
+        )
+        design, pattern = (
+            design(runs.pattern, runs.elapsed) if callable(design) else (design, runs.pattern)
+        )
         later, origin, count = later[runs.span], origin[runs.span], runs.cycles
         end, free = np.where(runs.mask, end[runs.span], origin), np.full(len(later), ANY_STATE)
-        spans, masks = Spans(runs.pattern, runs.start, runs.start + 1, free, free), masks[:1]
+        spans, masks = Spans(pattern, runs.start, runs.start + 1, free, free), masks[:1]
     spans, span = spans.distinct(cuts)
     example, unit = pooled(span, origin, end)
     cells = span[example], origin[example], end[example]
-    batches = pair_batches(spans, cells, (masks, cohort.design, cuts), split=split)
+    batches = pair_batches(spans, cells, (masks, design, cuts), split=split)
     return batches, Pool(unit, rows.owner[later], count)
 
 
@@ -175,12 +189,21 @@ def _histories(
         )
     # A lane may overrun the mean by the longest history, so that much room is left in each.
     room = max(STEPS_IN_A_LANE - lengths.max(), lengths.max())
-    most = (room * compiled_lanes()[0], MOST_OPERATORS) if split else (np.inf, np.inf)
+    most = (
+        (
+            room * compiled_lanes()[0],
+            max(MOST_OPERATORS // _cost(sequences.spans, _design(cohort, model)), 1),
+        )
+        if split
+        else (np.inf, np.inf)
+    )
     edges, batches = np.append(0, lengths.cumsum()), []
     for part in _parts(lengths, np.where(steps.opens, ~steps.operator, steps.operator), *most):
         chosen = steps.take(slice(edges[part.start], edges[part.stop]))
         reader, spans, _ = history_reader(sequences, chosen, design, is_compiled=is_compiled)
-        operators = Operators.of(spans, sequences.masks, design, np.array(model.cuts, int))
+        operators = Operators.of(
+            spans, sequences.masks, _design(cohort, model), np.array(model.cuts, int)
+        )
         batches.append(Batch(operators, replace(reader, entry=operators.entry), part))
     return batches, pool
 
@@ -191,7 +214,12 @@ def cohort_batches(
     """The batches and, unless they are weighted by subject, the map from subjects to units."""
 
     def build(part: Cohort, *, split: bool) -> tuple[list[Batch], Pool]:
-        if shortcuts and model.observation is None and part.histories.known.all():
+        if (
+            shortcuts
+            and model.observation is None
+            and not model.substates
+            and part.histories.known.all()
+        ):
             return _pairs(part, model, split=split)
         return _histories(part, model, split=split, is_compiled=is_compiled)
 
@@ -200,7 +228,8 @@ def cohort_batches(
     # A mixture needs all of a subject's units together.
     rows, batches = cohort.histories, []
     edges = np.append(np.flatnonzero(rows.first), len(rows))
-    for subjects in _parts(np.diff(edges), rows.owner, _MIXTURE_ROWS, np.inf):
+    most = _MIXTURE_ROWS / (cohort.summary.gaps[1] + 1 if model.design.ticking else 1)
+    for subjects in _parts(np.diff(edges), rows.owner, most, np.inf):
         part = cohort.take(np.arange(edges[subjects.start], edges[subjects.stop]))
         (batch,), pool = build(part, split=False)
         patterns = part.covariates.pattern[part.histories.first]

@@ -18,6 +18,7 @@ from jaxmarkov.runtime.workers import Progress, total_over
 _STEP = 1e-40
 # The numbers in use for one group of points, which should stay within the processor's cache.
 _GROUP_NUMBERS = 2**19
+_NEARLY_ZERO = 1e-13
 _SECONDS_FOR_A_NUMBER = 1.5e-8
 
 
@@ -67,11 +68,21 @@ class Likelihood:
     @classmethod
     def of(cls, cohort: Cohort, model: Model, **how: bool) -> "Likelihood":
         """The keywords turn the shortcuts or compiling on or off, and change no result."""
+        design = cohort.design
+        cohort = cohort.without_idle_rows() if how.get("shortcuts", True) else cohort
         rows, pattern = cohort.histories, cohort.covariates.pattern
-        is_paired = model.observation is None and model.classes == 1 and rows.known.all()
+        is_paired = (
+            model.observation is None
+            and model.classes == 1
+            and rows.known.all()
+            and not model.substates
+        )
         is_constant = (rows.first | rows.last | (pattern == np.roll(pattern, 1))).all()
         batches, pool = cohort_batches(cohort, model, **how)
-        return cls(model, batches, pool, cohort.design, bool(is_paired or is_constant))
+        if not model.design.ticking:
+            return cls(model, batches, pool, design, bool(is_paired or is_constant))
+        designs = [batch.operators.design for batch in batches if model.transitions.is_constrained]
+        return cls(model, batches, pool, np.vstack([design, *designs]))
 
     @cached_property
     def work(self) -> float:
@@ -111,6 +122,9 @@ class Likelihood:
         self, points: Tensor, weights: Tensor, barrier: float, terms: int = 0
     ) -> tuple[Tensor, Tensor]:
         xp, count = namespace(points), points.shape[1]
+        if self.model.classes > 1:
+            # A class that a zero rules out has no logarithm, yet the zero's derivatives need it.
+            points = points + _NEARLY_ZERO * (constant(points) == 0)
 
         def of_batch(batch: Batch) -> tuple[Tensor, Tensor]:
             width = max(_GROUP_NUMBERS // (batch.size * self.model.classes), batch.width)

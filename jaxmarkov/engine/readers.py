@@ -126,19 +126,22 @@ class Histories:
     def scorer(self, model: Model, table: Tensor, points: Tensor) -> Scorer:
         xp, count = namespace(table), len(self.opening_design)
 
-        def for_each_class(values: Tensor) -> Tensor:
+        def spread_out(values: Tensor, rows: np.ndarray = model.members) -> Tensor:
+            """From (S, n, batch) to each substate and class."""
+            values = xp.tensordot(rows, values, 1) if model.substates else values
             return values if model.classes == 1 else xp.tile(values, model.classes)
 
-        def over_classes(values: Tensor) -> Tensor:
+        def gathered(values: Tensor, rows: np.ndarray = model.members) -> Tensor:
+            values = xp.tensordot(rows.T, values, 1) if model.substates else values
             return values.reshape(*values.shape[:-1], model.classes, -1).sum(-2)
 
         openings, from_openings = openings_at(model, self.opening_design, points)
         openings = xp.broadcast_to(
-            for_each_class(openings), (*table.shape[:2], count, table.shape[3])
+            spread_out(openings, model.entering.T), (*table.shape[:2], count, table.shape[3])
         )
         operators = xp.concatenate([openings, look_up(table, self.entry)], axis=2)
         factors, logs, from_evidence = evidence_at(model, self.evidence, self.design, points)
-        tables = operators, for_each_class(factors), None if logs is None else for_each_class(logs)
+        tables = operators, spread_out(factors), None if logs is None else spread_out(logs)
 
         def unit_logs() -> Tensor:
             terms = self.passes(*tables, np.zeros((*self.unit.shape, 1))).terms
@@ -150,8 +153,10 @@ class Histories:
             found = self.passes(*tables, by_step)
             for_table = xp.zeros(table.shape, table.dtype)
             for_table = add_at(for_table, self.entry, found.for_operators[:, :, count:])
-            for_points = from_evidence(over_classes(found.for_evidence))
-            for_points += from_openings(over_classes(found.for_operators[:, :, :count].sum(0)))
+            for_points = from_evidence(gathered(found.for_evidence))
+            for_points += from_openings(
+                gathered(found.for_operators[:, :, :count].sum(0), model.entering.T)
+            )
             flat = (constant(part).reshape(self.unit.size, -1) for part in (by_step, found.terms))
             return weighted_sum(*flat), for_table, for_points
 

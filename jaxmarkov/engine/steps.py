@@ -48,7 +48,11 @@ class Spans(NamedTuple):
 
 
 class Runs(NamedTuple):
-    """The parts of spans in which one matrix holds, in order. Every span has at least one."""
+    """The parts of spans in which one matrix holds, in order. Every span has at least one.
+
+    Attributes:
+        elapsed: The cycles since its span began, by which the clocks have advanced.
+    """
 
     span: np.ndarray
     pattern: np.ndarray
@@ -56,9 +60,11 @@ class Runs(NamedTuple):
     cycles: np.ndarray
     interval: np.ndarray
     mask: np.ndarray
+    elapsed: np.ndarray
 
     @classmethod
-    def of(cls, spans: Spans, cuts: np.ndarray) -> "Runs":
+    def of(cls, spans: Spans, cuts: np.ndarray, *, by_cycle: bool = False) -> "Runs":
+        """With clocks the matrix changes ``by_cycle``."""
         final = np.maximum(spans.end - (spans.last != spans.during), spans.start)
         inner = np.clip(cuts, spans.start[:, None], final[:, None])
         edges = np.column_stack([spans.start, inner, final, spans.end])
@@ -68,8 +74,13 @@ class Runs(NamedTuple):
         span, part = np.nonzero(kept)
         start = edges[span, part]
         mask = np.where(part > len(cuts), spans.last[span], spans.during[span])
-        interval = np.searchsorted(cuts, start, "right")
-        return cls(span, spans.pattern[span], start, cycles[kept], interval, mask)
+        cycles = cycles[kept]
+        if by_cycle:
+            copies = np.maximum(cycles, 1)
+            start = ranges(start, copies)
+            span, mask, cycles = (np.repeat(a, copies) for a in (span, mask, np.minimum(cycles, 1)))
+        interval, elapsed = np.searchsorted(cuts, start, "right"), start - spans.start[span]
+        return cls(span, spans.pattern[span], start, cycles, interval, mask, elapsed)
 
 
 def spans_of(cohort: Cohort, model: Model, rows: np.ndarray) -> tuple[Spans, np.ndarray]:
@@ -87,9 +98,9 @@ def spans_of(cohort: Cohort, model: Model, rows: np.ndarray) -> tuple[Spans, np.
     elif (entered := cohort.entered[rows]).any():
         labels = np.flatnonzero(cohort.exact)
         masks, last = ~behind[labels], entered * (1 + labels.searchsorted(histories.state[rows]))
-    pattern = cohort.covariates.pattern[rows - 1] * (model.transitions.link is not None)
+    pattern = cohort.covariates.pattern[rows - 1] * model.varies
     spans = Spans(pattern, histories.time[rows - 1], histories.time[rows], during, last)
-    return spans, np.vstack([np.ones(len(model.states), bool), masks])
+    return spans, np.vstack([np.ones(len(model.states), bool), masks])[:, model.parent]
 
 
 def states_behind(cohort: Cohort, model: Model) -> np.ndarray:
@@ -176,7 +187,7 @@ class Sequences(NamedTuple):
         """Unless they are to be ``whole``, histories break at known states, so that more pool."""
         rows, (evidence, observation) = cohort.histories, evidence_of(cohort, model)
         later, opening = np.flatnonzero(~rows.first), rows.first
-        if not whole and model.opening is None:
+        if not whole and model.opening is None and not model.substates:
             opening = rows.known & ~rows.last
         spans, masks = spans_of(cohort, model, later)
         spans, span = spans.distinct(np.array(model.cuts, int)) if len(later) else (spans, later)

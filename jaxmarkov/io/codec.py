@@ -13,11 +13,13 @@ from jaxmarkov.cohort.data_summary import DataSummary, LeftOut
 from jaxmarkov.counts.grid_result import EndPointSample, GridFit, Histogram
 from jaxmarkov.counts.refinement import Refinement
 from jaxmarkov.counts.result import CountFit
+from jaxmarkov.data.clocks import Timescale
 from jaxmarkov.data.design import Design
 from jaxmarkov.data.structure import Structure
 from jaxmarkov.fitting.draws import Draws
 from jaxmarkov.fitting.estimate import Estimate, Limits
 from jaxmarkov.io.schema import RECORDS
+from jaxmarkov.model.coverage import Coverage
 from jaxmarkov.model.custom_emission import CustomDensity
 from jaxmarkov.model.emissions import Scale, density_named
 from jaxmarkov.model.observation import ObservationSpec
@@ -37,6 +39,8 @@ CLASSES: dict[str, type] = {
     "piecewise": PiecewiseFit,
     "hmm": HiddenFit,
     "model": Model,
+    "timescale": Timescale,
+    "coverage": Coverage,
     "rows": StochasticRows,
     "design": Design,
     "observation": ObservationSpec,
@@ -55,6 +59,8 @@ CLASSES: dict[str, type] = {
     "end_points": EndPointSample,
     "refinement": Refinement,
 }
+# The keys whose absence means the default of their attribute, which is not None.
+_DEFAULTED = ("substates", "timescale", "clocks")
 _PLAIN = {"int": int, "bool": bool, "str": str}
 _ARRAY = re.compile(r"(float|int|bool)s(\d?)")
 _ARRAY_KINDS = {"float": "fiu", "int": "iu", "bool": "b"}
@@ -139,7 +145,12 @@ class Codec:
             parts = {key: self.read(value.get(key), inner) for key, inner in RECORDS[kind].items()}
             if kind == "outcome":
                 return _outcome(**parts)
-            return CLASSES[kind](**{_attribute(kind, key): part for key, part in parts.items()})
+            given = {
+                key: part
+                for key, part in parts.items()
+                if part is not None or key not in _DEFAULTED
+            }
+            return CLASSES[kind](**{_attribute(kind, key): part for key, part in given.items()})
         return self._read_tree(value) if kind == "tree" else self._read_leaf(value, kind)
 
     def _read_leaf(self, value: Any, kind: str) -> object:

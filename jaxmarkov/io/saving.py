@@ -39,9 +39,10 @@ def _require_sound(fit: Fit) -> None:
     """Raise unless the parts agree, so that a damaged file fails here, not in a later measure."""
     model, estimate, size = fit._model, fit._estimate, len(fit._estimate.point)
     states, terms, cuts = len(model.states), len(model.design.columns), len(model.cuts)
+    side = sum(model.substates) or states
     drawn = [draws for draws in (fit.bootstrap, fit.draws) if draws is not None]
     shapes = [
-        (model.transitions.entries.shape, (len(model.regimes), states, states)),
+        (model.transitions.entries.shape, (len(model.regimes), side, side)),
         (model.start.shape + model.centre.shape + model.spread.shape, (states, terms, terms)),
         (estimate.hessian.shape + estimate.gradient.shape + estimate.simplex.shape, (size,) * 4),
         ((len(estimate.factor), len(estimate.ridges), fit.states), (size, size, model.states)),

@@ -32,7 +32,7 @@ _RECORDS = f"""{_FIT} data:data observed:str exact:str[] link:str? coefficients:
     cut_profiles:cut_profile[] cut_surface:cut_profile? cut_test:cut_test? reference:tree{{}}
     class_shares:floats1 class_matrices:floats3 other_coefficients:coefficient[]{{}}
     initial:floats1? observed_states:str[]? emission_matrix:floats2? emission:floats1{{}}?
-    emissions:floats1{{}}{{}} window:int?"""
+    emissions:floats1{{}}{{}} window:int? substate_matrices:floats3?"""
 
 _WRITTEN = {
     "counts": _COUNTS,
@@ -43,10 +43,15 @@ _WRITTEN = {
     "hmm": _RECORDS,
     "model": """states:str[] transitions:rows start:floats1 cuts:int[] earliest:int substeps:int
         design:design centre:floats1 spread:floats1 membership:rows? observation:observation?
-        opening:rows? outcomes:outcome[]""",
+        opening:rows? outcomes:outcome[] substates:int[]? timescale:timescale?
+        coverage:coverage?""",
     "rows": """base:floats2 room:floats2 free:bools2 reference:bools2 entries:ints3 slots:ints4
         link:str?""",
-    "design": "formula:str columns:str[] factors:str[][] levels:tree typical:tree state:tree",
+    "design": """formula:str columns:str[] factors:str[][] levels:tree typical:tree state:tree
+        clocks:float{}? background:tree?""",
+    "timescale": "cycle_days:float? clock:str? origin:float rate:float is_calendar:bool",
+    "coverage": """entry_times:int[] follow_up:int last_time:int ranges:float[]{}
+        at_entry:float[]{} first_states:floats2? prevalence:floats2?""",
     "observation": """structure:structure labels:str[] shows:bools2 terminal:bools1 exact:bools1
         kinds:str[] columns:str?[] levels:str[][]""",
     "structure": "states:str[] allowed:bools2 fixed:floats2 min_stay:float adjacent:bool",

@@ -40,7 +40,9 @@ class _Factors(NamedTuple):
     def add(self, table: Tensor, values: Tensor) -> Tensor:
         if values.shape[2] > len(self.entries):
             values = values.sum(2, keepdims=True)
-        if self.place is None or not isinstance(table, np.ndarray):
+        # Indexing copies a whole batch at a time, which only pays if that is wide.
+        is_narrow = table.shape[3] < 8 and not isinstance(self.place, slice)
+        if self.place is None or is_narrow or not isinstance(table, np.ndarray):
             return add_at(table, self.entries, values)
         table[:, :, self.place] += values
         return table

@@ -31,6 +31,13 @@ def with_intercept(design: np.ndarray) -> np.ndarray:
     return np.concatenate([np.ones((len(design), 1)), design], axis=1)
 
 
+def _times(matrix: np.ndarray, stack: Tensor) -> Tensor:
+    """``matrix @ stack``. A batch of one is a single large product, and not many thin ones."""
+    if stack.shape[-1] > 1 or not matrix.size:
+        return matrix @ stack
+    return (stack.reshape(-1, stack.shape[-2]) @ matrix.T).reshape(*stack.shape[:-2], -1, 1)
+
+
 @dataclass(frozen=True, eq=False)
 class StochasticRows:
     """Rows of probabilities, ``base + room * shares``.
@@ -77,8 +84,9 @@ class StochasticRows:
             shares = pick(points, self.places[..., :1]) + (free & (free.sum(1, keepdims=True) == 1))
             shape = (*shares.shape[:3], len(design), points.shape[1])
             return namespace(points).broadcast_to(shares, shape), lambda gradient: gradient
-        link = link_named(self.link)
-        shares = link.shares(with_intercept(design) @ pick(points, self.places), free, reference)
+        link, values = link_named(self.link), pick(points, self.places)
+        effects = values[..., :1, :] + _times(design, values[..., 1:, :])
+        shares = link.shares(effects, free, reference)
         return shares, lambda gradient: link.pull_back(gradient, shares, reference)
 
     def in_lanes(self, points: Tensor, design: np.ndarray) -> tuple[Tensor, PullBack]:
@@ -93,7 +101,9 @@ class StochasticRows:
         """From a gradient with respect to the linear predictors to one (size, batch)."""
         if self.link is None:
             return unpick(gradient.sum(3), self.places[..., 0], size)
-        return unpick(with_intercept(design).T @ gradient, self.places, size)
+        slopes = _times(design.T, gradient)
+        sums = namespace(gradient).concatenate([gradient.sum(3, keepdims=True), slopes], axis=3)
+        return unpick(sums, self.places, size)
 
     def shares(self, point: Tensor, design: np.ndarray) -> Tensor:
         """(..., regimes, patterns, rows, columns) at a point or at points (..., entries)."""

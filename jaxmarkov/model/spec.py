@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmarkov.data.clocks import Timescale
 from jaxmarkov.data.design import Design
 from jaxmarkov.data.structure import Structure
+from jaxmarkov.model.coverage import Coverage
 from jaxmarkov.model.observation import ObservationSpec
 from jaxmarkov.model.outcomes import Categorical, Numeric, Outcome
 from jaxmarkov.model.rows import StochasticRows, pick
@@ -33,7 +35,7 @@ class Block(NamedTuple):
 
 
 def block_diagonal(blocks: np.ndarray) -> np.ndarray:
-    """From (classes, ..., S, S) to (..., classes x S, classes x S)."""
+    """From (classes, ..., S, S) to (..., classes x rows, classes x rows)."""
     classes, size = len(blocks), blocks.shape[-1]
     whole = np.zeros((*blocks.shape[1:-2], classes * size, classes * size))
     for first, block in zip(range(0, classes * size, size), blocks, strict=True):
@@ -61,6 +63,8 @@ class Model:
         observation: How hidden states show in the records; None where states are recorded.
         opening: One row with the initial distribution of hidden states.
         outcomes: What the hidden states emit.
+        substates: How many substates each state has, if any has several.
+        coverage: What the fitted records covered.
     """
 
     states: tuple[str, ...]
@@ -76,21 +80,67 @@ class Model:
     observation: ObservationSpec | None = None
     opening: StochasticRows | None = None
     outcomes: tuple[Outcome, ...] = ()
+    substates: tuple[int, ...] = ()
+    timescale: Timescale = field(default_factory=Timescale)
+    coverage: Coverage | None = None
+
+    @cached_property
+    def parent(self) -> np.ndarray:
+        """The state that each row of ``transitions`` is, or is a substate of."""
+        return np.repeat(np.arange(len(self.states)), self.substates or 1)
+
+    @property
+    def state_of(self) -> np.ndarray:
+        """The same for each state of the ``chain``."""
+        return np.tile(self.parent, self.classes)
+
+    @cached_property
+    def members(self) -> np.ndarray:
+        """(rows, S) which state each row belongs to."""
+        return np.asarray(np.eye(len(self.states))[self.parent])
+
+    @cached_property
+    def entering(self) -> np.ndarray:
+        """(S, rows) the row at which each state is entered."""
+        return np.asarray(self.members.T * (np.diff(self.parent, prepend=-1) > 0))
+
+    @property
+    def row_names(self) -> tuple[str, ...]:
+        """The labels of the rows of ``transitions``: a substate is written ``ill (2)``."""
+        counts = self.substates or (1,) * len(self.states)
+        return tuple(
+            f"{state} ({number + 1})" if count > 1 else state
+            for state, count in zip(self.states, counts, strict=True)
+            for number in range(count)
+        )
+
+    @property
+    def varies(self) -> bool:
+        """Whether the matrices differ between patterns of covariates."""
+        return self.transitions.link is not None or self.design.background is not None
+
+    def background(self, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(patterns, rows, 1) the background risk of each row, and (rows,) where it leads.
+
+        Whoever escapes it in a cycle moves by ``transitions``.
+        """
+        assert self.design.background is not None
+        death = self.entering[self.states.index(self.design.background["state"])]
+        return design[:, -1, None, None] * ~self.absorbing[self.parent, None], death
 
     @cached_property
     def absorbing(self) -> np.ndarray:
         """Which states the structure never lets anyone leave."""
         rows = self.transitions
-        possible = rows.base + rows.room * rows.free > 0
+        possible = self.members.T @ (rows.base + rows.room * rows.free) @ self.members > 0
         return np.asarray(~(possible & ~np.eye(len(self.states), dtype=bool)).any(1))
 
     @property
     def structure(self) -> Structure:
-        """The permitted matrices."""
+        """The permitted moves between states."""
         rows = self.transitions
-        return Structure(
-            self.states, rows.free | (rows.base > 0), np.where(rows.free, np.nan, rows.base)
-        )
+        free, base = (self.entering @ part @ self.members for part in (rows.free, rows.base))
+        return Structure(self.states, free + base > 0, np.where(free > 0, np.nan, base))
 
     @property
     def possible_starts(self) -> np.ndarray:
@@ -131,13 +181,16 @@ class Model:
         return (design - self.centre) / self.spread
 
     def matrices(self, point: np.ndarray, design: np.ndarray) -> np.ndarray:
-        """(regimes, profiles, S, S) for a design (profiles, terms) on the user's scale."""
+        """(regimes, profiles, rows, rows) for a design (profiles, terms) on the user's scale."""
         with np.errstate(over="ignore", invalid="ignore"):
             step = self.transitions.at(point, self.standardised(design))
+        if self.design.background is not None:
+            risk, death = self.background(design)
+            step = step * (1 - risk) + risk * death
         return np.linalg.matrix_power(step, self.substeps)
 
     def chain(self, point: np.ndarray, design: np.ndarray) -> np.ndarray:
-        """(intervals, profiles, classes x S, classes x S), with a block for each latent class."""
+        """(intervals, profiles, classes x rows, classes x rows), with a block for each class."""
         matrices = self.matrices(point, design)
         if self.classes == 1:
             return matrices
@@ -195,7 +248,7 @@ class Model:
     def blocks(self, point: np.ndarray) -> Iterator[Block]:
         """Every reported parameter. Probabilities are at all covariates zero."""
         matrices = self.matrices(point, self.zero)[:, 0]
-        yield from self._row_blocks(point, self.transitions, matrices, "transition", self.states)
+        yield from self._row_blocks(point, self.transitions, matrices, "transition", self.row_names)
         for rows, name, ends in (
             (self.opening, "initial", self.states),
             (self.membership, "class", self.class_names),
@@ -223,7 +276,8 @@ class Model:
 
         def label(kind: str, regime: int, i: int, j: int) -> Labels:
             where = self.regimes[regime] if rows is self.transitions else {}
-            origin = None if rows in (self.opening, self.membership) else self.states[i]
+            origins = self.row_names if rows is self.transitions else self.states
+            origin = None if rows in (self.opening, self.membership) else origins[i]
             return {"parameter": kind, **where, "from": origin, "to": ends[j]}
 
         estimated = np.broadcast_to(rows.free & (rows.free.sum(1, keepdims=True) > 1), values.shape)

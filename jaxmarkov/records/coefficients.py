@@ -91,6 +91,11 @@ def describe_coefficients(
     classes = model.classes if rows is model.transitions else 1
     happens = largest.reshape(classes, -1, *rows.free.shape).max(0) * cycles > _NO_EVENTS
     slots = rows.slots[: len(happens)]
+    if rows is model.transitions and model.substates:
+        # So do the substates of a state.
+        happens = model.members.T @ happens @ model.members > 0
+        first, axes = model.entering.argmax(1), (model.states, model.states)
+        slots = slots[:, first][:, :, first]
     return tuple(
         effect(
             estimate,

@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxmarkov.cohort.hidden import HiddenCohort
 from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.data.clocks import cut_clock, cut_times
+from jaxmarkov.data.labels import split_list
 from jaxmarkov.data.ranges import whole_numbers
 from jaxmarkov.data.record_options import Options
 from jaxmarkov.errors import InputError
@@ -46,16 +48,25 @@ class CutRequest:
             raise InputError("--at gives the cuts, so drop --cuts, --min-length and --test-cut.")
         length = None if length is None else whole_option("--min-length", length, 1)
         replicates = 0 if test is None else whole_option("--test-cut", test, 1)
+        if at is not None and cut_clock(options) is not None:
+            count = 1 if isinstance(at, int | float) else len(split_list(at))
+            return cls((), [count], length, 0)
         if at is not None or (cuts is None and default is None and not replicates):
             given = () if at is None else tuple(whole_numbers(at, "--at", ranges=False))
             return cls(given, [len(given)], length, 0)
         numbers = whole_numbers((default or 0) if cuts is None else cuts, "--cuts", MAX_CUTS)
         return cls(None, numbers, length, replicates)
 
+    def on(self, cohort: Cohort, options: Options) -> "CutRequest":
+        """With any cuts that were given on a clock turned into times."""
+        if options.get("at") is None or cut_clock(options) is None:
+            return self
+        return replace(self, given=cut_times(options, cohort.histories.timescale))
+
     def least_length(self, cohort: Cohort) -> int:
         """The shortest interval, once it is known that the cuts can fit the time covered."""
         (first, last), source = span_of(cohort), cohort.histories.table.source
-        most = max(self.numbers) + bool(self.replicates)
+        most, scale = max(self.numbers) + bool(self.replicates), cohort.histories.timescale
         if self.replicates and isinstance(cohort, HiddenCohort):
             raise InputError(
                 "--test-cut simulates recorded states, so it cannot test a hidden model. Compare "
@@ -67,9 +78,10 @@ class CutRequest:
                 "time. Cut-points count from time 0, so shift the times."
             )
         if outside := [cut for cut in self.given or () if not first < cut < last]:
+            cut = scale.value_at(outside[0]) if scale.clock else outside[0]
             raise InputError(
-                f"--at {outside[0]} leaves an interval with no data: {source} covers cycles "
-                f"{first} to {last}. Give cuts, in cycles, between those."
+                f"--at {cut} leaves an interval with no data: {source} covers "
+                f"{scale.describe(first)} to {scale.describe(last)}. Give cuts between those."
             )
         if self.given is not None:
             return 1
@@ -91,7 +103,7 @@ def cut_search(family: Family, most: int, least: int, effort: float = 1.0) -> Cu
     slots = family.lay_out(member)[0].transitions.slots
     used = slots[slots >= 0]
     is_tied = len(np.unique(used)) < len(used) or (len(used) and family.cohort.structure.min_stay)
-    if family.is_concave(member) and not is_tied:
+    if family.is_concave(member) and not is_tied and not family.cohort.covariates.design.ticking:
         return SplitSearch(slots >= 0, least)
     return JointSearch(family, least, effort)
 

@@ -24,7 +24,7 @@ _NUMBERS = 2**21
 class Decoded(NamedTuple):
     """What the rows say about the states behind them."""
 
-    probabilities: np.ndarray  # (rows, classes, S), given all of a subject's rows
+    probabilities: np.ndarray  # (rows, classes, substates), given all of a subject's rows
     path: np.ndarray  # (rows,)
     log_likelihoods: np.ndarray  # (subjects,)
 
@@ -43,12 +43,18 @@ class Subjects:
         rows = self.cohort.histories
         return np.asarray(rows.ids.values[rows.ids.codes[rows.row[rows.first]]])
 
+    def _width(self, cycles: float) -> int:
+        """How many spans of so many cycles are handled at a time."""
+        runs = cycles + 1 if self.model.design.ticking else 1
+        return max(int(_NUMBERS / len(self.model.state_of) ** 3 / runs), 1)
+
     def _log_matrices(self, spans: Spans, masks: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(states, states, spans). ``rows`` has a row with each span's covariates, for messages."""
-        model, runs = self.model, Runs.of(spans, np.array(self.model.cuts, int))
-        patterns, pattern = np.unique(runs.pattern, return_inverse=True)
-        matrices = model.chain(self.point, self.cohort.covariates.values[patterns])
-        matrices = matrices[runs.interval, pattern]
+        model, cuts = self.model, np.array(self.model.cuts, int)
+        runs = Runs.of(spans, cuts, by_cycle=model.varies and bool(model.design.ticking))
+        later = self.cohort.covariates.later(runs.pattern, runs.elapsed)
+        matrices = model.chain(self.point, later.values)
+        matrices = matrices[runs.interval, later.pattern]
         if (invalid := ~(matrices >= 0).all((1, 2))).any():
             raise InputError(
                 f"{self.cohort.histories.place(rows[runs.span[invalid.argmax()]])} has covariates "
@@ -60,18 +66,18 @@ class Subjects:
         counts = np.bincount(runs.span)
         first = counts.cumsum() - counts
         result = logs[..., first]
-        for later in range(1, counts.max()):
-            going = np.flatnonzero(counts > later)
-            result[..., going] = log_product(result[..., going], logs[..., first[going] + later])
+        for run in range(1, counts.max()):
+            going = np.flatnonzero(counts > run)
+            result[..., going] = log_product(result[..., going], logs[..., first[going] + run])
         return result
 
     def _decode(self, sequences: Sequences, steps: Steps) -> tuple[np.ndarray, ...]:
         """Each step's smoothed probabilities, state on the best path, and term."""
         model, cohort, points = self.model, self.cohort, self.point[:, None]
-        size, opens, moved = model.classes * len(model.states), steps.opens, ~steps.opens
+        size, opens, moved = len(model.state_of), steps.opens, ~steps.opens
         patterns = cohort.covariates.pattern[steps.row[opens]]
         shares = model.class_shares(self.point, cohort.covariates.values[patterns])
-        initial = openings_at(model, cohort.design[patterns], points)[0][..., 0]
+        initial = model.entering.T @ openings_at(model, cohort.design[patterns], points)[0][..., 0]
         moves = np.zeros((size, size, len(opens) + 1))
         moves[..., np.flatnonzero(opens)] = log_of((shares.T[:, None] * initial).reshape(size, -1))
         if moved.any():
@@ -87,7 +93,7 @@ class Subjects:
         )
         evidence = (log_of(factors) + (0 if logs is None else logs))[..., 0]
         # Padding takes the last entries, which say nothing.
-        evidence = np.pad(np.tile(evidence, (model.classes, 1)), ((0, 0), (0, 1)))
+        evidence = np.pad(evidence[model.state_of], ((0, 0), (0, 1)))
         place = in_lanes(steps.lengths, max(len(opens) // steps.lengths.max(), 1))
         moves, evidence = (np.moveaxis(part[..., place], -2, 0) for part in (moves, evidence))
         filtered, terms = filter_logs(moves, evidence)
@@ -99,7 +105,7 @@ class Subjects:
         """Run every subject through the kernels that work in logarithms."""
         rows, model = self.cohort.histories, self.model
         sequences, firsts = Sequences.of(self.cohort, model, whole=True), np.flatnonzero(rows.first)
-        block = firsts // max(_NUMBERS // (model.classes * len(model.states)) ** 3, 1)
+        block = firsts // self._width(self.cohort.summary.gaps[1])
         edges = np.append(firsts[np.diff(block, prepend=-1) > 0], len(rows))
         parts = (
             self._decode(sequences, sequences.steps.take(part))
@@ -113,13 +119,13 @@ class Subjects:
                 "out, or refit with it."
             )
         probabilities = probabilities.reshape(len(rows), model.classes, -1)
-        return Decoded(probabilities, path % len(model.states), np.bincount(rows.owner, terms))
+        return Decoded(probabilities, model.state_of[path], np.bincount(rows.owner, terms))
 
     def _forecast(self, now: np.ndarray, cycles: int) -> np.ndarray:
         """The probabilities so many cycles after each subject's last row."""
         rows, later = self.cohort.histories, np.zeros((len(now), now[0].size))
-        last, masks = np.flatnonzero(rows.last), np.ones((1, len(self.model.states)), bool)
-        for first in range(0, len(now), width := max(_NUMBERS // now[0].size ** 3, 1)):
+        last, masks = np.flatnonzero(rows.last), np.ones((1, len(self.model.parent)), bool)
+        for first in range(0, len(now), width := self._width(cycles)):
             part = last[block := slice(first, first + width)]
             time, pattern = rows.time[part], self.cohort.covariates.pattern[part]
             spans = Spans(pattern, time, time + cycles, 0 * part, 0 * part)
@@ -135,13 +141,20 @@ class Subjects:
         import pandas as pd
 
         rows, found, states = self.cohort.histories, self.decode(), self.model.states
-        parts = [(rows.owner, rows.time, found.probabilities, found.path)]
+        parts = [(rows.owner, rows.given_time, found.probabilities, found.path)]
         for cycles in ahead:
             later, times = (
                 self._forecast(found.probabilities[rows.last], cycles),
-                rows.time[rows.last],
+                rows.given_time[rows.last],
             )
-            parts.append((np.arange(len(later)), times + cycles, later, later.sum(1).argmax(1)))
+            parts.append(
+                (
+                    np.arange(len(later)),
+                    times + cycles,
+                    later,
+                    (later.sum(1) @ self.model.members).argmax(1),
+                )
+            )
         order = np.argsort(np.concatenate([part[0] for part in parts]), kind="stable")
         subject, time, joint, state = (
             np.concatenate(each)[order] for each in zip(*parts, strict=True)
@@ -151,7 +164,10 @@ class Subjects:
             "time": time,
             "kind": np.where(order < len(rows), "visit", "forecast"),
             "most_likely": np.array(states, object)[state],
-            **{f"p_{name}": column for name, column in zip(states, joint.sum(1).T, strict=True)},
+            **{
+                f"p_{name}": column
+                for name, column in zip(states, (joint.sum(1) @ self.model.members).T, strict=True)
+            },
         }
         if self.model.classes > 1:
             columns |= {f"class_{k + 1}": column for k, column in enumerate(joint.sum(2).T)}

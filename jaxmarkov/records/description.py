@@ -1,13 +1,17 @@
 """From a cohort and its maximum to the fields of the result, and the notices about them."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.data.cleaning import has_ended
+from jaxmarkov.engine.steps import states_behind
 from jaxmarkov.fitting.estimate import Estimate, Interval, spread
 from jaxmarkov.fitting.maxima import rival_notices
 from jaxmarkov.fitting.moves import identification_notices, listing, move_names
+from jaxmarkov.model.coverage import Coverage, fit_shares
 from jaxmarkov.model.layout import dimension
 from jaxmarkov.model.outcomes import Categorical
 from jaxmarkov.model.spec import Model
@@ -20,18 +24,21 @@ from jaxmarkov.records.coefficients import (
 from jaxmarkov.records.family import Maximum
 
 
-def _at_one_profile(model: Model, estimate: Estimate, design: np.ndarray) -> Interval:
+def _at_one_profile(
+    model: Model, estimate: Estimate, design: np.ndarray, by_state: bool = False
+) -> Interval:
     def matrices(points: np.ndarray) -> np.ndarray:
-        return model.matrices(points, design)[:, :, 0]
+        found = model.matrices(points, design)[:, :, 0]
+        return np.asarray(model.entering @ found @ model.members) if by_state else found
 
     return spread(matrices, estimate, "probability", 0.95)
 
 
 def matrix_spread(
-    model: Model, estimate: Estimate, design: np.ndarray
+    model: Model, estimate: Estimate, design: np.ndarray, *, by_state: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """(regimes, S, S) matrices at one profile and their standard errors; NaN if not stochastic."""
-    found = _at_one_profile(model, estimate, design)
+    found = _at_one_profile(model, estimate, design, by_state)
     valid = (found.estimate >= 0).all(-1, keepdims=True)
     # This is what is left of a logarithm that ran off to minus infinity.
     matrices = np.where(found.estimate < 1e-30, 0, found.estimate)
@@ -44,7 +51,7 @@ def _undetermined_moves(model: Model, estimate: Estimate, design: np.ndarray) ->
     return tuple(
         move + "".join(f" in {name} {number}" for name, number in regime.items())
         for regime, mask in zip(model.regimes, flat, strict=True)
-        for move in move_names(model.states, mask)
+        for move in move_names(model.row_names, mask)
     )
 
 
@@ -107,7 +114,8 @@ def _unused_state_notices(cohort: Cohort, model: Model, point: np.ndarray) -> li
     rows, typical = cohort.histories, model.centre[None]
     cycles = float(np.diff(rows.time) @ (rows.weight * ~rows.first)[1:])
     reached = model.initial(point, typical)[0] * rows.subject_weights.sum() > 1e-3
-    moves = np.nan_to_num(model.matrices(point, typical)).max((0, 1)) * cycles > 1e-3
+    moves = np.nan_to_num(model.matrices(point, typical)).max((0, 1))
+    moves = model.members.T @ moves @ model.members * cycles > 1e-3
     for _ in model.states:
         reached = reached | reached @ moves
     unused = [state for state, used in zip(model.states, reached, strict=True) if not used]
@@ -116,6 +124,19 @@ def _unused_state_notices(cohort: Cohort, model: Model, point: np.ndarray) -> li
         "fewer states, or the search more --starts."
     )
     return [text] if unused and not model.design.columns else []
+
+
+def _substate_notices(cohort: Cohort, model: Model) -> list[str]:
+    """Nobody knows how long a subject had been in the state of the first row."""
+    rows, notices = cohort.histories, []
+    first = rows.sets[rows.state[rows.first]] @ states_behind(cohort, model)
+    for state, count, subjects in zip(model.states, model.substates, first.sum(0), strict=True):
+        if count > 1 and subjects:
+            notices.append(
+                f'The {subjects:,} subject(s) who may be in "{state}" at their first row are taken '
+                "to have just entered it. If they had been there longer, its substates are biased."
+            )
+    return notices
 
 
 def _constraint_notices(cohort: Cohort, model: Model, point: np.ndarray) -> list[str]:
@@ -151,11 +172,48 @@ def _hidden_fields(model: Model, point: np.ndarray) -> dict[str, Any]:
     }
 
 
+def _coverage(cohort: Cohort, model: Model) -> Coverage:
+    rows, covariates = cohort.histories, cohort.covariates
+    numeric = {
+        name: values
+        for name, values in covariates.frame.items()
+        if model.design.levels[name] is None
+    }
+    firsts = {name: numeric[name][covariates.pattern[rows.first]] for name in model.design.clocks}
+
+    def regression(chosen: np.ndarray) -> np.ndarray | None:
+        counts = np.zeros((len(covariates.values), len(model.states)))
+        np.add.at(counts, (covariates.pattern[chosen], rows.state[chosen]), rows.weight[chosen])
+        return fit_shares(counts, cohort.design) if counts.any() else None
+
+    is_recorded = model.observation is None and bool(model.design.columns)
+    living = rows.known & ~has_ended(rows, model.absorbing) if is_recorded else rows.known
+    return Coverage(
+        (int(rows.time[rows.first].min()), int(rows.time[rows.first].max())),
+        int((rows.time[rows.last] - rows.time[rows.first]).max()),
+        int(rows.time.max()),
+        {name: (float(values.min()), float(values.max())) for name, values in numeric.items()},
+        {
+            name: (float(v.min()), model.design.typical[name], float(v.max()))
+            for name, v in firsts.items()
+        },
+        regression(living & rows.first) if is_recorded else None,
+        regression(living) if is_recorded and model.design.clocks and not cohort.changes else None,
+    )
+
+
 def describe(cohort: Cohort, best: Maximum, *, by_interval: bool) -> dict[str, Any]:
     """The fields of a ``RecordFit`` that follow from its maximum."""
     rows, model, estimate, point = cohort.histories, best.model, best.estimate, best.estimate.point
     cycles = float((np.diff(rows.time) * ~rows.first[1:]).sum())
-    given = model, estimate, model.transitions, (model.states, model.states), cohort.design, cycles
+    given = (
+        model,
+        estimate,
+        model.transitions,
+        (model.row_names, model.row_names),
+        cohort.design,
+        cycles,
+    )
     coefficients = describe_coefficients(*given, intervals=by_interval)
     others = _other_coefficients(cohort, model, estimate)
     matrices, errors = matrix_spread(model, estimate, model.zero)
@@ -168,12 +226,15 @@ def describe(cohort: Cohort, best: Maximum, *, by_interval: bool) -> dict[str, A
         *rival_notices(best.modes),
         *_other_flat_notices(model, estimate),
         *(_unused_state_notices(cohort, model, point) if model.outcomes else ()),
-        *identification_notices(model.states, flat, weak),
+        *(_substate_notices(cohort, model) if model.substates else ()),
+        *identification_notices(model.row_names, flat, weak),
         *coefficient_notices(coefficients),
         *(_constraint_notices(cohort, model, point) if model.transitions.is_constrained else ()),
         *coefficient_notices(tuple(c for block in others.values() for c in block)),
     ]
-    intervals = len(model.cuts) + 1
+    intervals, by_row = len(model.cuts) + 1, matrices
+    if model.substates:
+        matrices, errors = matrix_spread(model, estimate, model.zero, by_state=True)
     return (_hidden_fields(model, point) if model.outcomes else {}) | {
         "states": model.states,
         "log_likelihood": best.peak.value,
@@ -199,7 +260,8 @@ def describe(cohort: Cohort, best: Maximum, *, by_interval: bool) -> dict[str, A
         "starts": best.starts,
         "failed": best.failed,
         "cuts": model.cuts,
-        "_model": model,
+        "substate_matrices": by_row if model.substates else None,
+        "_model": replace(model, coverage=_coverage(cohort, model)),
         "_estimate": estimate,
         "_cohort": cohort,
     }

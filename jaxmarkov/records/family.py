@@ -27,7 +27,7 @@ from jaxmarkov.model.spec import Model
 from jaxmarkov.records.gap_tables import panel_objective
 from jaxmarkov.records.guesses import Guess
 from jaxmarkov.records.labelling import in_stable_order
-from jaxmarkov.records.parameters import lay_out
+from jaxmarkov.records.parameters import lay_out, substate_counts
 from jaxmarkov.records.screening import screening_sample
 from jaxmarkov.records.starts import fresh_start
 from jaxmarkov.records.variations import varied_starts
@@ -37,7 +37,10 @@ from jaxmarkov.solvers.climb import METHODS
 from jaxmarkov.solvers.newton import Coordinates
 
 _MOST_STARTS = 48
-_STARTS_FOR_TABLES = 32
+# The tables only supply guesses here, which are not worth the seconds of a compilation.
+_STARTS_FOR_VARIED_GAPS = 32
+_STARTS_FOR_SMALL_TABLES = 256
+_FEW_STATES = 5
 _FROM_SIMPLER_MODELS = 6
 _MAXIMA_CARRIED = 4
 # A larger model adds much the same to every maximum, so one this far below the best stays below.
@@ -52,6 +55,7 @@ class Member(NamedTuple):
     has_covariates: bool = False
     cuts: tuple[int, ...] = ()
     classes: int = 1
+    substates: tuple[int, ...] = ()
 
     def simpler(self) -> list["Member"]:
         """The models that lack one of this one's features."""
@@ -115,12 +119,18 @@ class Family:
 
     def member(self, cuts: tuple[int, ...] = ()) -> Member:
         """The model that the options ask for, with these cuts."""
-        return Member(bool(self.cohort.covariates.design.columns), cuts, self.options["classes"])
+        substates = substate_counts(self.cohort.structure, self.options.get("substates"))
+        has_terms = bool(self.cohort.covariates.design.formula)
+        return Member(has_terms, cuts, self.options["classes"], substates)
 
     @cached_property
     def _plain_cohort(self) -> Cohort:
-        has_covariates = self.member().has_covariates
-        return self.cohort.without_covariates() if has_covariates else self.cohort
+        is_kept = self._has_background or not self.member().has_covariates
+        return self.cohort if is_kept else self.cohort.without_covariates()
+
+    @property
+    def _has_background(self) -> bool:
+        return self.cohort.covariates.design.background is not None
 
     def _cohort_of(self, member: Member) -> Cohort:
         return self.cohort if member.has_covariates else self._plain_cohort
@@ -128,7 +138,14 @@ class Family:
     def lay_out(self, member: Member) -> tuple[Model, Coordinates]:
         is_asked = member.has_covariates == self.member().has_covariates
         options = self.options if is_asked else {"initial": self.options.get("initial")}
-        return lay_out(self._cohort_of(member), options, member.cuts, member.classes, self.custom)
+        return lay_out(
+            self._cohort_of(member),
+            options,
+            member.cuts,
+            member.classes,
+            self.custom,
+            member.substates,
+        )
 
     def problem(self, member: Member) -> Problem:
         if member not in self._problems:
@@ -145,14 +162,14 @@ class Family:
 
     def is_concave(self, member: Member) -> bool:
         """With every change recorded and no classes, the likelihood has one maximum."""
-        return self.cohort.changes and member.classes == 1
+        return self.cohort.changes and member[2:] == Member()[2:] and not self._has_background
 
     def _is_table(self, member: Member) -> bool:
         """Whether the records collapse to a count table for each gap."""
         is_recorded = (
             not isinstance(self.cohort, HiddenCohort) and self.cohort.histories.known.all()
         )
-        return bool(is_recorded and member == Member())
+        return bool(is_recorded and member == Member() and not self._has_background)
 
     @cached_property
     def tables(self) -> Objective:
@@ -164,9 +181,13 @@ class Family:
         """The maxima of the tables, lifted off their zeros by a fraction of a count."""
         cohort, counts = self.cohort, step_counts(self.cohort)
         shares = [smoothed_shares(cohort, counts)]
-        if not cohort.changes:
-            starts = _STARTS_FOR_TABLES if self.tables.varied_gaps else None
-            peaks = search_tables(self.tables, starts, self.options["seed"], self.progress).peaks
+        if not cohort.changes and not self._has_background:
+            is_small = self.tables.size <= _FEW_STATES
+            starts = _STARTS_FOR_SMALL_TABLES if is_small else None
+            starts = _STARTS_FOR_VARIED_GAPS if self.tables.varied_gaps else starts
+            peaks = search_tables(
+                self.tables, starts, self.options["seed"], self.progress, never_compile=is_small
+            ).peaks
             cycles = np.maximum(counts.sum(1, keepdims=True), counts.sum() / 1000)
             shares = [
                 smoothed_shares(cohort, self.tables.matrix(peak.point) * cycles, 0.05)
@@ -201,7 +222,13 @@ class Family:
             parents = [*known, *(g for other in simpler for g in self.guesses(other))]
             parents = parents or self._table_guesses
         first = (guess.as_point(model, size, rng, 0.01) for guess in parents)
-        noise = 0.5 if isinstance(cohort, HiddenCohort) else 1.0 if member.cuts else 0.7
+        noise = (
+            0.5
+            if isinstance(cohort, HiddenCohort)
+            else 1.0
+            if member.cuts or member.substates
+            else 0.7
+        )
         shaken = (guess.as_point(model, size, rng, noise) for guess in cycle(parents))
         if not isinstance(cohort, HiddenCohort):
             return chain(first, shaken)
@@ -275,7 +302,11 @@ class Family:
         if model.transitions.is_constrained:
             values = replace(problem, barrier=0.0).values(np.stack(points)).tolist()
         modes = [
-            Mode(value, model.matrices(point, model.zero)[0, 0], top.hits)
+            Mode(
+                value,
+                model.entering @ model.matrices(point, model.zero)[0, 0] @ model.members,
+                top.hits,
+            )
             for value, point, top in zip(values, points, tops, strict=True)
         ]
         notices = search_notices([peak], search.starts)

@@ -45,7 +45,7 @@ class Guess(NamedTuple):
         def shares(rows: StochasticRows) -> np.ndarray:
             return np.asarray(rows.shares(point, model.zero)[:, 0])
 
-        size = len(model.states)
+        size = len(model.parent)
         return cls(
             shares(model.transitions).reshape(model.classes, -1, size, size),
             model.start if model.opening is None else shares(model.opening)[0, 0],
@@ -71,11 +71,30 @@ class Guess(NamedTuple):
         outcomes = tuple(values[old] for values in self.outcomes)
         return Guess(transitions, self.initial[old] * part, outcomes, self.class_shares)
 
+    def _with_substates(self, model: Model, rng: np.random.Generator) -> "Guess":
+        """Substates that all have their state's exits, which keeps the likelihood at any speed."""
+        parent, stay = model.parent, np.eye(len(model.parent), dtype=bool)
+        matrices = model.members @ self.transitions @ model.entering
+        stays = np.diagonal(self.transitions, axis1=2, axis2=3)[..., parent, None]
+        onward = (parent[:, None] == parent) & np.roll(stay, 1, axis=1)
+        speed = (
+            np.minimum((1 - stays) * np.exp(rng.normal(size=(len(parent), 1))), stays / 2) * onward
+        )
+        within = stay * (stays - speed.sum(-1, keepdims=True)) + speed
+        coefficients = tuple(
+            (name, values[:, parent][:, :, parent] if name == "transitions" else values)
+            for name, values in self.coefficients
+        )
+        transitions = np.where(parent[:, None] == parent, within, matrices)
+        return self._replace(transitions=transitions, coefficients=coefficients)
+
     def as_point(
         self, model: Model, size: int, rng: np.random.Generator, noise: float
     ) -> np.ndarray:
         """A start nearby, in a model with as many states. New classes differ in their speed."""
-        point, stay = np.zeros(size), np.eye(len(self.initial), dtype=bool)
+        if self.transitions.shape[-1] < len(model.parent):
+            return self._with_substates(model, rng).as_point(model, size, rng, noise)
+        point, stay = np.zeros(size), np.eye(len(model.parent), dtype=bool)
         moves = np.where(stay, 0, self.transitions)
         least = max(moves.sum(-1).mean(), 1e-7) * 1e-3
         if model.classes > len(moves):

@@ -8,7 +8,7 @@ from jaxmarkov.records.result import RecordFit
 def idle_option_notices(given: Options, fit: RecordFit, request: CutRequest) -> list[str]:
     """A sentence for each, with its reason."""
     model, changes = fit._model, fit._cohort.changes
-    has_terms, has_cuts = bool(model.design.columns), bool(max(request.numbers))
+    has_terms, has_cuts = bool(model.design.formula), bool(max(request.numbers))
     reasons = {
         "criterion": (not fit.candidates, "only one model was fitted"),
         "min_length": (not (has_cuts or request.replicates), "no cuts are sought"),
@@ -16,10 +16,21 @@ def idle_option_notices(given: Options, fit: RecordFit, request: CutRequest) -> 
         "link": (fit.link is None, "no covariate acts on a move"),
         "drop_incomplete": (not has_terms, "there are no covariates"),
         "value_codes": (not any(model.outcome_columns), "there are no measurements"),
+        "cut_clock": (not has_cuts, "no cuts are sought"),
+        "background_columns": (model.design.background is None, "there is no --background"),
+        "background_state": (model.design.background is None, "there is no --background"),
         "exact": (changes, "every change is already recorded in its cycle"),
-        "starts": (changes and model.classes == 1, "this likelihood has only one maximum"),
+        "starts": (
+            changes and model.classes == 1 and not (model.substates or model.design.background),
+            "this likelihood has only one maximum",
+        ),
     }
+    idle = [name for name in model.design.clocks if name not in model.design.ticking]
+    idle = [name for name in idle if name != model.timescale.clock or not has_cuts]
     return [
+        f"The clock {name} is in no formula, so no risk changes with it. Add it to --covariates."
+        for name in idle
+    ] + [
         f"--{name.replace('_', '-')} has no effect, because {reason}."
         for name, (is_idle, reason) in reasons.items()
         if is_idle and given.get(name)

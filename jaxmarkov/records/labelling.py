@@ -35,7 +35,10 @@ def relabelled(
     """The point with its states and classes in another order, if that is the same model."""
     model, moved, one = problem.likelihood.model, point.copy(), np.zeros(1, int)
     regimes = np.arange(len(model.transitions.entries)).reshape(model.classes, -1)[classes].ravel()
-    allowed = _move_rows(model.transitions, point, moved, regimes, states, states)
+    rows = np.argsort(np.argsort(states)[model.parent], kind="stable")
+    if (np.bincount(model.parent)[states] != np.bincount(model.parent)).any():
+        return None
+    allowed = _move_rows(model.transitions, point, moved, regimes, rows, rows)
     allowed &= _move_rows(model.opening, point, moved, one, one, states)
     allowed &= _move_rows(model.membership, point, moved, one, one, classes)
     for outcome in model.outcomes:
@@ -78,7 +81,11 @@ def in_stable_order(problem: Problem, point: np.ndarray) -> np.ndarray:
     model = problem.likelihood.model
     same, keep = np.arange(len(model.states)), np.arange(model.classes)
     stays = np.diagonal(model.matrices(point, model.centre[None])[:, 0], axis1=1, axis2=2)
-    speeds = np.log(np.abs(1 - stays[:, ~model.absorbing]) + 1e-9).reshape(model.classes, -1).sum(1)
+    speeds = (
+        np.log(np.abs(1 - stays[:, ~model.absorbing[model.parent]]) + 1e-9)
+        .reshape(model.classes, -1)
+        .sum(1)
+    )
     position = _positions(model, point) if model.outcomes else same
 
     def attempt(states: np.ndarray, classes: np.ndarray) -> bool:

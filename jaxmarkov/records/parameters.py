@@ -8,8 +8,10 @@ from jaxmarkov.cohort.hidden import HiddenCohort
 from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.cohort.step_counts import gradient_scale, step_counts
 from jaxmarkov.data.design import Design
-from jaxmarkov.data.distributions import parse_distribution
+from jaxmarkov.data.distributions import parse_distribution, parse_values
+from jaxmarkov.data.labels import state_index
 from jaxmarkov.data.record_options import Options
+from jaxmarkov.data.structure import Structure
 from jaxmarkov.data.terms import NO_TERM, as_formula, coefficient_slots
 from jaxmarkov.errors import InputError
 from jaxmarkov.model.custom_emission import CustomDensity, CustomEmission
@@ -21,6 +23,9 @@ from jaxmarkov.model.spec import Model
 from jaxmarkov.solvers.newton import Coordinates
 
 """The keywords of a fit."""
+
+
+MAX_SUBSTATES = 10
 
 
 def _slots(cells: np.ndarray, design: Design, options: Options, keyword: str) -> np.ndarray:
@@ -125,12 +130,51 @@ def _first_states(cohort: Cohort) -> np.ndarray:
     )
 
 
+def substate_counts(structure: Structure, given: object) -> tuple[int, ...]:
+    """How many substates each state has, or nothing if none has several."""
+    counts = np.ones(len(structure.states), int)
+    for name, text in parse_values(given, "--substates").items():
+        state = state_index(name, structure.states, "--substates")
+        if not (str(text).isdecimal() and 2 <= int(text) <= MAX_SUBSTATES):
+            raise InputError(f'--substates: "{name}={text}" must give from 2 to {MAX_SUBSTATES}.')
+        if structure.absorbing[state] or not structure.free[state, state]:
+            raise InputError(
+                f'--substates: "{name}" is absorbing, or its chance of staying is fixed, so no '
+                "risk in it can depend on the time spent. Name another state."
+            )
+        counts[state] = int(text)
+    return tuple(counts.tolist()) if counts.max() > 1 else ()
+
+
+def _with_substates(
+    structure: Structure, slots: np.ndarray, counts: np.ndarray, substates: tuple[int, ...]
+) -> tuple[Structure, np.ndarray, np.ndarray]:
+    """Each substate has its state's exits and their coefficients, and leads to the next."""
+    parent = np.repeat(np.arange(len(substates)), substates)
+    cells, stay, same = (
+        np.ix_(parent, parent),
+        np.eye(len(parent), dtype=bool),
+        parent[:, None] == parent,
+    )
+    kept, onward = (
+        stay | (~same & (np.diff(parent, prepend=-1) > 0)),
+        same & np.roll(stay, 1, axis=1),
+    )
+    fixed = np.where(kept, structure.fixed[cells], np.nan)
+    names, allowed = tuple(map(str, range(len(parent)))), (structure.allowed[cells] & kept) | onward
+    leaving = (counts.sum(1) - np.diag(counts))[parent, None]
+    counts = (counts[cells] * kept + leaving * onward) / np.array(substates)[parent, None]
+    slots = np.where(kept[..., None], slots[:, parent][:, :, parent], NO_TERM)
+    return Structure(names, allowed, fixed, structure.min_stay), slots, counts
+
+
 def lay_out(
     cohort: Cohort,
     options: Options,
     cuts: tuple[int, ...] = (),
     classes: int = 1,
     custom: tuple[CustomEmission | None, ...] = (),
+    substates: tuple[int, ...] = (),
 ) -> tuple[Model, Coordinates]:
     """The model, and which entries of its point form simplices. Classes share coefficients."""
     layout, structure, design = Layout(), cohort.structure, cohort.covariates.design
@@ -138,10 +182,10 @@ def lay_out(
         design, structure, options, len(cuts) + 1, options.get("share_intervals")
     )  # type: ignore[arg-type]
     slots = np.tile(slots, (classes, 1, 1, 1))
-    counts = _typical_counts(cohort) / len(slots)
-    parts: dict[str, Any] = {
-        "transitions": layout.transitions(structure, slots, counts, cohort.link)
-    }
+    counts, moves = _typical_counts(cohort) / len(slots), structure
+    if substates:
+        moves, slots, counts = _with_substates(structure, slots, counts, substates)
+    parts: dict[str, Any] = {"transitions": layout.transitions(moves, slots, counts, cohort.link)}
     if isinstance(cohort, HiddenCohort):
         parts |= {"observation": cohort.observation, "opening": _opening(layout, cohort, options)}
     if classes > 1:
@@ -158,6 +202,8 @@ def lay_out(
         states=structure.states,
         start=_first_states(cohort),
         cuts=cuts,
+        substates=substates,
+        timescale=cohort.histories.timescale,
         earliest=cohort.summary.times[0] if cuts else 0,
         design=design,
         centre=centre,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from os import PathLike
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -10,6 +11,8 @@ from jaxmarkov.cohort.hidden import HiddenCohort
 from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.counts.roots import oscillation
 from jaxmarkov.counts.steady import steady_structure, with_steady_fit
+from jaxmarkov.data.background import read_life_table
+from jaxmarkov.data.clocks import clock_rates
 from jaxmarkov.data.distributions import parse_values
 from jaxmarkov.data.groups import subject_groups
 from jaxmarkov.data.histories import Histories
@@ -32,6 +35,7 @@ from jaxmarkov.records.idle_options import idle_option_notices
 from jaxmarkov.records.reading import Reading
 from jaxmarkov.records.result import HiddenFit, PanelFit, PiecewiseFit, RecordFit
 from jaxmarkov.records.split_search import Found, span_of
+from jaxmarkov.records.summary import cut_names
 from jaxmarkov.results.comparison import CRITERIA, Candidate, choice_notice
 from jaxmarkov.results.uncertain import check_resampling
 from jaxmarkov.runtime.effort import check_effort, one_of, whole_option
@@ -64,7 +68,7 @@ class Pipeline(Generic[Result]):
 
     kind: type[Result]
     given: Options
-    options: Options
+    options: dict[str, Any]
     settings: dict[str, Any]
     resampling: dict[str, Any]
     request: CutRequest
@@ -78,7 +82,8 @@ class Pipeline(Generic[Result]):
         progress, announce = options.pop("progress", None), options.pop("announce", None)
         resampling = {name: options.pop(name, default) for name, default in _RESAMPLING.items()}
         check_resampling(**resampling)
-        settings = plain_settings(options)
+        is_table = not isinstance(options.get("background"), str | PathLike | None)
+        settings = plain_settings(options | {"background": "a table"} if is_table else options)
         options["starts"], options["seed"] = check_effort(given.get("starts"), given.get("seed", 0))
         options["classes"] = whole_option("--classes", options.get("classes", 1), 1)
         if options["classes"] > MAX_CLASSES:
@@ -89,6 +94,7 @@ class Pipeline(Generic[Result]):
             raise InputError("--class-covariates needs latent classes. Add --classes 2.")
         one_of("--criterion", options.setdefault("criterion", CRITERIA[0]), CRITERIA)
         one_of("--solver", options.get("solver", METHODS[0]), METHODS)
+        clock_rates(options)
         request = CutRequest.of(options, "0-3" if kind is PiecewiseFit else None)
         require_intervals(options, max(request.numbers) + 1)  # type: ignore[arg-type]
         # Each family has always recorded one of its defaults.
@@ -110,6 +116,10 @@ class Pipeline(Generic[Result]):
 
     def run(self, records: object) -> Result | dict[str, Result]:
         """One fit or, with ``by``, one for each group."""
+        if (source := self.options.get("background")) is not None:
+            self.options["life_table"] = read_life_table(
+                source, self.options.get("background_columns")
+            )
         if self.kind is HiddenFit:
             reading = Reading.hidden(records, self.options)
         else:
@@ -133,7 +143,8 @@ class Pipeline(Generic[Result]):
     def _fit(self, reading: Reading, histories: Histories) -> Result:
         entrants: list[_Entrant] = []
         for cohort in reading.cohorts(histories):
-            least, reference = self.request.least_length(cohort), self._reference(cohort)
+            request = self.request.on(cohort, self.options)
+            least, reference = request.least_length(cohort), self._reference(cohort)
             if not entrants:
                 require_same_work(cohort.data_hash, self.settings, self.options["seed"])
                 self.before_fitting(cohort)
@@ -167,7 +178,7 @@ class Pipeline(Generic[Result]):
 
     def _entrants(self, family: Family, least: int, *, by_states: bool) -> list[_Entrant]:
         """The best model with each number of cuts."""
-        cohort, request, entrants = family.cohort, self.request, []
+        cohort, request, entrants = family.cohort, self.request.on(family.cohort, self.options), []
         if request.given is None and max(request.numbers):
             found = cut_search(family, max(request.numbers), least)(
                 cohort, request.numbers, self.progress
@@ -189,7 +200,11 @@ class Pipeline(Generic[Result]):
             names = [f"{len(cohort.structure.states)} states"] * by_states
             if request.given is None:
                 size += len(cuts.cuts)
-                names += [f"cuts at {', '.join(map(str, cuts.cuts))}" if cuts.cuts else "no cuts"]
+                names += [
+                    f"cuts at {cut_names(cohort.histories.timescale, cuts.cuts)}"
+                    if cuts.cuts
+                    else "no cuts"
+                ]
             observations = cohort.histories.weight @ cohort.is_observed
             candidate = Candidate.scored(" and ".join(names), value, size, observations, converged)
             entrants.append(_Entrant(family, cuts, candidate, best))
@@ -233,7 +248,12 @@ class Pipeline(Generic[Result]):
                 else family.problem(member)
             ),
         )
-        if self.kind is not PanelFit or member[1:] != Member()[1:] or family.tables.gaps[-1] == 1:
+        if (
+            self.kind is not PanelFit
+            or member[1:] != Member()[1:]
+            or best.model.design.background
+            or family.tables.gaps[-1] == 1
+        ):
             return fit
         typical = best.model.matrices(best.estimate.point, best.model.centre[None])[0, 0]
         if oscillation(typical) is None:

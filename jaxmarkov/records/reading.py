@@ -91,11 +91,11 @@ class Reading:
 def new_cohort(source: object, model: Model, options: Options, observed: str) -> Cohort:
     """Further subjects, read under a fitted model's states and design."""
     if (spec := model.observation) is None:
-        histories = without_repeats(read_records(source, options, model.states))
+        histories = without_repeats(read_records(source, options, model.states, fitted=model))
         cohort = prepare_cohort(histories, model.structure, options, observed, model.design)
         return replace(cohort, scale=(model.centre, model.spread))
     outcomes = [Outcome(*pair) for pair in zip(spec.kinds, spec.columns, strict=True)]
-    histories = read_records(source, options, spec.labels, spec.columns)
+    histories = read_records(source, options, spec.labels, spec.columns, model)
     histories = with_coded_states(histories, outcomes, value_codes(options))
     cohort = observe(histories, spec, options, model.design)
     check_possible(cohort, model.possible_starts)

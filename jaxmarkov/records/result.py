@@ -28,6 +28,7 @@ from jaxmarkov.summary import Section
 if TYPE_CHECKING:
     import pandas as pd
 
+_DERIVED = ("cut_intervals", "cut_clock", "cut_values", "clocks", "substates")
 MAX_FORECAST = 1_000_000
 # What described the fitted file, and need not hold for a new one.
 _OF_THE_FITTED_FILE = ("weights", "survey_weights", "sheet", "by", "group", "known", "true_state")
@@ -36,7 +37,8 @@ _KEYS = {
     "one matrix": "transition_matrix modes starts failed",
     "panel": "oscillates steady_fit",
     "cuts": "cuts transition_matrices cuts_estimated exhaustive min_length cut_profiles "
-    "cut_surface cut_intervals cut_test candidates reference",
+    "cut_surface cut_intervals cut_clock cut_values cut_test candidates reference",
+    "substates": "substates substate_matrices",
     "classes": "class_shares class_matrices other_coefficients",
     "hidden": "initial observed_states emission_matrix emission emissions window candidates",
 }
@@ -103,6 +105,8 @@ class RecordFit(Fit):
             ``rate``, or its labels' probabilities. NaN in an absorbing state.
         emissions: The same for every outcome with a column, by its name.
         window: The cycles pooled into one step, if any were.
+        substate_matrices: With substates, each regime's matrix between the ``substates``. The
+            other matrices are then those of the first cycle in each state.
     """
 
     data: DataSummary
@@ -138,6 +142,7 @@ class RecordFit(Fit):
     emission: dict[str, np.ndarray] | None = None
     emissions: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     window: int | None = None
+    substate_matrices: np.ndarray | None = None
     _cohort: Cohort = None  # type: ignore[assignment]
 
     # The groups of JSON keys that a family always has.
@@ -155,16 +160,37 @@ class RecordFit(Fit):
             return None
         return np.quantile(self.bootstrap.cuts, [0.025, 0.975], axis=0, method="inverted_cdf").T
 
+    @property
+    def clocks(self) -> dict[str, float]:
+        """The covariates that advance, and by how much in a cycle."""
+        return dict(self._model.design.clocks)
+
+    @property
+    def cut_clock(self) -> str | None:
+        """The clock that times and cuts are on, if any."""
+        return self._model.timescale.clock
+
+    @property
+    def cut_values(self) -> tuple[float | str, ...]:
+        """The cuts as values of that clock, or as dates."""
+        return tuple(map(self._model.timescale.value_at, self.cuts))
+
+    @property
+    def substates(self) -> tuple[str, ...]:
+        """The states, with each substate listed on its own."""
+        return self._model.row_names
+
     def _json_items(self) -> dict[str, Any]:
         features = [
             *self._features,
             *["cuts"] * self.has_intervals,
             *["classes"] * (self._model.classes > 1),
         ]
+        features += ["substates"] * bool(self._model.substates)
         absent = set(" ".join(_KEYS.values()).split())
         absent -= {key for feature in features for key in _KEYS[feature].split()}
         absent -= {"reference"} & self.settings.keys()
-        items = super()._json_items() | {"cut_intervals": self.cut_intervals}
+        items = super()._json_items() | {name: getattr(self, name) for name in _DERIVED}
         return {key: value for key, value in items.items() if key not in absent}
 
     def _sections(self) -> list[Section]:
@@ -245,7 +271,7 @@ class RecordFit(Fit):
 
         model, design = self._model, self._model.design.encode(profiles)
         require_stochastic(model, model.chain(self._estimate.point, design), profiles)
-        free = model.transitions.free & ~model.absorbing[:, None]
+        free = model.transitions.free & ~model.absorbing[model.parent, None]
         with np.errstate(invalid="ignore", divide="ignore"):
             found = self._spread(
                 lambda points, _: choose(model.matrices(points, design))[:, :, free],
@@ -254,7 +280,7 @@ class RecordFit(Fit):
                 method,
             )
         labels = [
-            (regime or {"interval": 1}) | {"from": self.states[i], "to": self.states[j]}
+            (regime or {"interval": 1}) | {"from": model.row_names[i], "to": model.row_names[j]}
             for regime in model.regimes
             for i, j in np.argwhere(free)
         ]

@@ -77,7 +77,9 @@ def screening_sample(cohort: Cohort, model: Model, seed: int) -> tuple[Cohort, f
     # Where many features are rare, fewer subjects are kept for each, to keep the sample small.
     each = np.clip(wanted / max(rarity @ lengths, 1), 3, _WANTED)
     chance = np.clip(each * rarity, fraction, 1)
-    chosen = (np.random.default_rng(seed).random(len(chance)) < chance)[rows.owner]
+    # The seed's own stream may be the very one from which the subjects were simulated.
+    rng = np.random.default_rng([seed, len(rows)])
+    chosen = (rng.random(len(chance)) < chance)[rows.owner]
     if chosen.mean() > 0.6:
         return None
     weighted = replace(rows, weight=rows.weight * (fraction / chance)[rows.owner])

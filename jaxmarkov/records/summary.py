@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmarkov.counts.summary import VARIED_HITS, oscillation_section
+from jaxmarkov.data.clocks import Timescale
 from jaxmarkov.errors import InputError, NoticeWarning
 from jaxmarkov.fitting.estimate import spread
 from jaxmarkov.model.links import DEFAULT_LINK, link_named
@@ -23,16 +24,27 @@ if TYPE_CHECKING:
     from jaxmarkov.records.result import RecordFit
 
 
+def cut_names(timescale: Timescale, cuts: Sequence[int]) -> str:
+    """Cuts in cycles, or as what their clock shows."""
+    return ", ".join(map(timescale.describe if timescale.clock else str, cuts))
+
+
 def _cut_blocks(fit: RecordFit) -> list[Block]:
-    facts = [("Cuts", ", ".join(map(str, fit.cuts)) or "none")]
+    scale = fit._model.timescale
+    facts = [("Cuts", cut_names(scale, fit.cuts) or "none")]
     if fit.cuts and fit.cuts_estimated:
         search = "exhaustive" if fit.exhaustive else "NOT exhaustive"
         facts.append(("Search", f"{search}, with intervals of {fit.min_length} cycles or more"))
     if (ends := fit.cut_intervals) is not None:
-        facts.append(("95% bootstrap intervals", ", ".join(f"{a} to {b}" for a, b in ends)))
+        facts.append(
+            (
+                "95% bootstrap intervals",
+                ", ".join(f"{cut_names(scale, [a])} to {cut_names(scale, [b])}" for a, b in ends),
+            )
+        )
     if (test := fit.cut_test) is not None:
         text = (
-            f"cuts at {', '.join(map(str, test.cuts))} give a likelihood-ratio statistic of "
+            f"cuts at {cut_names(scale, test.cuts)} give a likelihood-ratio statistic of "
             f"{test.statistic:.2f}; p = {test.p_value:.3g} from {test.replicates} replicates"
         )
         facts.append(("One more cut", text))
@@ -43,21 +55,26 @@ def _cut_blocks(fit: RecordFit) -> list[Block]:
 def _matrix_sections(fit: RecordFit, design: np.ndarray) -> list[Section]:
     """The matrices are for the reference subject, as zero may lie far outside the data."""
     model, sections = fit._model, []
-    caption = f"At {describe_profile(fit.reference)}" if fit.link else None
-    edges = list(zip((0, *fit.cuts), (*(f"to {cut}" for cut in fit.cuts), "on"), strict=True))
+    caption = f"At {describe_profile(fit.reference)}" if model.varies else None
+    if model.design.background is not None:
+        caption = f"{caption}, including background mortality"
+    scale, first = model.timescale, fit.data.times[0] if model.timescale.clock else 0
+    ends = (*(f"to {cut_names(scale, [cut])}" for cut in fit.cuts), "on")
+    edges = list(zip(map(scale.describe, (first, *fit.cuts)), ends, strict=True))
     for regime, matrix, errors in zip(
         model.regimes, *matrix_spread(model, fit._estimate, design), strict=True
     ):
         title = f"One-{'cycle' if fit.window is None else 'window'} transition matrix"
+        title += f" ({scale.cycle})" * (scale.cycle is not None)
         if fit.has_intervals:
             number = int(regime.get("interval") or 1)
-            title = "Interval {}: from cycle {} {}".format(number, *edges[number - 1])
+            title = "Interval {}: from {} {}".format(number, *edges[number - 1])
         if "class" in regime:
             title += f"{', in' if fit.has_intervals else ' of'} class {regime['class']}"
-        blocks: list[Block] = [matrix_table(matrix, fit.states, caption)]
+        blocks: list[Block] = [matrix_table(matrix, model.row_names, caption)]
         if np.isfinite(errors).any():
             note = "Standard errors (- for an entry that is fixed, at a bound or not determined)"
-            blocks.append(matrix_table(errors, fit.states, note))
+            blocks.append(matrix_table(errors, model.row_names, note))
         sections.append(Section(title, blocks))
     return sections
 
@@ -133,7 +150,14 @@ def record_sections(fit: RecordFit) -> list[Section]:
     facts = [*fit._facts(), ("Optimality residual", f"{fit.optimality_residual:.2g}")]
     facts += [("Starts", describe_starts(fit))] * (fit.starts > is_piecewise)
     doubt = [Paragraph("The search did not converge: this may not be a maximum.")]
-    is_table = not (fit.link or fit.cuts or fit._model.classes > 1 or fit._model.outcomes)
+    is_table = not (
+        fit.link
+        or fit.cuts
+        or fit._model.classes > 1
+        or fit._model.outcomes
+        or fit._model.substates
+        or fit._model.varies
+    )
     return [
         fit.data.section(),
         candidates_section(fit.candidates),

@@ -99,7 +99,11 @@ def varied_starts(
         if isinstance(part, Categorical)
     )
     # States that are read with error under their own names start in their roles.
-    if model.outcomes and not (model.states in names and None in model.outcome_columns):
+    if (
+        model.outcomes
+        and not model.substates
+        and not (model.states in names and None in model.outcome_columns)
+    ):
         guesses = [*_exchanges(problem, point, rng), *_splits(model, point, rng)]
         for guess in guesses:
             start = guess._replace(

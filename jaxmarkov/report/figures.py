@@ -18,7 +18,9 @@ Panel = tuple[str, Callable[[Axes], Axes]]
 """A title, and what draws under it."""
 
 
-def panels(fit: Any, checks: FitChecks | None = None, **scenario: Any) -> list[Panel]:
+def panels(
+    fit: Any, checks: FitChecks | None = None, *, life_table: Any = None, **scenario: Any
+) -> list[Panel]:
     """The plots that this fit can draw. ``scenario`` goes to the plot of occupancy."""
     occupancy = ("State occupancy", partial(plots.occupancy, **scenario), fit)
     if isinstance(fit, GridFit):
@@ -31,6 +33,10 @@ def panels(fit: Any, checks: FitChecks | None = None, **scenario: Any) -> list[P
     else:
         chosen = [occupancy]
         chosen += [("Maxima found", plots.maxima, fit)] * (len(getattr(fit, "modes", ())) > 1)
+    chosen = [("Life table", plots.life_table, life_table)] * (life_table is not None) + chosen
+    chosen += [("Hazards of exits", partial(plots.exit_hazards, **scenario), fit)] * bool(
+        fit._model.substates
+    )
     chosen += [("Profile of each cut", plots.cut_profiles, fit)] * bool(
         getattr(fit, "cut_profiles", ())
     )

@@ -70,10 +70,32 @@ def _unseen(fit: RecordFit) -> list[str]:
     return sentences
 
 
+def _time(fit: Any) -> list[str]:
+    model, sentences = fit._model, []
+    if fit.cycle_length is not None:
+        sentences.append(f"One cycle was {fit.cycle_length}.")
+    for name, rate in model.design.ticking.items():
+        sentences.append(
+            f"The covariate {name} advanced by {rate:.4g} in each cycle, between rows too."
+        )
+    if (table := model.design.background) is not None:
+        sentences.append(
+            f"Background mortality by {' and '.join(table['variables'])} was taken as known from a "
+            "life table, and the estimated probabilities are for those who escape it in a cycle."
+        )
+    for state, count in zip(model.states, model.substates, strict=False):
+        if count > 1:
+            sentences.append(
+                f'The state "{state}" had {count} unseen substates in sequence, so that its risks '
+                "could depend on the time spent in it."
+            )
+    return sentences
+
+
 def _search(fit: Any) -> list[str]:
     sentences = []
     if isinstance(fit, RecordFit) and fit.has_intervals:
-        cuts = ", ".join(map(str, fit.cuts))
+        cuts = ", ".join(map(fit._model.timescale.describe, fit.cuts))
         search = "an exhaustive search" if fit.exhaustive else "a search that was not exhaustive"
         found = (
             f"found by {search} with intervals of at least {fit.min_length} cycles; standard "
@@ -81,7 +103,7 @@ def _search(fit: Any) -> list[str]:
         )
         how = found if fit.cuts_estimated else "fixed in advance"
         sentences.append(
-            f"The matrix changed at cycles {cuts}, which were {how}."
+            f"The matrix changed at {cuts}, which were {how}."
             if fit.cuts
             else "The matrix did not change with time."
         )
@@ -116,6 +138,7 @@ def methods_paragraph(fit: Any, level: float, method: str) -> str:
             f"free parameters was fitted by maximum likelihood, using jaxmarkov {__version__}."
         ),
         *_data(fit),
+        *_time(fit),
         *(_unseen(fit) if isinstance(fit, RecordFit) else ()),
         *[f"The probability of staying was constrained to be at least {floor}."] * bool(floor),
         *_search(fit),

@@ -3,6 +3,7 @@
 import base64
 import os
 import warnings
+from dataclasses import replace
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
@@ -29,6 +30,7 @@ def write_report(
     profile: Any = None,
     level: float = 0.95,
     method: str = "likelihood",
+    life_table: Any = None,
     **scenario: Any,
 ) -> None:
     """Write the data summary, estimates with intervals, plots, checks and methods of a fit.
@@ -37,6 +39,7 @@ def write_report(
         checks: From :func:`check_fit`. By default a fit to records gets the quick ones.
         profile: The covariates of the diagram and the curves.
         level: That of the intervals; ``method`` is as for ``fit.intervals``.
+        life_table: A frame from ``fit.life_table``, to include with its plot.
         scenario: ``horizon``, ``path``, ``start``, ``from_state`` or ``latent_class``, for the
             plot of occupancy.
     """
@@ -44,11 +47,20 @@ def write_report(
     check_output(Path(path), flag="--report")
     checks = check_fit(fit) if checks is None and can_be_checked(fit) else checks
     summary = fit.summary(notices=False)
-    when = f" at time {scenario.get('start', 0)}" * bool(fit._model.cuts)
+    is_timed = bool(fit._model.cuts) and fit._model.timescale.clock is None
+    when = f" at time {scenario.get('start', 0)}" * is_timed
     moment = {key: scenario[key] for key in ("path", "start", "latent_class") if key in scenario}
     drawn: list[Any] = [
         (f"Moves in one cycle{when}", partial(plots.diagram, fit, profile=profile, **moment)),
-        *panels(fit, checks, profile=profile, level=level, method=method, **scenario),
+        *panels(
+            fit,
+            checks,
+            life_table=life_table,
+            profile=profile,
+            level=level,
+            method=method,
+            **scenario,
+        ),
     ]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", NoticeWarning)
@@ -59,6 +71,10 @@ def write_report(
     at_zero = " Probabilities are at all covariates zero." * bool(fit._model.design.columns)
     sections = [Section(f"With {100 * level:g}% intervals.{at_zero}".rstrip("."), [intervals])]
     summaries = [Summary("The fit", summary.sections), Summary("Every parameter", sections)]
+    if life_table is not None:
+        caption = '"Beyond data" is the part lived after the oldest age seen, an extrapolation'
+        years = replace(frame_table(life_table), caption=caption)
+        summaries.insert(1, Summary("Life table", [Section("Years expected", [years])]))
     template = jinja2.Environment(autoescape=True).from_string(
         (files(__package__) / "page.html").read_text("utf-8")
     )

@@ -117,15 +117,24 @@ def _dimension(fit: Any) -> int:
 
 def _not_chi_squared(small: Any, large: Any) -> str | None:
     one, other = small._model, large._model
-    if len(one.states) != len(other.states) or one.classes != other.classes:
-        return "they differ in their hidden states or classes. Compare them by AIC or BIC"
+    if len(one.parent) != len(other.parent) or one.classes != other.classes:
+        return (
+            "they differ in their hidden states, substates or classes. Compare them by AIC or BIC"
+        )
+    if (
+        one.design.ticking.items() - other.design.ticking.items()
+        or (one.design.background is None) != (other.design.background is None)
+        or (one.cuts and one.timescale != other.timescale)
+        or set(one.design.variables) & (other.design.ticking.keys() - one.design.clocks.keys())
+    ):
+        return "they differ in their clocks or background mortality. Compare them by AIC or BIC"
     if one.cuts != other.cuts and any(
         getattr(fit, "cuts_estimated", False) and fit.cuts for fit in (small, large)
     ):
         return "the cuts were estimated. Use --test-cut, or give both fits the same --at"
     order = (
         np.ix_(*[[other.states.index(state) for state in one.states]] * 2)
-        if set(one.states) == set(other.states)
+        if set(one.states) == set(other.states) and not one.substates
         else ...
     )
     if (

@@ -35,7 +35,7 @@ class Totals(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """States here are pairs of a latent class and a state."""
+    """States here are those of the chain: each substate in each latent class."""
 
     scenario: Scenario
     matrices: np.ndarray
@@ -55,7 +55,7 @@ class Course:
 
     def stopped_in(self, states: np.ndarray) -> "Course":
         """The course if some states were absorbing."""
-        mask = np.tile(states, self.scenario.model.classes)[:, None]
+        mask = states[self.scenario.model.state_of, None]
         return self.changed(lambda matrices: np.where(mask, np.eye(len(mask)), matrices))
 
     def occupancy(self, steps: int) -> np.ndarray:
@@ -69,13 +69,17 @@ class Course:
         """Sums over the first ``horizon`` cycles, or over all; infinite where they diverge."""
         steps = self.scenario.steps_until_constant(self.cuts) if horizon is None else horizon
         occupancy, schedule = self.occupancy(steps), self.scenario.schedule(steps + 1, self.cuts)
-        moves = self.matrices * (1 - np.eye(self.matrices.shape[-1]))
-        uses = schedule[:-1, :, None] == np.arange(moves.shape[1])
-        time = np.einsum("tpm,pti->pmi", uses, occupancy[:, :-1])
+        state = self.scenario.model.state_of
+        leaves = state[:, None] != state
+        moves = self.matrices * leaves
+        time = np.zeros(moves.shape[:3])
+        np.add.at(time, (np.arange(len(time))[:, None], schedule[:-1].T), occupancy[:, :-1])
         totals = Totals(time.sum(1), self.initial + np.einsum("pmi,pmij->pj", time, moves))
         if horizon is not None:
             return totals
-        rest = _for_ever(occupancy[:, -1], self.matrices[np.arange(len(moves)), schedule[-1]])
+        rest = _for_ever(
+            occupancy[:, -1], self.matrices[np.arange(len(moves)), schedule[-1]], leaves
+        )
         return Totals(totals.time + rest.time, totals.stays + rest.stays)
 
     def time(self, horizon: int | None, half_cycle: bool) -> np.ndarray:
@@ -87,7 +91,7 @@ class Course:
         return (at_starts + at_ends) / 2
 
 
-def _for_ever(initial: np.ndarray, matrices: np.ndarray) -> Totals:
+def _for_ever(initial: np.ndarray, matrices: np.ndarray, leaves: np.ndarray) -> Totals:
     """Under one matrix. A state recurs if it can be regained from wherever it leads."""
     stay = np.eye(matrices.shape[-1], dtype=bool)
     reach = (matrices > _NEVER) | stay
@@ -97,6 +101,6 @@ def _for_ever(initial: np.ndarray, matrices: np.ndarray) -> Totals:
     recurs = (reach <= reach.swapaxes(1, 2)).all(-1) & ~(reach & leaks[:, None]).any(-1)
     time = np.asarray(time_in_states(initial, matrices, recurs))
     endless = recurs & ((initial > 0)[..., None] & reach).any(1)
-    stays = np.einsum("pi,pij->pj", time, matrices * ~stay)
-    circulates = endless & (reach.sum(-1) > 1)
+    stays = np.einsum("pi,pij->pj", time, matrices * leaves)
+    circulates = endless & (reach & leaves).any(-1)
     return Totals(np.where(endless, np.inf, time), np.where(circulates, np.inf, stays))

@@ -86,6 +86,11 @@ class Fit(Measures):
             return None
         return self.n_parameters * math.log(self.n_observations) - 2 * self.log_likelihood
 
+    @property
+    def cycle_length(self) -> str | None:
+        """How long a cycle is, such as ``"1 month"``, if that is known."""
+        return self._model.timescale.cycle if self._model else None
+
     def summary(self, *, notices: bool = True) -> Summary:
         """Lay the fit out for reading, ending with its notices unless they are shown elsewhere."""
         sections = [*self._sections(), *self._uncertainty_sections()]
@@ -117,7 +122,11 @@ class Fit(Measures):
         return facts
 
     def _json_items(self) -> dict[str, Any]:
-        return super()._json_items() | {"aic": self.aic, "bic": self.bic}
+        return super()._json_items() | {
+            "aic": self.aic,
+            "bic": self.bic,
+            "cycle_length": self.cycle_length,
+        }
 
     def __str__(self) -> str:
         return self.summary().to_text()

@@ -16,7 +16,9 @@ import numpy as np
 from jaxmarkov.data.distributions import state_values
 from jaxmarkov.data.labels import state_index
 from jaxmarkov.errors import InputError, notice
+from jaxmarkov.results import life_table
 from jaxmarkov.results.course import Course, discount_factor
+from jaxmarkov.results.extrapolation import note_late_figures, note_other_covariates
 from jaxmarkov.results.rescaling import cycle_ratio, rescaled
 from jaxmarkov.results.scenario import (
     Scenario,
@@ -73,8 +75,16 @@ class Measures(Uncertain):
     ) -> pd.DataFrame:
         import pandas as pd
 
-        scenario = Scenario.of(self._model, self._estimate.point, options)
+        scenario = Scenario.of(self._model, self._estimate.point, options, horizon)
         self._note_unused(scenario, horizon, "time" in axes, options)
+        course = Course.of(scenario, self._estimate.point[None], np.array([self._model.cuts], int))
+        if not np.isfinite(course.initial).all():
+            raise InputError(
+                f"By this fit nobody is alive at time {scenario.start}. Give an earlier --start, "
+                "or a --from-state."
+            )
+        note_other_covariates(scenario)
+        note_late_figures(course, horizon)
         with np.errstate(invalid="ignore", divide="ignore"):
             found = self._spread(
                 lambda points, cuts: compute(Course.of(scenario, points, cuts), points),
@@ -87,20 +97,28 @@ class Measures(Uncertain):
         if np.isinf(found.estimate).any():
             notice("Absorption is not certain, so some of these are infinite. Give a horizon.")
         labels = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(False)
-        return labels.assign(**{name: part.ravel() for name, part in found._asdict().items()})
+        frame = labels.assign(**{name: part.ravel() for name, part in found._asdict().items()})
+        frame.attrs["unit"] = self._model.timescale.unit
+        if "from" not in axes:
+            shares = scenario.by_state(course.initial)[0].tolist()
+            frame.attrs["from_state"] = dict(zip(self._model.states, shares, strict=True))
+        return frame
 
     def _note_unused(
         self, scenario: Scenario, horizon: int | None, has_times: bool, options: ScenarioOptions
     ) -> None:
         end = np.inf if horizon is None else scenario.start + horizon
-        for time in scenario.changes[scenario.changes >= end]:
+        for time in (time for time in scenario.path if time >= end):
             notice(
                 f"The change at time {time} in --path has no effect on figures that end at time "
                 f"{end}."
             )
         level, method = options.get("level", 0.95), options.get("method", "likelihood")
         # An array, as from `matrix`, has no level, and its start is the natural first argument.
-        if scenario.start and level and not (has_times or self._model.cuts or options.get("path")):
+        changing = (
+            self._model.cuts or self._model.design.clocks or options.get("path") or scenario.lead
+        )
+        if scenario.start and level and not (has_times or changing):
             notice("The model's probabilities are the same at all times, so --start has no effect.")
         if (level is None or not self._sized) and (
             level not in (None, 0.95) or method != "likelihood"
@@ -155,6 +173,11 @@ class Measures(Uncertain):
                 f"The rescaled matrix is that in force at time {start}, although the cut at "
                 f"{crossed[0]} falls within the new cycle. To follow the cuts, ask for "
                 "probabilities over that horizon."
+            )
+        if model.substates or model.design.ticking:
+            notice(
+                "The rescaled matrix is that of the first cycle, although the risks change from "
+                "cycle to cycle. To follow them, ask for probabilities over that horizon."
             )
         if model.classes == 1 or options.get("latent_class") is not None:
             return rescaled(self.matrix(start, **options), ratio)
@@ -289,11 +312,68 @@ class Measures(Uncertain):
 
         def compute(course: Course, points: np.ndarray) -> np.ndarray:
             begun = replace(course, initial=course.scenario.initial(points, living * 1.0))
-            staying = begun.changed(lambda matrices: matrices * np.eye(matrices.shape[-1]))
+            state = self._model.state_of
+            staying = begun.changed(lambda matrices: matrices * (state[:, None] == state))
             return course.scenario.by_state(staying.totals(steps).time)[:, living]
 
         axes: Any = {"state": np.array(self._model.states, object)[living]}
         return self._measure(compute, axes, "positive", steps, options)
+
+    def exit_hazards(self, horizon: int, **options: Unpack[ScenarioOptions]) -> pd.DataFrame:
+        """The chance of each exit in the next cycle, by the ``duration`` of the stay so far."""
+        model, steps = self._model, checked_horizon(horizon)
+        _note_every_origin("the hazards of exits", options)
+        same = model.state_of[:, None] == model.state_of
+        states, moves = np.array(model.states, object), model.structure.reachable(1)
+        if model.design.background is not None:
+            moves = moves | (states == model.design.background["state"])
+        exits = np.argwhere(moves & ~np.eye(len(states), dtype=bool) & ~model.absorbing[:, None])
+
+        def compute(course: Course, points: np.ndarray) -> np.ndarray:
+            scenario, hazards = course.scenario, []
+            schedule = scenario.schedule(steps, course.cuts).T
+            matrices = scenario.by_state(course.matrices)[np.arange(len(points))[:, None], schedule]
+            for origin, end in exits:
+                begun = replace(
+                    course, initial=scenario.initial(points, np.eye(len(states))[origin])
+                )
+                staying = begun.changed(lambda matrices: matrices * same).occupancy(steps)[:, :-1]
+                hazards.append((staying * matrices[..., end]).sum(-1) / staying.sum(-1))
+            return np.stack(hazards, axis=1)
+
+        axes: Any = {"from": range(len(exits)), "duration": range(steps)}
+        frame = self._measure(compute, axes, "probability", steps, options)
+        frame.insert(1, "to", states[exits[frame["from"], 1]])
+        frame["from"] = states[exits[frame["from"], 0]]
+        return frame
+
+    def life_table(
+        self,
+        ages: Any = None,
+        *,
+        strata: Any = None,
+        closing_age: float | None = None,
+        prevalence: str = "observed",
+        half_cycle: bool = False,
+        **options: Unpack[ScenarioOptions],
+    ) -> pd.DataFrame:
+        """The years expected in each state from each age, by starting state and for the population.
+
+        ``beyond_data`` is the part of each figure that is lived after the ages in the data.
+
+        Args:
+            ages: Such as ``[50, 65]`` or ``"50:90:5"``. By default, every fifth in the data.
+            strata: Categorical covariates, each of whose values gets its own rows.
+            closing_age: The age after which no time is counted. By default, none.
+            prevalence: The population's states at each age. ``"observed"`` smooths those in the
+                data, and ``"period"`` is those of the survivors of a cohort that began at the
+                youngest age. With ``from_state``, that is the population.
+            half_cycle: Average the start and the end of each cycle.
+        """
+        self._living()
+        return life_table.life_table(
+            self, ages, strata, closing_age, prevalence, half_cycle, options
+        )
 
     def _only(self, state: Any) -> np.ndarray:
         states = self._model.states
@@ -356,8 +436,10 @@ class Measures(Uncertain):
 
         model = self._model
         design = Scenario.of(
-            model, self._estimate.point, {"profile": profile, "start": model.earliest}
-        ).design
+            model,
+            self._estimate.point,
+            {"profile": profile, "start": 0 if model.timescale.clock else model.earliest},
+        ).design[:1]
         matrices = model.matrices(points, design)[:, :, 0]
         if not (matrices >= 0).all():
             raise InputError(
@@ -367,7 +449,7 @@ class Measures(Uncertain):
         if rescale is not None:
             matrices = rescaled(matrices, cycle_ratio(rescale))
         sizes = {"draw": len(points), "class": model.classes, "interval": len(model.cuts) + 1}
-        axes = [*(range(1, size + 1) for size in sizes.values()), model.states, model.states]
+        axes = [*(range(1, size + 1) for size in sizes.values()), model.row_names, model.row_names]
         frame = pd.MultiIndex.from_product(axes, names=[*sizes, "from", "to"]).to_frame(False)
         if model.cuts:
             begins = np.column_stack([np.zeros(len(points), int), cuts])

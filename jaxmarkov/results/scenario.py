@@ -1,18 +1,27 @@
 """Whose future is asked for: a covariate path, a start time and a starting state."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, TypedDict
 
 import numpy as np
 
+from jaxmarkov.data.clocks import FOLLOW_UP
 from jaxmarkov.data.distributions import parse_distribution, parse_values
 from jaxmarkov.data.record_options import entries
 from jaxmarkov.errors import InputError, notice
+from jaxmarkov.kernels.measures import propagate
+from jaxmarkov.model.coverage import shares_at
 from jaxmarkov.model.spec import Model
 from jaxmarkov.runtime.effort import whole_option
 
 MAX_HORIZON = 100_000
+
+# Without a horizon the clocks run for this many cycles, doubled while anyone is left, up to a
+# multiple of the follow-up.
+_FIRST_STEPS = 64
+_LONGEST_CLOCK = 50
 
 
 class ScenarioOptions(TypedDict, total=False):
@@ -65,19 +74,24 @@ def describe_profile(profile: Mapping[str, Any]) -> str:
     )
 
 
+def first_invalid(model: Model, matrices: np.ndarray) -> tuple[int, str] | None:
+    """A profile and a state at which a chain's moves add up to more than 1, if there is any."""
+    is_plain = model.classes == 1 and model.substeps == 1 and model.design.background is None
+    invalid = np.argwhere(~(matrices >= (model.transitions.base if is_plain else 0) - 1e-12))
+    return (invalid[0, 1], model.states[model.state_of[invalid[0, 2]]]) if len(invalid) else None
+
+
+def invalid_profile(profile: str, state: str) -> InputError:
+    return InputError(
+        f'At {profile}, the moves out of "{state}" add up to more than 1 under the scaled link. '
+        "Stay within the observed covariates, or fit with --link logit."
+    )
+
+
 def require_stochastic(model: Model, matrices: np.ndarray, profiles: list[dict[str, Any]]) -> None:
     """Refuse a profile at which the scaled link's moves add up to more than 1."""
-    size = len(model.states)
-    floor = np.tile(model.transitions.base, [matrices.shape[-1] // size] * 2) * (model.classes == 1)
-    invalid = np.argwhere(~(matrices >= floor * (model.substeps == 1) - 1e-12))
-    if len(invalid):
-        _, which, row, _ = invalid[0]
-        raise InputError(
-            f"At {describe_profile(profiles[which])}, the moves out of "
-            f'"{model.states[row % size]}" '
-            "add up to more than 1 under the scaled link. Stay within the observed covariates, or "
-            "fit with --link logit."
-        )
+    if (place := first_invalid(model, matrices)) is not None:
+        raise invalid_profile(describe_profile(profiles[place[0]]), place[1])
 
 
 def path_changes(path: object, start: int) -> dict[int, dict[str, Any]]:
@@ -111,68 +125,185 @@ def checked_class(latent_class: int | None, classes: int) -> int | None:
     return latent_class
 
 
+def _start_and_clocks(
+    model: Model, profile: dict[str, Any], start: int | None
+) -> tuple[int, dict[str, float]]:
+    """The time to start from, and the clocks that follow from it. Either gives the other."""
+    scale, clocks = model.timescale, {}
+    start = None if start is None else whole_option("--start", start, 0)
+    if scale.clock is not None and (scale.clock in profile or not start):
+        usual = model.design.typical[scale.clock]
+        if scale.is_calendar:
+            usual = clocks[scale.clock] = scale.origin + scale.rate * model.earliest
+        value = profile.get(scale.clock, usual)
+        time = scale.time_of(model.design.value(scale.clock, value, "--profile"))
+        if start and start != time:
+            raise InputError(
+                f"--start {start} is {scale.describe(start)}, but --profile has "
+                f"{scale.clock}={value}. They are one clock, so give only --profile."
+            )
+        start = time
+    elif scale.clock is not None and start:
+        clocks[scale.clock] = scale.origin + scale.rate * start
+    if FOLLOW_UP in model.design.clocks and scale.clock is None:
+        clocks[FOLLOW_UP] = model.design.clocks[FOLLOW_UP] * (start or 0)
+    return start or 0, clocks
+
+
 @dataclass(frozen=True, eq=False)
 class Scenario:
     """A subject's covariates through time, and where the subject starts.
 
     Attributes:
+        profile: The covariates at the start.
+        path: The later changes to them, by time. A clock runs on from its latest value.
         design: (profiles, terms) in the order in which they hold.
-        changes: (profiles - 1,) when each later one takes over.
+        changes: (profiles - 1,) when each later one takes over. A clock makes that every cycle.
         distribution: Over the states at the start, or None for the model's own.
+        lead: The scenario that brings the model's own distribution from entry to the start.
     """
 
     model: Model
+    profile: dict[str, Any]
+    path: dict[int, dict[str, Any]]
+    start: int
     design: np.ndarray
     changes: np.ndarray
-    start: int
-    distribution: np.ndarray | None
-    latent_class: int | None
+    distribution: np.ndarray | None = None
+    latent_class: int | None = None
+    lead: "Scenario | None" = None
 
     @classmethod
-    def of(cls, model: Model, point: np.ndarray, options: ScenarioOptions) -> "Scenario":
+    def following(
+        cls,
+        model: Model,
+        profile: dict[str, Any],
+        path: dict[int, dict[str, Any]],
+        start: int,
+        steps: int,
+    ) -> "Scenario":
+        """With the clocks running for so many steps, after which they stand still."""
+        design, times, profiles = model.design, [start, *path], [profile]
+        for earlier, time in pairwise(times):
+            profiles.append(design.later(profiles[-1], time - earlier) | path[time])
+        changes = np.array(times)
+        if design.ticking:
+            changes = np.union1d(changes, start + np.arange(steps + 1))
+        stage = np.searchsorted(times, changes, "right") - 1
+        rows = design.encode(profiles, later=(stage, changes - np.array(times)[stage]))
+        return cls(model, profile, path, start, rows, changes[1:])
+
+    @classmethod
+    def of(
+        cls, model: Model, point: np.ndarray, options: ScenarioOptions, horizon: int | None = 1
+    ) -> "Scenario":
+        """Without a horizon, clocks run until next to nobody is left."""
         if unknown := sorted(options.keys() - ScenarioOptions.__optional_keys__):
             raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
-        start = whole_option("--start", options.get("start", 0), 0)
+        opening = parse_values(options.get("profile"), "--profile")
+        start, from_time = _start_and_clocks(model, opening, options.get("start"))
         if start < model.earliest and model.cuts:
             notice(
                 f"These figures start at time {start}, but the data begin at {model.earliest}, so "
                 f"the first interval is extended backwards. Consider --start {model.earliest}."
             )
-        path = path_changes(options.get("path"), start)
-        later = [time for time in path if time > start]
-        opening = parse_values(options.get("profile"), "--profile")
-        for time in sorted(path.keys() - set(later)):
-            opening |= path[time]
-        profiles = [complete_profile(model, opening)]
-        for time in later:
-            profiles.append(complete_profile(model, profiles[-1] | path[time], "--path"))
-        design = model.design.encode(profiles)
-        chain = model.chain(point, design)
-        require_stochastic(model, chain, profiles)
-        for time, is_same in zip(
-            later, (chain[:, 1:] == chain[:, :-1]).all((0, 2, 3)), strict=True
-        ):
-            if is_same:
-                notice(f"The change at time {time} in --path alters no transition probability.")
+        given = path_changes(options.get("path"), start)
+        for change in (change for time, change in given.items() if time <= start):
+            opening |= change
+        path = {
+            time: {
+                name: model.design.value(name, value, "--path") for name, value in change.items()
+            }
+            for time, change in given.items()
+            if time > start
+        }
+        profile = complete_profile(model, from_time | opening)
+        scenario = cls.following(
+            model, profile, path, start, _FIRST_STEPS if horizon is None else horizon
+        )
+        while horizon is None and model.design.ticking and scenario._has_survivors(point):
+            scenario = cls.following(model, profile, path, start, 2 * len(scenario.changes))
+        scenario._check(point)
         origin, chosen = options.get("from_state"), options.get("latent_class")
-        given = None if origin is None else parse_distribution(origin, model.states, "--from-state")
         if checked_class(chosen, model.classes) and model.classes == 1:
             notice("The model has no latent classes, so --latent-class has no effect.")
-        return cls(model, design, np.array(later, int), start, given, chosen)
+        if origin is not None:
+            states = parse_distribution(origin, model.states, "--from-state")
+            return replace(scenario, distribution=states, latent_class=chosen)
+        return replace(scenario, latent_class=chosen).from_entry(is_typical=not opening)
+
+    def from_entry(self, *, is_typical: bool = False, earliest: bool = False) -> "Scenario":
+        """With the states of those who entered the data and are still alive at the start.
+
+        They enter as late as anyone did or, if ``earliest``, as early. A ``typical`` subject's
+        states are those of all first rows, and any other's depend on the covariates.
+        """
+        model, covered = self.model, self.model.coverage
+        if covered is None:
+            return self
+        end = 0 if earliest else -1
+        lags = [self.start - covered.entry_times[end]] * (not earliest or bool(model.cuts))
+        for name, values in covered.at_entry.items():
+            lags.append(round((self.profile[name] - values[end]) / model.design.clocks[name]))
+        lag = min(max([0, *lags]), MAX_HORIZON)
+        entering = model.design.later(self.profile, -lag)
+        lead = Scenario.following(model, entering, {}, self.start - lag, lag)
+        states = None
+        if covered.first_states is not None and not (is_typical and not lag):
+            states = shares_at(covered.first_states, model.standardised(lead.design[:1]))[0]
+        if not lag:
+            return replace(self, distribution=states)
+        return replace(
+            self, lead=replace(lead, distribution=states, latent_class=self.latent_class)
+        )
+
+    def _has_survivors(self, point: np.ndarray) -> bool:
+        """Whether running the clocks for longer could still change a total."""
+        steps, size = len(self.changes), len(self.model.state_of)
+        if (
+            steps
+            >= _LONGEST_CLOCK * (self.model.coverage.follow_up if self.model.coverage else 1) + 2000
+            or 2 * steps > MAX_HORIZON
+        ):
+            return False
+        matrices = self.matrices(point[None])[0]
+        schedule = self.schedule(steps, np.array([self.model.cuts], int))[:, 0]
+        living = ~self.model.absorbing[self.model.state_of]
+        return bool(
+            propagate(np.eye(size)[living].mean(0), matrices, schedule)[-1] @ living > 1e-12
+        )
+
+    def _check(self, point: np.ndarray) -> None:
+        chain, times = self.model.chain(point, self.design), np.r_[self.start, self.changes]
+        if (place := first_invalid(self.model, chain)) is not None:
+            later = f", {times[place[0]] - self.start} cycles on" * bool(place[0])
+            raise invalid_profile(describe_profile(self.profile) + later, place[1])
+        for time in self.path if not self.model.design.ticking else ():
+            stage = int(np.searchsorted(times, time))
+            if (chain[:, stage] == chain[:, stage - 1]).all():
+                notice(f"The change at time {time} in --path alters no transition probability.")
 
     def matrices(self, points: np.ndarray) -> np.ndarray:
-        """(points, intervals x profiles, classes x S, classes x S)."""
+        """(points, intervals x profiles, states, states), where the states are the chain's."""
         chains = self.model.chain(points, self.design)
         return chains.reshape(len(points), -1, *chains.shape[-2:])
 
     def initial(self, points: np.ndarray, distribution: np.ndarray | None = None) -> np.ndarray:
-        """(points, classes x S)."""
+        """(points, states of the chain). A state with substates is entered at the first."""
         model, first = self.model, self.design[:1]
+        if distribution is None and self.lead is not None:
+            lead, cuts = self.lead, np.tile(np.array(model.cuts, int), (len(points), 1))
+            now, matrices = lead.initial(points), lead.matrices(points)
+            for step in lead.schedule(self.start - lead.start, cuts):
+                now = np.einsum("pi,pij->pj", now, matrices[np.arange(len(points)), step])
+                now = now * ~model.absorbing[model.state_of]
+                now /= now.sum(1, keepdims=True)
+            return now
         given = self.distribution if distribution is None else distribution
         shares = model.class_shares(points, first)[:, 0]
         if self.latent_class is not None:
             shares = 0 * shares + np.eye(model.classes)[self.latent_class - 1]
-        states = model.initial(points, first) if given is None else given
+        states = (model.initial(points, first) if given is None else given) @ model.entering
         return np.asarray(shares[..., None] * states).reshape(len(points), -1)
 
     def schedule(self, steps: int, cuts: np.ndarray) -> np.ndarray:
@@ -187,5 +318,6 @@ class Scenario:
         )
 
     def by_state(self, values: np.ndarray) -> np.ndarray:
-        """Add up the latent classes on the last axis."""
-        return values.reshape(*values.shape[:-1], self.model.classes, -1).sum(-2)
+        """Add up the latent classes and the substates on the last axis."""
+        of_state = self.model.state_of
+        return np.stack([values[..., of_state == k].sum(-1) for k in range(of_state.max() + 1)], -1)

@@ -1,17 +1,23 @@
 """Drawing the paths of many subjects, one jump at a time."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmarkov.data.covariates import Covariates, every_cycle
+from jaxmarkov.data.histories import Histories
+from jaxmarkov.errors import InputError
+
 
 class Paths(NamedTuple):
-    """The state at each scheduled row, and every jump with the scheduled row that it follows."""
+    """The state at each scheduled row, and every jump with the row that it follows and its ends."""
 
     states: np.ndarray
     jump_row: np.ndarray
     jump_time: np.ndarray
     jump_state: np.ndarray
+    jump_origin: np.ndarray
 
 
 def draw(probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -50,12 +56,44 @@ def draw_paths(
         limit = np.minimum(time[row + 1], edges[interval])
         jumped = np.floor(stay) < limit - now
         now = np.where(jumped, now + 1 + np.where(jumped, stay, 0).astype(int), limit)
-        state[jumped] = draw(moves[jumped], rng)
-        jumps.append((row[jumped], now[jumped], state[jumped]))
+        origins, state[jumped] = state[jumped], draw(moves[jumped], rng)
+        jumps.append((row[jumped], now[jumped], state[jumped], origins))
         row = row + (now == time[row + 1])
         states[row[now == time[row]]] = state[now == time[row]]
     return Paths(
-        states, *(np.concatenate([np.zeros(0, int), *(j[k] for j in jumps)]) for k in range(3))
+        states, *(np.concatenate([np.zeros(0, int), *(j[k] for j in jumps)]) for k in range(4))
+    )
+
+
+def walk(
+    chain: Callable[[np.ndarray], np.ndarray],
+    state_of: np.ndarray,
+    cuts: tuple[int, ...],
+    planned: tuple[Histories, Covariates],
+    initial: np.ndarray,
+    rng: np.random.Generator,
+) -> Paths:
+    """Paths through planned rows, with any clocks running. A jump between substates is not listed.
+
+    Args:
+        chain: From a design to the matrices (intervals, patterns, n, n).
+        state_of: (n,) the state that each of the chain's states is in.
+    """
+    rows, covariates = planned
+    source, since = every_cycle(rows.first, rows.time * bool(covariates.design.ticking))
+    covariates = covariates.later(covariates.pattern[source], since)
+    if not ((matrices := chain(covariates.values)) >= 0).all():
+        _, pattern, state, _ = np.argwhere(~(matrices >= 0))[0]
+        raise InputError(
+            f"{rows.place(source[(covariates.pattern == pattern).argmax()])} has covariates at "
+            f"which the moves out of state {state_of[state] + 1} add up to more than 1. Use the "
+            "logit link there."
+        )
+    schedule = rows.first[source] & (since == 0), rows.time[source] + since, covariates.pattern
+    paths = draw_paths(matrices, np.array(cuts, int), schedule, initial, rng)
+    seen = state_of[paths.jump_state] != state_of[paths.jump_origin]
+    return Paths(
+        paths.states[since == 0], source[paths.jump_row[seen]], *(part[seen] for part in paths[2:])
     )
 
 

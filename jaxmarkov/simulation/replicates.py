@@ -1,6 +1,7 @@
 """Cohorts simulated from a fit under the real one's follow-up, for parametric bootstraps."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.cohort.product_limit import product_limit
 from jaxmarkov.errors import InputError
 from jaxmarkov.model.spec import Model
-from jaxmarkov.simulation.paths import draw, draw_paths, observed_rows
+from jaxmarkov.simulation.paths import draw, observed_rows, walk
 
 
 def _planned_ends(cohort: Cohort, rng: np.random.Generator) -> np.ndarray:
@@ -56,19 +57,23 @@ def replicate(cohort: Cohort, model: Model, point: np.ndarray, rng: np.random.Ge
         )
     source, time = _schedule(cohort, rng)
     planned = replace(rows.take(source), time=time)
-    pattern = cohort.covariates.pattern[source]
-    design, size, initial = cohort.covariates.values, len(model.states), rows.state[rows.first]
+    covariates = cohort.covariates.later(
+        cohort.covariates.pattern[source], time - rows.time[source]
+    )
+    initial = model.entering.argmax(1)[rows.state[rows.first]]
     if model.classes > 1:
-        initial = initial + size * draw(
-            model.class_shares(point, design)[pattern[planned.first]], rng
-        )
-    schedule, cuts = (planned.first, time, pattern), np.array(model.cuts, int)
-    paths = draw_paths(model.chain(point, design), cuts, schedule, initial, rng)
-    recorded, absorbing = np.tile([cohort.exact | cohort.changes, model.absorbing], model.classes)
+        shares = model.class_shares(point, covariates.values)[covariates.pattern[planned.first]]
+        initial = initial + len(model.parent) * draw(shares, rng)
+    paths = walk(
+        partial(model.chain, point), model.state_of, model.cuts, (planned, covariates), initial, rng
+    )
+    recorded, absorbing = np.stack([cohort.exact | cohort.changes, model.absorbing])[
+        :, model.state_of
+    ]
     row, time, state = observed_rows(paths, planned.first, time, recorded, absorbing)
-    histories = replace(planned.take(row), time=time, state=state % size)
+    histories = replace(planned.take(row), time=time, state=model.state_of[state])
     kept = ~(histories.first & histories.last)
-    covariates = replace(cohort.covariates, pattern=pattern[row][kept])
+    covariates = covariates.later(covariates.pattern[row][kept], (time - planned.time[row])[kept])
     return replace(
         cohort, histories=histories.take(kept), covariates=covariates, scale=cohort.standardisation
     )

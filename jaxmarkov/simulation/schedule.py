@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmarkov.data.clocks import clock_rates, with_clocks
 from jaxmarkov.data.columns import fold
 from jaxmarkov.data.covariates import Covariates, filled_in, read_covariates
-from jaxmarkov.data.design import Design, formula_variables
+from jaxmarkov.data.design import formula_variables
 from jaxmarkov.data.histories import Histories
 from jaxmarkov.data.labels import split_list
 from jaxmarkov.data.record_options import RecordOptions
@@ -19,6 +20,7 @@ from jaxmarkov.data.record_sources import MAX_ROWS, as_pandas
 from jaxmarkov.data.records import read_histories
 from jaxmarkov.data.sources import is_frame
 from jaxmarkov.errors import InputError
+from jaxmarkov.model.spec import Model
 from jaxmarkov.runtime.effort import whole_option
 
 if TYPE_CHECKING:
@@ -38,16 +40,27 @@ class Schedule:
         """Records at some of the rows, with their subjects and covariates."""
         import pandas as pd
 
-        source, ids = self.rows.row[row], self.rows.ids
-        frame = pd.DataFrame({"subject": ids.values[ids.codes[source]], "time": time, **columns})
+        source, ids, since = self.rows.row[row], self.rows.ids, time - self.rows.time[row]
+        frame = pd.DataFrame(
+            {
+                "subject": ids.values[ids.codes[source]],
+                "time": self.rows.given_time[row] + since,
+                **columns,
+            }
+        )
         for name, (values, levels) in self.variables.items():
-            own = values[source]
+            column = values[source] + self.rows.clocks.get(name, 0) * since
             if fold(name) != "time":
-                frame[name] = own if levels is None else np.array(levels, object)[own.astype(int)]
+                frame[name] = (
+                    column if levels is None else np.array(levels, object)[column.astype(int)]
+                )
         for name in () if self.given is None else self.given.columns:
-            if fold(str(name)) not in ("subject", "time") and name not in columns:
-                own = self.given[name].iloc[self.rows.table.numbers[source] - 1].array
-                frame[name] = frame[name] if name in frame and own.isna().any() else own
+            if fold(str(name)) not in ("subject", "time") and name not in (
+                *columns,
+                *self.rows.clocks,
+            ):
+                column = self.given[name].iloc[self.rows.table.numbers[source] - 1].array
+                frame[name] = frame[name] if name in frame and column.isna().any() else column
         return frame
 
 
@@ -80,7 +93,8 @@ def read_schedule(
     subjects: int | None,
     profile: Mapping[str, Any],
     formula: str,
-    design: Design | None,
+    model: Model | None,
+    clock: object = None,
 ) -> Schedule:
     """A table of subjects, times in cycles and covariates; or one list of times for everyone."""
     if not is_table(visits):
@@ -96,8 +110,21 @@ def read_schedule(
         raise InputError("The table of visits already names the subjects. Drop --subjects.")
     options: RecordOptions = {}
     given = None if isinstance(visits, str | os.PathLike) else as_pandas(visits)
-    columns = formula_variables(formula) if formula else []
-    rows = read_histories(visits, options, columns=columns, with_states=False)
+    design, timescale = (None, None) if model is None else (model.design, model.timescale)
+    clocks = {
+        "clock": design.clocks if design else clock,
+        "cut_clock": timescale and timescale.clock,
+    }
+    columns = [
+        *(design.variables if design else formula_variables(formula) if formula else ()),
+        *clock_rates(clocks),
+    ]
+    rows = with_clocks(
+        read_histories(visits, options, columns=columns, with_states=False), clocks, timescale
+    )
     rows = rows.take(rows.first | (np.diff(rows.time, prepend=0) > 0))
-    rows, variables = filled_in(rows, formula, drop_incomplete=False, design=design)
+    background = design.background if design else None
+    rows, variables = filled_in(
+        rows, formula, drop_incomplete=False, design=design, background=background
+    )
     return Schedule(rows, read_covariates(rows, formula, variables, design), variables, given)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,8 +19,8 @@ from jaxmarkov.model.spec import Model
 from jaxmarkov.results.fit import Fit
 from jaxmarkov.results.scenario import complete_profile
 from jaxmarkov.runtime.effort import one_of, whole_option
-from jaxmarkov.simulation.paths import draw, draw_paths, observed_rows
-from jaxmarkov.simulation.schedule import Schedule, is_table, read_schedule
+from jaxmarkov.simulation.paths import draw, observed_rows, walk
+from jaxmarkov.simulation.schedule import is_table, read_schedule
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,6 +40,7 @@ def simulate(
     cuts: Sequence[int] = (),
     coefficients: Any = None,
     link: str = "logit",
+    clock: Any = None,
 ) -> pd.DataFrame:
     """Simulate a row for each visit, until a subject is absorbed. Times are in cycles.
 
@@ -56,6 +58,7 @@ def simulate(
         coefficients: With given matrices, which then hold at all covariates zero,
             ``{"well:ill": {"age": 0.02}}``, or a list with one such mapping for each interval.
         link: How those coefficients act.
+        clock: With given matrices, the covariates that advance, as in ``"age=1/12"``.
 
     >>> simulate([[0, 1], [0, 1]], [0, 5], subjects=1, exact="2").to_numpy().tolist()
     [[1, 0, '1'], [1, 1, '2']]
@@ -64,14 +67,17 @@ def simulate(
     if profile is not None and is_table(visits):
         raise InputError("The table of visits holds the covariates. Drop --profile.")
     if isinstance(model, Fit):
-        if states is not None or len(cuts) or coefficients is not None:
-            raise InputError("A fit has its own states, cuts and coefficients. Leave them out.")
+        if states is not None or len(cuts) or coefficients is not None or clock:
+            raise InputError(
+                "A fit has its own states, cuts, coefficients and clocks. Leave them out."
+            )
         spec, point = model._model, model._estimate.point
         given = {} if is_table(visits) else complete_profile(spec, profile)
-        schedule = read_schedule(visits, subjects, given, spec.design.formula, spec.design)
+        schedule = read_schedule(visits, subjects, given, spec.design.formula, spec)
         design, labels, cuts = schedule.covariates.values, spec.states, spec.cuts
-        matrices, shares = spec.chain(point, design), spec.class_shares(point, design)
-        start = spec.initial(point, design)
+        chain, shares = partial(spec.chain, point), spec.class_shares(point, design)
+        start, state_of, entering = spec.initial(point, design), spec.state_of, spec.entering
+        absorbing = spec.absorbing
         observed = observed or getattr(model, "observed", None)
         exact = [s for s in getattr(model, "exact", ()) if s in labels] if exact is None else exact
     else:
@@ -80,35 +86,31 @@ def simulate(
         )
         terms = dict.fromkeys(term for each in effects for move in each.values() for term in move)
         formula = " + ".join(dict.fromkeys(term.partition("[")[0] for term in terms))
-        schedule = read_schedule(visits, subjects, parse_values(profile, "profile"), formula, None)
-        matrices, labels = _given(model, states, cuts)
-        matrices = _with_effects(matrices, labels, effects, schedule, one_of("link", link, LINKS))
-        shares, start = (
-            np.ones((matrices.shape[1], 1)),
-            np.eye(len(labels))[[0] * matrices.shape[1]],
+        schedule = read_schedule(
+            visits, subjects, parse_values(profile, "profile"), formula, None, clock
         )
+        (matrices, labels), count = _given(model, states, cuts), len(schedule.covariates.values)
+        columns, link = schedule.covariates.design.columns, one_of("link", link, LINKS)
+        chain = partial(_with_effects, matrices, labels, effects, columns, link)
+        state_of, entering, shares = (
+            np.arange(len(labels)),
+            np.eye(len(labels)),
+            np.ones((count, 1)),
+        )
+        start, absorbing = entering[[0] * count], (np.diagonal(matrices, 0, 1, 2) == 1).all(0)
     if from_state is not None:
         start = np.broadcast_to(parse_distribution(from_state, labels, "--from-state"), start.shape)
-    rows, pattern, classes = schedule.rows, schedule.covariates.pattern, shares.shape[1]
-    if not (matrices >= 0).all():
-        _, bad, state, _ = np.argwhere(~(matrices >= 0))[0]
-        raise InputError(
-            f"{rows.place(int((pattern == bad).argmax()))} has covariates at which the "
-            "moves out of "
-            f'"{labels[state % len(labels)]}" add up to more than 1. Use the logit link there.'
-        )
-    joint = (shares[:, :, None] * start[:, None]).reshape(len(start), -1)
-    initial = draw(joint[pattern[rows.first]], rng)
-    paths = draw_paths(
-        matrices, np.array(cuts, int), (rows.first, rows.time, pattern), initial, rng
-    )
+    rows, covariates = schedule.rows, schedule.covariates
+    joint = (shares[:, :, None] * (start @ entering)[:, None]).reshape(len(start), -1)
+    initial = draw(joint[covariates.pattern[rows.first]], rng)
+    paths = walk(chain, state_of, tuple(cuts), (rows, covariates), initial, rng)
     changes = one_of("--observed", observed or "visits", OBSERVED) == "changes"
-    recorded = np.tile(state_mask(exact, labels, "--exact") | changes, classes)
-    absorbing = (np.diagonal(matrices, axis1=2, axis2=3) == 1).all((0, 1))
-    row, time, state = observed_rows(paths, rows.first, rows.time, recorded, absorbing)
-    if isinstance(model, Fit):
-        return schedule.frame(row, time, **_shown(spec, point, design, pattern[row], state, rng))
-    return schedule.frame(row, time, state=np.array(labels, object)[state])
+    recorded = (state_mask(exact, labels, "--exact") | changes)[state_of]
+    row, time, state = observed_rows(paths, rows.first, rows.time, recorded, absorbing[state_of])
+    if not isinstance(model, Fit):
+        return schedule.frame(row, time, state=np.array(labels, object)[state])
+    seen = covariates.later(covariates.pattern[row], time - rows.time[row])
+    return schedule.frame(row, time, **_shown(spec, point, seen.values, seen.pattern, state, rng))
 
 
 def _shown(
@@ -120,7 +122,8 @@ def _shown(
     rng: np.random.Generator,
 ) -> dict[str, np.ndarray]:
     """The columns that simulated rows show, given their patterns and states."""
-    (latent, state), names = np.divmod(state, len(model.states)), np.array(model.states, object)
+    latent, state = state // len(model.parent), model.state_of[state]
+    names = np.array(model.states, object)
     ended = ~model.living[state]
     columns = {"state": np.where(ended | (not model.outcomes), names[state], "")}
     for number, (outcome, column) in enumerate(
@@ -158,10 +161,15 @@ def _given(model: Any, states: Any, cuts: Sequence[int]) -> tuple[np.ndarray, tu
 
 
 def _with_effects(
-    matrices: np.ndarray, labels: tuple[str, ...], effects: list[Any], schedule: Schedule, link: str
+    matrices: np.ndarray,
+    labels: tuple[str, ...],
+    effects: list[Any],
+    columns: tuple[str, ...],
+    link: str,
+    design: np.ndarray,
 ) -> np.ndarray:
     """(intervals, patterns, S, S)."""
-    columns, stay = schedule.covariates.design.columns, np.eye(len(labels), dtype=bool)
+    stay = np.eye(len(labels), dtype=bool)
     if len(effects) not in (1, len(matrices)):
         raise InputError(
             f"coefficients has {len(effects)} entries. Give 1, or one for each interval."
@@ -179,5 +187,5 @@ def _with_effects(
     given, function = matrices.transpose(1, 2, 0)[..., None], link_named(link)
     reference, free = stay[..., None, None], given > 0
     baseline = function.effects(np.where(free, given, 1), reference & free)
-    shifts = np.einsum("lijk,mk->ijlm", slopes, schedule.covariates.values)
+    shifts = np.einsum("lijk,mk->ijlm", slopes, design)
     return np.asarray(function.shares(baseline + shifts, free, reference)).transpose(2, 3, 0, 1)

@@ -35,9 +35,14 @@ BASE = {
     "simulate": "cuts.fit --visits 0,3,6 --subjects 30",
 }
 CLASSES = "--classes 2"
+AGEING = "--clock age=1 --covariates age+treated"
+BACKGROUND = "--clock age --cycle-length 1y --background life.csv"
+DATED = "--time date --date-order dmy --cycle 1d"
+LIFE_TABLE = "--measure life-table"
 SAVED_FITS = {
     "plain.fit": ("piecewise", ""),
     "cuts.fit": ("piecewise", "--covariates treated"),
+    "ageing.fit": ("panel", AGEING),
     "classes.fit": ("hmm", CLASSES),
     "draws.fit": ("counts", "--bootstrap 8"),
 }
@@ -151,6 +156,31 @@ ROWS = [
     idle("--share treated@well:dead,ill:dead"),
     reads("--drop-incomplete", "--covariates partial"),
     idle("--drop-incomplete"),
+    # Age and time.
+    changes("--clock age=1", "--covariates age"),
+    idle("--clock age=1"),
+    refused("--clock age=0"),
+    changes("--birth-date born", f"{DATED} --covariates age"),
+    refused("--birth-date born", "--cycle-length 1y"),
+    changes("--cycle-length 1m"),
+    refused("--cycle-length 12"),
+    changes("--background life.csv", f"{AGEING} --cycle-length 1y"),
+    refused("--background life.csv", words="--clock"),
+    changes("--background-columns age=years", f"{BACKGROUND} --clock age,years"),
+    idle("--background-columns age=years"),
+    refused("--background-state ill", BACKGROUND),
+    idle("--background-state dead"),
+    changes("--substates ill=2"),
+    refused("--substates dead=2"),
+    changes("--cut-clock age", "--clock age=1 --at 3"),
+    idle("--cut-clock age", "--clock age=1 --at= --cuts 0"),
+    *(
+        changes(option, f"{context} {LIFE_TABLE}", on=on)
+        for option in ("--ages 4", "--strata treated", "--closing-age 20", "--prevalence period")
+        for context, on in ((AGEING, RECORDS), ("ageing.fit", SAVED))
+    ),
+    refused("--ages 4", on=FITS, words="--clock"),
+    *map(idle, ("--strata treated", "--closing-age 20", "--prevalence period")),
     # Cuts.
     changes("--at 3"),
     changes("--cuts 1", "--at="),
@@ -322,6 +352,9 @@ def write_inputs():
         truth=state.where(subject % 4 == 0),
         date=(time + 1).map("{:02}/01/2020".format),
         other_subject=subject + 1000 * (time > 3) * (subject % 2) * (state != "dead"),
+        age=subject % 2 + time,
+        years=subject % 5 + time,
+        born=(subject % 9 + 1).map("{:02}/01/1950".format),
         gap=(time > 0) * 1,
         other_time=time * 2,
         other_state=state.mask((time == 0) & (subject < 9), "well"),
@@ -330,6 +363,7 @@ def write_inputs():
     )
     visits.to_csv("visits.csv", index=False)
     visits.drop(columns="state").to_csv("marker.csv", index=False)
+    pd.DataFrame({"age": range(12), "qx": np.arange(12) / 100}).to_csv("life.csv")
     last = visits.groupby("subject").last()
     wide = visits.pivot(index="subject", columns="time", values="state").add_prefix("w")
     wide.assign(end=last.time, died=(last.state == "dead") * 1).to_csv("wide.csv")

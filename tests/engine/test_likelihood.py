@@ -51,6 +51,19 @@ def test_derivatives_equal_finite_differences(seed):
     assert_same(case.evaluated(), case.evaluated(shortcuts=False))
 
 
+def test_a_zero_that_rules_out_a_latent_class_keeps_its_derivatives():
+    options = PLAIN | {"classes": 2}
+    case = Case.of(options, random_records(0, options, 30))
+    stay, move = case.model.transitions.entries[0, 0, :2]
+    found = []
+    for share in (0, 1e-10):
+        case.points[stay, 0] += case.points[move, 0] - share
+        case.points[move, 0] = share
+        found.append(case.derivatives())
+    for at_zero, nearby in zip(*found, strict=True):
+        np.testing.assert_allclose(at_zero, nearby, rtol=1e-5, atol=1e-5)
+
+
 @pytest.mark.parametrize("seed", SEEDS[:16])
 def test_the_pass_in_logarithms_changes_nothing(seed, monkeypatch):
     case, scaled_pass = random_case(seed), passes.scaled_pass

@@ -55,3 +55,13 @@ def test_cuts(reference, capsys, first):
             "cuts"
         ]
     )
+
+
+@pytest.mark.parametrize("name", ["clock", "hidden clock", "hidden cut", "substates"])
+@pytest.mark.usefixtures("this_process")
+def test_composed(reference, capsys, name):
+    (case,) = (
+        c for c in json.loads((reference / "composed.json").read_text()) if c["name"] == name
+    )
+    fit = run(reference, capsys, case)
+    assert fit["log_likelihood"] == pytest.approx(case["log_likelihood"], abs=1e-3)

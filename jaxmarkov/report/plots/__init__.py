@@ -9,6 +9,7 @@ from jaxmarkov.report.plots.curves import (
     survival,
 )
 from jaxmarkov.report.plots.diagram import diagram
+from jaxmarkov.report.plots.lives import exit_hazards, life_table
 from jaxmarkov.report.plots.search import distances, gradients, maxima, ranks
 
 __all__ = [
@@ -17,7 +18,9 @@ __all__ = [
     "cut_surface",
     "diagram",
     "distances",
+    "exit_hazards",
     "gradients",
+    "life_table",
     "maxima",
     "occupancy",
     "prevalence",

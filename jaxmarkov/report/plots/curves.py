@@ -9,7 +9,9 @@ from jaxmarkov.checks.result import FitChecks
 from jaxmarkov.errors import InputError
 from jaxmarkov.report.plots.style import colour, legend, literal, prepared
 
-_TIME = "Cycle"
+
+def _axis(unit: str) -> str:
+    return "Cycle" if unit == "cycles" else unit.capitalize()
 
 
 def _mark_cuts(ax: Axes, cuts: Any) -> None:
@@ -29,15 +31,22 @@ def occupancy(
     fit: Any, ax: Axes | None = None, *, horizon: int | None = None, **options: Any
 ) -> Axes:
     """The probability of each state over time, with bands. ``options`` go to ``fit.occupancy``."""
-    ax = prepared(ax, _TIME, "Probability of the state")
-    options = {"start": fit._model.earliest} | options
+    scale = fit._model.timescale
+    ax = prepared(
+        ax,
+        literal(scale.clock).capitalize() if scale.clock else _axis(scale.unit),
+        "Probability of the state",
+    )
+    options = {"start": 0 if scale.clock else fit._model.earliest} | options
     frame = fit.occupancy(default_horizon(fit) if horizon is None else horizon, **options)
+    frame["time"] = scale.origin + scale.rate * frame["time"]
     for k, (state, rows) in enumerate(frame.groupby("state", sort=False)):
         ax.plot(rows["time"], rows["estimate"], label=literal(state), **colour(k, line=True))
         ax.fill_between(
             rows["time"], rows["lower"], rows["upper"], alpha=0.2, linewidth=0, **colour(k)
         )
-    _mark_cuts(ax, fit._model.cuts)
+    _mark_cuts(ax, [scale.origin + scale.rate * cut for cut in fit._model.cuts])
+    ax.ticklabel_format(useOffset=False)
     ax.set_ylim(0, 1.02)
     return legend(ax)
 
@@ -64,7 +73,7 @@ def _against_data(checks: FitChecks, ax: Axes, observed: str, fitted: str, name:
 
 def survival(checks: FitChecks, ax: Axes | None = None) -> Axes:
     """The model's survival against Kaplan-Meier and its 95% band, by group."""
-    ax = prepared(ax, _TIME, "Survival")
+    ax = prepared(ax, _axis(checks._unit), "Survival")
     for k, curve in enumerate(checks.survival):
         ax.fill_between(
             curve.times, curve.lower, curve.upper, step="post", alpha=0.15, linewidth=0, **colour(k)
@@ -75,7 +84,7 @@ def survival(checks: FitChecks, ax: Axes | None = None) -> Axes:
 
 def cumulative_hazard(checks: FitChecks, ax: Axes | None = None) -> Axes:
     """The model's cumulative hazard against Nelson-Aalen, with the cuts marked."""
-    ax = prepared(ax, _TIME, "Cumulative hazard")
+    ax = prepared(ax, _axis(checks._unit), "Cumulative hazard")
     return _against_data(checks, ax, "cumulative_hazard", "model_cumulative_hazard", "Nelson-Aalen")
 
 
@@ -83,7 +92,10 @@ def prevalence(checks: FitChecks, ax: Axes | None = None) -> Axes:
     """The observed share in each state (solid) against the expected (dashed)."""
     if checks.prevalence is None:
         raise InputError("Hidden states have no observed prevalence. Plot the fit's occupancy.")
-    ax, shares = prepared(ax, _TIME, "Share: observed, and expected (dashed)"), checks.prevalence
+    ax, shares = (
+        prepared(ax, _axis(checks._unit), "Share: observed, and expected (dashed)"),
+        checks.prevalence,
+    )
     for k, state in enumerate(checks.states):
         ax.step(
             shares.times,
@@ -103,17 +115,19 @@ def cut_profiles(fit: Any, ax: Axes | None = None) -> Axes:
     """The best log-likelihood with each cut at each time."""
     if not fit.cut_profiles:
         raise InputError("This fit estimated no cuts, so they have no profile. Fit with --cuts 1.")
-    ax = prepared(ax, "Cycle of the cut", "Profile log-likelihood")
+    scale = fit._model.timescale
+    axis = literal(scale.clock).capitalize() if scale.clock else "Cycle"
+    ax = prepared(ax, f"{axis} of the cut", "Profile log-likelihood")
     for k, (cut, profile) in enumerate(zip(fit.cuts, fit.cut_profiles, strict=True)):
         shown = np.isfinite(profile.log_likelihoods)
         ax.plot(
-            profile.times[shown],
+            scale.origin + scale.rate * profile.times[shown],
             profile.log_likelihoods[shown],
-            label=f"cut {k + 1}: {cut}",
+            label=literal(f"cut {k + 1}: {scale.describe(cut)}"),
             **colour(k, line=True),
         )
-        ax.plot(cut, fit.log_likelihood, "o", **colour(k))
-    ax.ticklabel_format(axis="y", useOffset=False)
+        ax.plot(scale.origin + scale.rate * cut, fit.log_likelihood, "o", **colour(k))
+    ax.ticklabel_format(useOffset=False)
     return legend(ax)
 
 

@@ -1,0 +1,61 @@
+"""What the fitted data covered, for starting a prediction and for warning of one beyond them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxmarkov.model.rows import with_intercept
+
+# The ridge on standardised slopes, which only matters where a state is all but absent.
+_RIDGE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """Ranges are the least and the greatest value.
+
+    Attributes:
+        entry_times: The range of the times of first rows.
+        follow_up: The longest history in cycles, and ``last_time`` the latest time.
+        ranges: That of each numeric variable.
+        at_entry: For each clock, its least, mean and greatest value at first rows.
+        first_states: (1 + terms, S) a multinomial logit of the first state on the standardised
+            design, if states are recorded.
+        prevalence: The same for the state of the living at any row.
+    """
+
+    entry_times: tuple[int, ...]
+    follow_up: int
+    last_time: int
+    ranges: dict[str, tuple[float, ...]]
+    at_entry: dict[str, tuple[float, ...]]
+    first_states: np.ndarray | None = None
+    prevalence: np.ndarray | None = None
+
+
+def shares_at(coefficients: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """(patterns, S) under a multinomial logit."""
+    effects = with_intercept(design) @ coefficients
+    odds = np.exp(effects - effects.max(1, keepdims=True))
+    return np.asarray(odds / odds.sum(1, keepdims=True))
+
+
+def fit_shares(counts: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """The coefficients for counts (patterns, S). A state that is never seen gets no share."""
+    used, seen = counts.any(1), np.asarray(counts.any(0))
+    counts, design, rows = counts[used][:, seen], design[used], with_intercept(design[used])
+    fitted = np.zeros((rows.shape[1], seen.sum()))
+    fitted[0], ridge = np.log(counts.sum(0)), np.r_[1e-9, np.full(design.shape[1], _RIDGE)]
+    # Each state takes its own Newton step, at half length so that together they cannot overshoot.
+    for _ in range(200):
+        shares = shares_at(fitted, design)
+        expected = shares * counts.sum(1, keepdims=True)
+        gradient = rows.T @ (counts - expected) - ridge[:, None] * fitted
+        bends = (rows.T * (expected * (1 - shares)).T[:, None]) @ rows + np.diag(ridge + 1e-6)
+        step = np.linalg.solve(bends, gradient.T[..., None])[..., 0].T / 2
+        fitted += step / max(np.abs(step).max(), 1)
+        if (step * gradient).sum() < 1e-9:
+            break
+    coefficients = np.zeros((rows.shape[1], len(seen)))
+    coefficients[0], coefficients[:, seen] = -1e6, fitted
+    return coefficients
