@@ -28,7 +28,7 @@ def idle_option_notices(given: Options, fit: RecordFit, request: CutRequest) -> 
     idle = [name for name in model.design.clocks if name not in model.design.ticking]
     idle = [name for name in idle if name != model.timescale.clock or not has_cuts]
     return [
-        f"The clock {name} is in no formula, so no risk changes with it. Add it to --covariates."
+        f"--clock {name} is in no formula, so no risk changes with it. Add it to --covariates."
         for name in idle
     ] + [
         f"--{name.replace('_', '-')} has no effect, because {reason}."

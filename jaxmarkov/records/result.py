@@ -37,7 +37,8 @@ _KEYS = {
     "one matrix": "transition_matrix modes starts failed",
     "panel": "oscillates steady_fit",
     "cuts": "cuts transition_matrices cuts_estimated exhaustive min_length cut_profiles "
-    "cut_surface cut_intervals cut_clock cut_values cut_test candidates reference",
+    "cut_surface cut_intervals cut_test candidates reference",
+    "cut clock": "cut_clock cut_values",
     "substates": "substates substate_matrices",
     "classes": "class_shares class_matrices other_coefficients",
     "hidden": "initial observed_states emission_matrix emission emissions window candidates",
@@ -186,6 +187,7 @@ class RecordFit(Fit):
             *["cuts"] * self.has_intervals,
             *["classes"] * (self._model.classes > 1),
         ]
+        features += ["cut clock"] * bool(self.has_intervals and self.cut_clock)
         features += ["substates"] * bool(self._model.substates)
         absent = set(" ".join(_KEYS.values()).split())
         absent -= {key for feature in features for key in _KEYS[feature].split()}

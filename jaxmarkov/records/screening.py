@@ -51,7 +51,9 @@ def _in_stretches(cohort: Cohort, model: Model) -> Cohort:
     rows, living = cohort.histories, np.ix_(model.living, model.living)
     forgets = cohort.structure.reachable(len(model.states))[living].all() and model.classes == 1
     is_long = len(rows) > 5 * _ROWS_IN_A_STRETCH * rows.first.sum()
-    if not (is_long and forgets and model.opening is not None and model.opening.room.any()):
+    if model.substates or not (
+        is_long and forgets and model.opening is not None and model.opening.room.any()
+    ):
         return cohort
     begins = rows.first | ((np.arange(len(rows)) % _ROWS_IN_A_STRETCH == 0) & ~rows.last)
     return replace(cohort, histories=replace(rows, subject=begins.cumsum()))

@@ -103,7 +103,7 @@ def _search(fit: Any) -> list[str]:
         )
         how = found if fit.cuts_estimated else "fixed in advance"
         sentences.append(
-            f"The matrix changed at {cuts}, which were {how}."
+            f"The matrix changed at {'cycles ' * (not fit.cut_clock)}{cuts}, which were {how}."
             if fit.cuts
             else "The matrix did not change with time."
         )

@@ -8,6 +8,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from jaxmarkov.data.clocks import FOLLOW_UP
+from jaxmarkov.data.cycles import MAX_CYCLES
 from jaxmarkov.data.distributions import parse_distribution, parse_values
 from jaxmarkov.data.record_options import entries
 from jaxmarkov.errors import InputError, notice
@@ -313,9 +314,13 @@ class Scenario:
         return interval * len(self.design) + np.searchsorted(self.changes, times, "right")
 
     def steps_until_constant(self, cuts: np.ndarray) -> int:
-        return (
-            max(int(cuts.max(initial=0)), int(self.changes.max(initial=0)), self.start) - self.start
-        )
+        last = max(int(cuts.max(initial=0)), int(self.changes.max(initial=0)), self.start)
+        if last - self.start > MAX_CYCLES:
+            raise InputError(
+                f"The last cut is more than {MAX_CYCLES:,} cycles after time {self.start}. Give a "
+                f"later --start, such as {self.model.earliest}."
+            )
+        return last - self.start
 
     def by_state(self, values: np.ndarray) -> np.ndarray:
         """Add up the latent classes and the substates on the last axis."""

@@ -38,7 +38,7 @@ CLASSES = "--classes 2"
 AGEING = "--clock age=1 --covariates age+treated"
 BACKGROUND = "--clock age --cycle-length 1y --background life.csv"
 DATED = "--time date --date-order dmy --cycle 1d"
-LIFE_TABLE = "--measure life-table"
+LIFE_TABLE = "--measure life-table --closing-age 30"
 SAVED_FITS = {
     "plain.fit": ("piecewise", ""),
     "cuts.fit": ("piecewise", "--covariates treated"),
@@ -161,7 +161,7 @@ ROWS = [
     idle("--clock age=1"),
     refused("--clock age=0"),
     changes("--birth-date born", f"{DATED} --covariates age"),
-    refused("--birth-date born", "--cycle-length 1y"),
+    refused("--birth-date born", "--cycle-length 1y --date-order dmy"),
     changes("--cycle-length 1m"),
     refused("--cycle-length 12"),
     changes("--background life.csv", f"{AGEING} --cycle-length 1y"),
@@ -252,7 +252,9 @@ ROWS = [
     refused("--path 2:treated=1 --path 2:treated=0", TIME),
     refused("--path 2:age=60", TIME, on=FITS),
     changes("--start 3", CURVE),
-    idle("--start 3", TIME, on="counts panel hmm"),
+    idle("--start 3", TIME, on="counts"),
+    changes("--start 3", TIME, on="panel hmm"),
+    idle("--start 3", f"{TIME} --from-state ill", on="panel hmm"),
     refused("--start -1", TIME),
     changes("--from-state ill", TIME, on=f"{FITS} {SAVED}"),
     idle("--from-state ill", "--measure probabilities", on=f"{FITS} {SAVED}"),

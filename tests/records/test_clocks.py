@@ -59,7 +59,10 @@ def padded(rows):
         (jm.fit_panel, {"covariates": "bs(age, knots=[70], lower_bound=50, upper_bound=95)"}),
         (jm.fit_panel, {"covariates": "age * sex", "exact": "dead"}),
         (jm.fit_panel, {"covariates": "age", "link": "scaled"}),
-        (jm.fit_panel, {"covariates": "age", "substates": "disabled=2"}),
+        (
+            jm.fit_panel,
+            {"covariates": "", "move_covariates": "healthy:dead=age", "substates": "disabled=2"},
+        ),
         (jm.fit_piecewise, {"at": 5, "observed": "visits"}),
         (jm.fit_hmm, {"covariates": "age", "misclassify": "healthy:disabled"}),
     ],

@@ -36,7 +36,7 @@ def test_the_fit_recovers_its_cuts_and_coefficient(relapse_fit):
         assert abs(c.estimate + 0.7 * (c.to == "ill")) < 3.5 * c.standard_error
 
 
-@pytest.mark.filterwarnings("ignore:--from-state has no effect")
+@pytest.mark.filterwarnings("ignore:--from-state has no effect", "ignore:These figures run beyond")
 def test_each_measure_equals_its_sum(relapse_fit, steps):
     course, stay = trace(steps), np.eye(3)
     alive, stopped = course[:, :2].sum(1), trace(np.where([[0], [1], [0]], stay, steps))[:, 1]
