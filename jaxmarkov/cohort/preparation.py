@@ -107,13 +107,22 @@ class Cohort:
         histories = self.histories.take(rows)
         return replace(self, histories=histories, covariates=covariates, scale=self.standardisation)
 
+    @property
+    def keeps_covariates(self) -> np.ndarray:
+        """Whether each row has the covariates of the one before it, but for the clocks."""
+        design, pattern = self.covariates.design, self.covariates.pattern
+        if not design.clocks:
+            return np.asarray(pattern == np.roll(pattern, 1))
+        kept = np.ones(len(pattern), bool)
+        for name, values in self.covariates.frame.items():
+            if name not in design.clocks:
+                kept &= values[pattern] == np.roll(values[pattern], 1)
+        return kept
+
     def without_idle_rows(self) -> Self:
         """Less the rows that show nothing and change no covariate, so that gaps join up."""
-        rows, (design, pattern) = self.histories, (self.covariates.design, self.covariates.pattern)
-        idle = ~(self.is_observed | rows.first | rows.last | self.changes)
-        for name, values in self.covariates.frame.items() if idle.any() else ():
-            if name not in design.clocks:
-                idle &= values[pattern] == np.roll(values[pattern], 1)
+        rows = self.histories
+        idle = ~(self.is_observed | rows.first | rows.last | self.changes) & self.keeps_covariates
         return self.take(~idle) if idle.any() else self
 
     def without_covariates(self) -> Self:

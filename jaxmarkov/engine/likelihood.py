@@ -56,33 +56,39 @@ class Likelihood:
     Attributes:
         pool: The map from subjects to the units that are weighted, if they are not the same.
         design: Every pattern of covariates, at each of which a constrained link must hold.
-        is_separable: Whether each unit has one pattern of covariates.
+        steady_terms: The columns of the design that are constant within each unit.
     """
 
     model: Model
     batches: list[Batch]
     pool: Pool | None
     design: np.ndarray
-    is_separable: bool = False
+    steady_terms: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, cohort: Cohort, model: Model, **how: bool) -> "Likelihood":
         """The keywords turn the shortcuts or compiling on or off, and change no result."""
         design = cohort.design
         cohort = cohort.without_idle_rows() if how.get("shortcuts", True) else cohort
-        rows, pattern = cohort.histories, cohort.covariates.pattern
+        rows = cohort.histories
         is_paired = (
             model.observation is None
             and model.classes == 1
             and rows.known.all()
             and not model.substates
         )
-        is_constant = (rows.first | rows.last | (pattern == np.roll(pattern, 1))).all()
+        is_constant = is_paired or (rows.first | rows.last | cohort.keeps_covariates).all()
         batches, pool = cohort_batches(cohort, model, **how)
+        # A column's name holds the name of every variable in it.
+        steady = tuple(
+            term
+            for term, name in enumerate(model.design.columns)
+            if is_constant and not any(clock in name for clock in model.design.ticking)
+        )
         if not model.design.ticking:
-            return cls(model, batches, pool, design, bool(is_paired or is_constant))
+            return cls(model, batches, pool, design, steady)
         designs = [batch.operators.design for batch in batches if model.transitions.is_constrained]
-        return cls(model, batches, pool, np.vstack([design, *designs]))
+        return cls(model, batches, pool, np.vstack([design, *designs]), steady)
 
     @cached_property
     def work(self) -> float:
@@ -103,7 +109,7 @@ class Likelihood:
         return np.bincount(unit, weights[subject] * count, self.batches[-1].weighted.stop)
 
     def _in_batch(
-        self, batch: Batch, points: Tensor, weights: Tensor, terms: int
+        self, batch: Batch, points: Tensor, weights: Tensor, terms: tuple[int, ...]
     ) -> tuple[Tensor, Tensor]:
         model, design, rest = self.model, batch.operators.design, 0
         table, to_predictors = batch.operators.at(model, points)
@@ -113,13 +119,13 @@ class Likelihood:
         total, for_table, for_points = scorer.weighted(weights)
         predictors, to_point = to_predictors(for_table), model.transitions.to_point
         gradients = [to_point(predictors, design, len(points)) + for_points + rest]
-        for term in range(terms):
+        for term in terms:
             scaled = predictors.imag * design[:, term, None]
             gradients.append(1j * to_point(scaled, design, len(points)))
         return constant(total if value is None else value), namespace(points).stack(gradients)
 
     def _evaluate(
-        self, points: Tensor, weights: Tensor, barrier: float, terms: int = 0
+        self, points: Tensor, weights: Tensor, barrier: float, terms: tuple[int, ...] = ()
     ) -> tuple[Tensor, Tensor]:
         xp, count = namespace(points), points.shape[1]
         if self.model.classes > 1:
@@ -153,21 +159,21 @@ class Likelihood:
     ) -> tuple[np.float64, np.ndarray, np.ndarray]:
         """The value, gradient and Hessian at one point.
 
-        A column of the Hessian is the change in the gradient along one entry. Where each unit has
-        one pattern of covariates, a coefficient moves each pattern as its intercept does, times
-        the covariate, so the intercept's pass gives the columns of all its coefficients too.
+        A column of the Hessian is the change in the gradient along one entry. Where a covariate
+        is constant within each unit, its coefficient moves a unit as the intercept does, times the
+        covariate, so the intercept's pass gives that coefficient's column too.
         """
         rows, size = self.model.transitions, len(point)
         places = rows.places[rows.places[..., 0] >= 0]
-        is_shared = self.is_separable and rows.link is not None and not rows.is_constrained
-        slots = places[:, 1:] if is_shared else places[:, :0]
+        terms = self.steady_terms if rows.link is not None and not rows.is_constrained else ()
+        slots = places[:, 1 + np.array(terms, int)]
         direct, hessian = np.setdiff1d(np.arange(size), slots), np.zeros((size + 1, size + 1))
         slots_of = dict(zip(places[:, 0].tolist(), slots, strict=True))
         width = int(np.clip(0.06 / self.work, self.width, 256))
         for first in range(0, len(direct), width):
             columns = direct[first : first + width]
             points = point[:, None] + 1j * _STEP * (np.arange(size)[:, None] == columns)
-            values, gradients = self._evaluate(points, weights, barrier, slots.shape[1])
+            values, gradients = self._evaluate(points, weights, barrier, terms)
             hessian[:size, columns] = gradients[0].imag / _STEP
             for column, change in zip(columns, gradients[1:].imag.T / _STEP, strict=True):
                 if column in slots_of:

@@ -64,7 +64,10 @@ def screening_sample(cohort: Cohort, model: Model, seed: int) -> tuple[Cohort, f
     cohort = _in_stretches(cohort, model)
     rows = cohort.histories
     lengths = np.bincount(rows.owner, cohort.is_observed | rows.first)
-    wanted = np.clip(lengths.sum() // 25, _LEAST_ROWS, _MOST_ROWS)
+    # With a clock a row costs as much as all the cycles before it.
+    wanted = np.clip(lengths.sum() // 25, _LEAST_ROWS, _MOST_ROWS) / (
+        1 + bool(model.design.ticking)
+    )
     fraction = wanted / lengths.sum()
     if fraction > 0.5 or fraction * len(lengths) < 50:
         return None

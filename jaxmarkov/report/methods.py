@@ -7,6 +7,7 @@ from jaxmarkov.counts.grid_result import GridFit
 from jaxmarkov.counts.result import CountFit
 from jaxmarkov.model.links import link_named
 from jaxmarkov.records.result import HiddenFit, PiecewiseFit, RecordFit
+from jaxmarkov.records.summary import cut_names
 
 
 def _data(fit: Any) -> list[str]:
@@ -95,7 +96,7 @@ def _time(fit: Any) -> list[str]:
 def _search(fit: Any) -> list[str]:
     sentences = []
     if isinstance(fit, RecordFit) and fit.has_intervals:
-        cuts = ", ".join(map(fit._model.timescale.describe, fit.cuts))
+        cuts = "cycles " * (not fit.cut_clock) + cut_names(fit._model.timescale, fit.cuts)
         search = "an exhaustive search" if fit.exhaustive else "a search that was not exhaustive"
         found = (
             f"found by {search} with intervals of at least {fit.min_length} cycles; standard "
@@ -103,7 +104,7 @@ def _search(fit: Any) -> list[str]:
         )
         how = found if fit.cuts_estimated else "fixed in advance"
         sentences.append(
-            f"The matrix changed at {'cycles ' * (not fit.cut_clock)}{cuts}, which were {how}."
+            f"The matrix changed at {cuts}, which were {how}."
             if fit.cuts
             else "The matrix did not change with time."
         )

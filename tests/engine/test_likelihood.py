@@ -8,7 +8,7 @@ import jaxmarkov as jm
 from jaxmarkov.engine import batches, passes
 from jaxmarkov.engine import likelihood as likelihoods
 from jaxmarkov.records.decoding import Subjects
-from tests.engine.cases import EMISSIONS, Case, random_case, random_records
+from tests.engine.cases import EMISSIONS, Case, random_case, random_options, random_records
 from tests.engine.reference import histories
 from tests.oracle import STATES
 
@@ -173,3 +173,15 @@ def test_masks_formulas_and_sizes_share_their_programs(monkeypatch):
         assert len(compiled) == 1
     finally:
         jax.monitoring.unregister_event_duration_listener(count)
+
+
+@pytest.mark.parametrize("seed", SEEDS[:12])
+def test_derivatives_with_a_clock_equal_finite_differences(seed):
+    options = random_options(seed) | {"clock": "age=0.3", "covariates": "age * treated + dose"}
+    records = random_records(seed, options, 16)
+    case = Case.of(options, records.assign(age=records.subject % 3 + 0.3 * records.time), seed)
+    likelihood, point = case.likelihood(shortcuts=False), case.points[:, :1]
+    weights, moves = likelihood.pooled(case.weights)[:, None], 1e-6 * np.eye(len(point))
+    above, below = (likelihood.evaluate(point + move, weights, 0.0) for move in (moves, -moves))
+    for part, high, low in zip(case.derivatives()[1:], above, below, strict=True):
+        np.testing.assert_allclose(part, (high - low) / 2e-6, rtol=1e-5, atol=1e-5)
