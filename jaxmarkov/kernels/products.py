@@ -20,7 +20,7 @@ _RESCALED_EVERY = 4
 
 
 class _Factors(NamedTuple):
-    """The entries on one side of a level's products. Consecutive ones are read in place."""
+    """The entries on one side of a level's products. Evenly spaced ones are read in place."""
 
     entries: np.ndarray
     place: slice | np.ndarray | None
@@ -28,9 +28,12 @@ class _Factors(NamedTuple):
     @classmethod
     def of(cls, entries: np.ndarray) -> "_Factors":
         """The place is None if entries repeat, since their gradients must then be summed."""
-        if (np.diff(entries) == 1).all():
-            return cls(entries, slice(entries[0], entries[-1] + 1))
-        return cls(entries, entries if (np.diff(entries) > 0).all() else None)
+        steps = np.diff(entries)
+        if not (steps > 0).all():
+            return cls(entries, None)
+        stride = int(steps.max(initial=1))
+        is_even = (steps == stride).all()
+        return cls(entries, slice(entries[0], entries[-1] + 1, stride) if is_even else entries)
 
     def read(self, table: Tensor) -> Tensor:
         if isinstance(self.place, slice):

@@ -10,6 +10,7 @@ from itertools import count
 from typing import TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from jaxmarkov.kernels.arrays import Tensor
 
@@ -71,10 +72,19 @@ def _threads(process: int) -> ThreadPoolExecutor:
     )
 
 
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
 def in_threads(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
     """The results in order. Work that has not begun is dropped if the caller stops early."""
-    is_serial = len(items) == 1 or available_cores() == 1
-    return map(work, items) if is_serial else _threads(os.getpid()).map(work, items)
+    if len(items) == 1 or available_cores() == 1:
+        yield from map(work, items)
+        return
+    # The threads of the linear algebra library would spin on the cores that ours need.
+    with _libraries().limit(limits=1, user_api="blas"):
+        yield from _threads(os.getpid()).map(work, items)
 
 
 def _place() -> tuple[int, int]:
