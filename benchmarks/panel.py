@@ -13,7 +13,7 @@ from benchmarks.recording import cpu_time, save, time_once
 from benchmarks.simulated_cohorts import MOVES, panel, true_log_likelihood
 
 
-def beside_msm(subjects: int, covariates: str | None) -> dict:
+def beside_msm(subjects: int, covariates: str | None, *, alone: bool = False) -> dict:
     """One fit by each, from default starting values."""
     records = panel(subjects, covariates=bool(covariates))
 
@@ -32,6 +32,8 @@ def beside_msm(subjects: int, covariates: str | None) -> dict:
         "true_log_likelihood": true_log_likelihood(records),
     }
     print(row, flush=True)
+    if alone:
+        return row
     theirs = run_msm(records, rates=MOVES * 1.0, crude=True, covariates=covariates)
     return row | {"msm": theirs, "ratio": theirs["cpu_seconds"] / seconds}
 
@@ -48,12 +50,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["plain", "covariates", "large"])
     parser.add_argument("--subjects", type=int, default=50_000)
+    parser.add_argument("--alone", action="store_true", help="skip msm, which may take an hour")
     options = parser.parse_args()
     if options.part == "large":
         results = [from_csv(100_000), from_csv(1_000_000)]
     else:
-        results = [beside_msm(options.subjects, "sex + age" * (options.part != "plain") or None)]
-    save(f"panel_{options.part}", results)
+        results = [
+            beside_msm(
+                options.subjects,
+                "sex + age" * (options.part != "plain") or None,
+                alone=options.alone,
+            )
+        ]
+    save(f"panel_{options.part}" + "_alone" * options.alone, results)
     print(json.dumps(results, indent=1))
 
 

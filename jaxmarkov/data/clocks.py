@@ -68,9 +68,9 @@ class Timescale:
         ):
             # Calendar months differ in length, so the day of the month is kept.
             first = np.datetime64(round((self.origin - 1970) * YEAR), "D")
-            month = first.astype("M8[M]") + round(months) * time
+            month = first.astype("M8[M]") + np.timedelta64(round(months) * time, "M")
             day = month + (first - first.astype("M8[M]"))
-            return str(min(day, (month + 1).astype("M8[D]") - 1))
+            return str(min(day, (month + np.timedelta64(1, "M")) - np.timedelta64(1, "D")))
         if self.is_calendar:
             return str(np.datetime64(round((value - 1970) * YEAR), "D"))
         return round(value, 9)
