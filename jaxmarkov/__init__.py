@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from jaxmarkov.counts.grid_result import GridFit
     from jaxmarkov.counts.result import CountFit
     from jaxmarkov.counts.search_grid import search_grid
+    from jaxmarkov.decision.decide import decide
+    from jaxmarkov.decision.result import Decision
     from jaxmarkov.errors import InputError, NoticeWarning
     from jaxmarkov.io.saving import load
     from jaxmarkov.kernels.counts import count_log_likelihood
@@ -37,6 +39,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CountFit",
     "CustomEmission",
+    "Decision",
     "FitChecks",
     "GridFit",
     "HiddenFit",
@@ -50,6 +53,7 @@ __all__ = [
     "compare",
     "count_log_likelihood",
     "datasets",
+    "decide",
     "estimate_counts",
     "fit_counts",
     "fit_hmm",
@@ -82,6 +86,8 @@ _HOMES = {
     "checks.check_fit": ("check_fit",),
     "checks.result": ("FitChecks",),
     "simulation.simulate": ("simulate",),
+    "decision.decide": ("decide",),
+    "decision.result": ("Decision",),
     "errors": ("InputError", "NoticeWarning"),
     "results.comparison": ("compare", "likelihood_ratio_test"),
     "pure.estimator": ("estimate_counts",),

@@ -1,6 +1,8 @@
 """The exceptions and warnings of jaxmarkov."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -14,3 +16,24 @@ class NoticeWarning(UserWarning):
 def notice(text: str) -> None:
     """Warn of something that was assumed, or of an option that has no effect."""
     warnings.warn(text, NoticeWarning, stacklevel=4)
+
+
+@contextmanager
+def without_notices() -> Iterator[list[str]]:
+    """Hold back the notices of some work. The list has their texts once it ends."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", NoticeWarning)
+        yield texts
+    texts += dict.fromkeys(str(w.message) for w in caught if w.category is NoticeWarning)
+    for other in (w for w in caught if w.category is not NoticeWarning):
+        warnings.warn(other.message, stacklevel=3)
+
+
+@contextmanager
+def kept_notices() -> Iterator[list[str]]:
+    """Give the notices of some work when it ends, and keep their texts."""
+    with without_notices() as texts:
+        yield texts
+    for text in texts:
+        warnings.warn(text, NoticeWarning, stacklevel=4)

@@ -12,7 +12,7 @@ import jaxmarkov as jm
 from jaxmarkov.cli.main import application, main
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-BLOCK = re.compile(r"```(python|sh)\n(.*?)```", re.DOTALL)
+BLOCK = re.compile(r"```(python|sh|toml)\n(.*?)```", re.DOTALL)
 PAGES = [page for page in sorted(DOCS.glob("*.md")) if BLOCK.search(page.read_text())]
 
 
@@ -23,6 +23,8 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     for kind, code in BLOCK.findall(page.read_text()):
+        if kind == "toml":
+            Path(code.splitlines()[0].removeprefix("# ")).write_text(code)
         if kind == "python":
             exec(code, names)
         for line in code.replace("\\\n", " ").splitlines() if kind == "sh" else ():

@@ -94,7 +94,18 @@ class FitChecks(Record):
             "conservative p",
             "bootstrap p",
         )
-        return [Table(header, rows)] if rows else []
+        return [Table(header, rows), self._numbers_at_risk()] if rows else []
+
+    def _numbers_at_risk(self) -> Table:
+        every = np.unique(np.concatenate([curve.times for curve in self.survival]))
+        times = every[np.unique(np.linspace(0, len(every) - 1, _TIMES_SHOWN).round().astype(int))]
+        rows = [
+            (c.group, *(f"{c.at_risk[c.times == time].sum():,.0f}" for time in times))
+            for c in self.survival
+        ]
+        return Table(
+            ("group", *map(str, times)), rows, f"Numbers at risk, by the time in {self._unit}"
+        )
 
     def _prevalence_blocks(self) -> list[Block]:
         own, rows = self.prevalence, []

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -45,13 +45,17 @@ def check_destinations(inputs: Sequence[Path], **paths: Path | None) -> None:
             raise InputError(f"{path}: both {earlier} and {flag} name it. Give two paths.")
 
 
-def _check_draws(resampling: UncertaintyOptions, draws_output: bool, method: str | None) -> None:
+def _check_draws(
+    resampling: UncertaintyOptions, draws_output: bool, measures: MeasureOptions
+) -> None:
     """Refuse what needs draws that the fit will not have."""
     methods = {"bootstrap"} if resampling.bootstrap else set()
     methods |= {resampling.draws_from} if resampling.draws else set()
     if draws_output and not methods:
         raise InputError("--draws-output needs draws to write. Fit with --draws 1000.")
-    if method in {"bootstrap", "posterior"} - methods:
+    if measures.each_draw and not methods:
+        raise InputError("--each-draw needs draws. Fit with --draws 1000 or --bootstrap 1000.")
+    if (method := measures.method) in {"bootstrap", "posterior"} - methods:
         flag = "--bootstrap 1000" if method == "bootstrap" else "--draws 1000, from the posterior"
         raise InputError(f"--method {method} needs its draws. Fit with {flag}.")
 
@@ -63,6 +67,7 @@ class Delivery:
     options: OutputOptions
     measures: MeasureOptions
     resampling: UncertaintyOptions = UncertaintyOptions()
+    _frames: dict[Any, dict[str, Any]] = field(default_factory=dict)
 
     @classmethod
     def checked(
@@ -75,9 +80,9 @@ class Delivery:
     ) -> Delivery:
         """Refuse what cannot be delivered, and give notice of options that will have no effect."""
         named = {name: path for name, path in vars(options).items() if isinstance(path, Path)}
-        check_destinations(inputs, **named, **others)
+        check_destinations([*inputs, *measures.files()], **named, **others)
         measures.check([*named, *["intervals"] * bool(resampling.bootstrap)])
-        _check_draws(resampling, options.draws_output is not None, measures.method)
+        _check_draws(resampling, options.draws_output is not None, measures)
         return cls(options, measures, resampling)
 
     def check_model(
@@ -91,7 +96,7 @@ class Delivery:
 
     def describe(self, fit: Any, checks: Any = None, *, skip: str = "") -> dict[str, Any] | str:
         """The fit and its measures, as JSON values or as text less section ``skip``."""
-        frames = self.measures.frames(fit, intervals=fit.bootstrap is not None)
+        frames = self._frames[fit] = self.measures.frames(fit, intervals=fit.bootstrap is not None)
         if self.options.json:
             tables = {name: frame.to_dict("records") for name, frame in frames.items()}
             extra = {
@@ -106,10 +111,7 @@ class Delivery:
             return fit.to_dict() | {name: value for name, value in extra.items() if value}
         summary = fit.summary(notices=False)
         sections = [section for section in summary.sections if section.title != skip]
-        sections += [
-            self.measures.section(name, frame, fit._model.timescale.cycle_days)
-            for name, frame in frames.items()
-        ]
+        sections += self.measures.sections(frames, fit)
         return "\n\n".join(map(str, [Summary(summary.title, sections), *filter(None, [checks])]))
 
     def send(self, fit: Any, checks: Any = None, *, skip: str = "") -> int:
@@ -155,24 +157,29 @@ class Delivery:
         keywords = {"profile": self.measures.profile, "rescale": self.measures.rescale}
         if options.output is not None:
             frame, states = fit.matrix_frame(**keywords), fit._model.row_names
-            if len(frame) > len(states) ** 2:
-                export.write_rows(options.output, export.frame_rows(frame))
-            else:
+            rows = export.frame_rows(frame)
+            if len(frame) == len(states) ** 2:
                 matrix = frame["probability"].to_numpy().reshape(len(states), -1)
-                export.write_matrix(options.output, matrix, states)
+                rows = export.matrix_rows(matrix, states)
+            if export.is_workbook(options.output):
+                others = self.measures.sheets(self._frames.get(fit, {}))
+                export.write_sheets(options.output, {"Sheet": rows} | others)
+            else:
+                export.write_rows(options.output, rows)
         if options.draws_output is not None:
-            rows = export.frame_rows(fit.draw_matrices(**keywords))
-            export.write_rows(options.draws_output, rows)
+            draws = fit.draw_matrices(**keywords, profiles=self.measures.profiles or None)
+            export.write_rows(options.draws_output, export.frame_rows(draws))
 
     def _write_pictures(self, fit: Any, checks: Any) -> None:
         options, scenario = self.options, self.measures.keywords("plot", fit)
-        if (options.plot or options.report) and "life_table" in self.measures.names():
-            scenario["life_table"] = fit.life_table(**self.measures.keywords("life_table", fit))
+        frames = {k: v for k, v in self._frames.get(fit, {}).items() if k != "intervals"}
+        if frames:
+            scenario["tables"] = self.measures.titled(frames, fit)
         if options.plot is not None:
-            from jaxmarkov.checks.check_fit import can_be_checked, check_fit
             from jaxmarkov.report.figures import write_overview
+            from jaxmarkov.report.page import default_checks
 
-            checks = check_fit(fit) if checks is None and can_be_checked(fit) else checks
+            checks = default_checks(fit, scenario.get("versus")) if checks is None else checks
             write_overview(options.plot, fit, checks, **scenario)
         if options.report is not None:
             from jaxmarkov.report.page import write_report

@@ -140,10 +140,12 @@ class RecordCommand:
             check_destinations(inputs, **files)
             self._write_decoded(fit, files.pop("decode", None))
             checks = self._checks(fit)
-            replace(delivery, options=replace(self.out, **files)).write_files(fit, checks)
             for notice in fit.notices:
                 tell(f"Notice for {by}={printable(group)}", notice)
-            shown[group] = delivery.describe(fit, checks)
+            try:
+                shown[group] = delivery.describe(fit, checks)
+            finally:
+                replace(delivery, options=replace(self.out, **files)).write_files(fit, checks)
         converged = all(fit.converged for fit in fits.values())
         if self.out.json:
             keys = ("log_likelihood", "n_parameters", "aic")

@@ -39,6 +39,7 @@ COMMANDS = {
     "compare": "saved",
     "predict": "saved",
     "simulate": "saved",
+    "decide": "decide",
 }
 
 

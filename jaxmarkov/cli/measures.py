@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Group, Parameter
@@ -12,8 +13,9 @@ from jaxmarkov.cli.console import progress_bar, tell
 from jaxmarkov.cli.options import LABELS, as_flag, given
 from jaxmarkov.data.clocks import YEAR
 from jaxmarkov.data.distributions import parse_values
-from jaxmarkov.errors import InputError
-from jaxmarkov.summary import Section, frame_table
+from jaxmarkov.errors import InputError, kept_notices
+from jaxmarkov.report.export import Rows, frame_rows
+from jaxmarkov.summary import Section
 
 if TYPE_CHECKING:
     import numpy as np
@@ -49,12 +51,16 @@ _NEED_ABSORPTION = (
     "life_table",
 )
 _TIMES = ("time_in_state", "life_expectancy", "rewards")
+_LENGTHS = ("time_in_state", "life_expectancy", "mean_stay")
 _CURVES = (*MEASURES, "plot", "report")
 # What each option acts on: measures by their names, and other results by their flags.
 _ACTS_ON = {
     "horizon": tuple(name for name in _CURVES if name != "life_table"),
     **dict.fromkeys(("ages", "strata", "closing_age", "prevalence"), ("life_table",)),
     "profile": (*_CURVES, "rescale", "output", "draws_output"),
+    "profiles": (*_CURVES, "draws_output"),
+    **dict.fromkeys(("versus", "population"), _CURVES),
+    "each_draw": MEASURES,
     "path": (*_CURVES, "rescale"),
     "start": (*_CURVES, "rescale"),
     "from_state": _CURVES,
@@ -94,6 +100,16 @@ class MeasureOptions:
         How many cycles to look ahead. Totals default to for ever.
     profile
         Covariates: `age=60,sex=1`. Default: the mean or the commonest value.
+    profiles
+        Values of a covariate, each of which gets its own rows: `age=50,60`, or `sex` for all its
+        levels. Repeat it for a grid.
+    versus
+        The other side of a contrast: covariates such as `arm=0`, or an independent saved fit.
+    population
+        Average over the subjects in this file, at their first rows. `--profile` overrides the
+        covariates that it names.
+    each_draw
+        Give each measure for each of the fit's draws, in place of its interval.
     path
         A later change to them: `24:treated=1`. Repeatable.
     start
@@ -137,6 +153,10 @@ class MeasureOptions:
     measure: tuple[str, ...] = ()
     horizon: int | None = None
     profile: str | None = None
+    profiles: tuple[str, ...] = ()
+    versus: str | None = None
+    population: Path | None = None
+    each_draw: bool = False
     path: tuple[str, ...] = ()
     start: int = 0
     from_state: Annotated[str | None, LABELS] = None
@@ -155,6 +175,14 @@ class MeasureOptions:
     intervals: bool = False
     level: float = 0.95
     method: str | None = None
+
+    def files(self) -> list[Path]:
+        """The inputs that these options name."""
+        return [Path(name) for name in (self.population, self._other_fit) if name]
+
+    @property
+    def _other_fit(self) -> str | None:
+        return None if self.versus is None or "=" in self.versus else self.versus
 
     def names(self) -> list[str]:
         """The measures that were asked for, once it is known that they have what they need."""
@@ -240,9 +268,13 @@ class MeasureOptions:
         from jaxmarkov.data.labels import state_index
         from jaxmarkov.results.life_table import age_clock, strata_of
         from jaxmarkov.results.measures import living_states, reward_values
+        from jaxmarkov.results.profiles import listed_profiles
         from jaxmarkov.results.scenario import checked_class, path_changes
 
         profiles = [("--profile", parse_values(self.profile, "--profile"))]
+        if self._other_fit is None:
+            profiles.append(("--versus", parse_values(self.versus, "--versus")))
+        listed_profiles(self.profiles or None, design)
         profiles += [("--path", change) for change in path_changes(self.path, self.start).values()]
         for flag, profile in profiles:
             for name, value in profile.items():
@@ -261,7 +293,17 @@ class MeasureOptions:
 
     def keywords(self, result: str, fit: Any) -> dict[str, Any]:
         """The options that act on a result. The bootstrap is the default where a fit has one."""
-        options = ({"method": "bootstrap"} if fit.bootstrap else {}) | given(self)
+        options: dict[str, Any] = ({"method": "bootstrap"} if fit.bootstrap else {}) | given(self)
+        if self._other_fit is not None:
+            from jaxmarkov.io.saving import load
+
+            options["versus"] = load(self._other_fit)
+            if not options["versus"].converged:
+                tell("Notice", f"{self.versus} holds a fit that did not converge.")
+            if self.method is None and not options["versus"].bootstrap:
+                options.pop("method", None)
+        if self.each_draw and self.method is None and result in MEASURES:
+            options.pop("method", None)
         return {key: value for key, value in options.items() if result in _ACTS_ON.get(key, ())}
 
     def title(self, result: str) -> str:
@@ -276,28 +318,36 @@ class MeasureOptions:
             for option, text in adjustments.items()
             if getattr(self, option) and result in _ACTS_ON[option]
         ]
-        if self.horizon is not None and result in _TOTALS and result != "mean_stay":
-            words.insert(0, f"within {self.horizon:,} cycles")
         return ", ".join([result.replace("_", " ").capitalize(), *words])
 
-    def section(self, result: str, frame: pd.DataFrame, cycle_days: float | None) -> Section:
-        """A table under its heading, with its unit and the states that it starts from."""
-        facts, unit = [], frame.attrs.get("unit", "cycles")
-        if result in ("time_in_state", "life_expectancy", "mean_stay", "life_table"):
-            facts.append(f"In {unit}")
-            if cycle_days is not None and unit != "years":
-                frame = frame.assign(years=frame["estimate"] * cycle_days / YEAR)
-        elif {"time", "duration"} & set(frame):
-            facts.append(f"Times are in {unit}")
-        if (shares := frame.attrs.get("from_state")) and result != "mean_stay":
-            start = ", ".join(
-                f"{state} {share:.4g}" if share < 1 else state
-                for state, share in shares.items()
-                if share > 0
-            )
-            facts.append(f"starting from {start}" if facts else f"Starting from {start}")
-        table = replace(frame_table(frame), caption="; ".join(facts) or None)
-        return Section(self.title(result), [table])
+    def titled(self, frames: dict[str, pd.DataFrame], fit: Any) -> dict[str, pd.DataFrame]:
+        """The tables for a reader, by their headings. Lengths of time are also given in years."""
+        days, shown = fit._model.timescale.cycle_days, {}
+        for name, frame in frames.items():
+            shown[self.title(name)] = frame
+            if name in _LENGTHS and days and frame.attrs["unit"] != "years" and "estimate" in frame:
+                years = frame["estimate"] * days / YEAR
+                years = years.where(frame["quantity"] != "ratio") if "quantity" in frame else years
+                shown[self.title(name)] = frame.assign(years=years)
+        return shown
+
+    def sections(self, frames: dict[str, pd.DataFrame], fit: Any) -> list[Section]:
+        """Each table under its heading and what it is for."""
+        from jaxmarkov.results.captions import measure_section
+
+        return [measure_section(*titled) for titled in self.titled(frames, fit).items()]
+
+    def sheets(self, frames: dict[str, pd.DataFrame]) -> dict[str, Rows]:
+        """A sheet for each table, and a last one that says what they are for."""
+        from jaxmarkov.results.captions import facts_of
+
+        about: list[tuple[str, ...]] = [("sheet", "item", "value")]
+        for name, frame in frames.items():
+            facts = facts_of(frame.attrs) if "unit" in frame.attrs else []
+            notices = [("Notice", text) for text in frame.attrs.get("notices", ())]
+            about += [(name, *fact) for fact in [("Table", self.title(name)), *facts, *notices]]
+        sheets: dict[str, Rows] = {name: frame_rows(frame) for name, frame in frames.items()}
+        return sheets | ({"about": about} if frames else {})
 
     def frames(self, fit: Any, *, intervals: bool = False) -> dict[str, pd.DataFrame]:
         """Each table that was asked for, by name, with the parameters' if ``intervals`` is set."""
@@ -307,7 +357,9 @@ class MeasureOptions:
                 keywords = self.keywords("intervals", fit)
                 frames["intervals"] = fit.intervals(**keywords, progress=progress)
             for name in self.names():
-                frames[name] = getattr(fit, name)(**self.keywords(name, fit))
+                with kept_notices() as notices:
+                    frames[name] = getattr(fit, name)(**self.keywords(name, fit))
+                frames[name].attrs["notices"] = notices
             if self.rescale is not None:
                 import pandas as pd
 

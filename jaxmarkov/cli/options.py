@@ -135,7 +135,7 @@ class OutputOptions:
         Print one JSON object at full precision, in place of the summary.
     output
         Write the transition matrix, at `--profile` and `--rescale`, to this `.csv`, `.tsv`,
-        `.xlsx` or `.parquet` file.
+        `.xlsx` or `.parquet` file. A workbook also gets a sheet for each measure.
     draws_output
         Write the draws likewise, with a row for each probability.
     report

@@ -18,7 +18,7 @@ from jaxmarkov.cli.options import (
 from jaxmarkov.cli.process import configure_jax
 from jaxmarkov.cli.records import ColumnOptions
 from jaxmarkov.errors import InputError
-from jaxmarkov.report.export import as_csv, frame_rows, write_rows
+from jaxmarkov.report.export import as_csv, frame_rows, is_workbook, write_rows, write_sheets
 from jaxmarkov.runtime.effort import whole_option
 from jaxmarkov.summary import Facts, Section, frame_table
 
@@ -126,20 +126,23 @@ def predict(
         Add rows for these cycles after each subject's last: `6,12`.
     output
         Write the table to this `.csv`, `.tsv`, `.xlsx` or `.parquet` file, in place of printing it.
+        A workbook gets a sheet for each measure.
     json
         Print one JSON object.
     debug
         Show the traceback of an error.
     """
-    check_destinations([fit, *filter(None, [records])], output=output)
+    check_destinations([fit, *filter(None, [records]), *measures.files()], output=output)
     asked = len(measures.names()) + measures.intervals + (measures.rescale is not None)
     if bool(asked) == (records is not None) or (forecast and records is None):
         raise InputError(
             "Give either a --measure, as in --measure survival --horizon 60, or a file "
             "of records to decode."
         )
-    if output is not None and asked > 1:
-        raise InputError("--output holds one table. Ask for one measure, or use --json.")
+    if output is not None and asked > 1 and not is_workbook(output):
+        raise InputError(
+            "--output holds one table, unless it is a workbook. End its name in .xlsx."
+        )
     configure_jax()
     loaded = _load(fit)
     if records is None:
@@ -156,16 +159,14 @@ def predict(
         raise InputError(
             f"{fit} was fitted to counts, so it cannot read records. Give a --measure."
         )
-    if output is not None:
+    if output is not None and is_workbook(output) and records is None:
+        write_sheets(output, measures.sheets(frames))
+    elif output is not None:
         write_rows(output, frame_rows(*frames.values()))
     if json:
         show_json({name: frame.to_dict("records") for name, frame in frames.items()})
     elif output is None:
-        sections = (
-            measures.section(name, frames[name], loaded._model.timescale.cycle_days)
-            for name in frames
-        )
-        write("\n\n".join(section.to_text() for section in sections))
+        write("\n\n".join(section.to_text() for section in measures.sections(frames, loaded)))
     return 0
 
 

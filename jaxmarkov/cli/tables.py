@@ -21,7 +21,7 @@ class TableOptions:
     cycles
         Cycles between the two observations: `6`, `5/2`, or one for each table: `6,12`.
     example
-        Use a shipped table in place of a file: `hiv3`, `hiv4` or `hiv5`.
+        Use a shipped table in place of a file: `hiv3`, `hiv4`, `hiv5` or `chancellor`.
     probabilities
         The tables hold probabilities, not counts.
     sample_sizes

@@ -41,6 +41,10 @@ def _hazards(table: RecordTable, ages: np.ndarray) -> np.ndarray:
             "a column qx of yearly probabilities of death or mx of yearly rates."
         )
     values = table.read_numbers(table.column(name, "--background"))
+    if np.isnan(values).any():
+        raise InputError(
+            f'{table.place(int(np.isnan(values).argmax()))} has no "{name}". Fill it in.'
+        )
     if (wrong := ~((values >= 0) & (values <= (1 if name in _PROBABILITIES else 10)))).any():
         raise InputError(
             f'{table.place(int(wrong.argmax()))}: "{name}" is {values[wrong][0]:g}. Give it for '

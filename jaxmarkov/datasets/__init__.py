@@ -15,7 +15,7 @@ _FOLDER = Path(__file__).parent
 
 @dataclass(frozen=True)
 class Example:
-    """A table's file, the months between its observations, its moves and its source."""
+    """A table's file, the cycles between its observations, its moves and its source."""
 
     path: Path
     cycles: int
@@ -45,12 +45,19 @@ EXAMPLES: Mapping[str, Example] = MappingProxyType(
             "Six-month counts for the HIV model of Sendi and others, as Charitos and others "
             "report them. The labels A to E are ours; E is absorbing.",
         ),
+        "chancellor": Example(
+            _FOLDER / "chancellor.csv",
+            1,
+            "forward",
+            "Yearly counts from Chancellor and others (1997), as in Example 2.5 of Briggs, "
+            "Claxton and Sculpher (2006). The plan for them is in the .toml file beside the table.",
+        ),
     }
 )
 
 
 def example(name: str) -> Example:
-    """The shipped table with this name: "hiv3", "hiv4" or "hiv5"."""
+    """The shipped table with this name: "hiv3", "hiv4", "hiv5" or "chancellor"."""
     if name.lower() not in EXAMPLES:
         raise InputError(f'There is no example "{name}". Choose from {", ".join(EXAMPLES)}.')
     return EXAMPLES[name.lower()]

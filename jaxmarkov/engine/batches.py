@@ -68,10 +68,13 @@ class Batch:
         return self.operators.plan.size * len(self.operators.masks) ** 2 + self.reader.size
 
     @property
+    def is_compiled(self) -> bool:
+        return isinstance(self.reader, Histories) and self.reader.passes.is_compiled
+
+    @property
     def width(self) -> int:
         """How many points cost no more than one."""
-        is_compiled = isinstance(self.reader, Histories) and self.reader.passes.is_compiled
-        return self.reader.passes.width if is_compiled else 1  # type: ignore[union-attr]
+        return self.reader.passes.width if self.is_compiled else 1  # type: ignore[union-attr]
 
 
 def _parts(lengths: np.ndarray, keys: np.ndarray, most: float, most_keys: float) -> Iterator[slice]:

@@ -12,7 +12,7 @@ from jaxmarkov.engine.readers import Scorer, weighted_sum
 from jaxmarkov.kernels.arrays import Tensor, add_at, constant, exp, is_traced, look_up, namespace
 from jaxmarkov.kernels.logs import log_sum
 from jaxmarkov.model.spec import Model
-from jaxmarkov.runtime.workers import Progress, total_over
+from jaxmarkov.runtime.workers import Progress, in_threads, total_over
 
 # The complex step. Its square is lost in rounding, and its product with a derivative is not.
 _STEP = 1e-40
@@ -134,11 +134,17 @@ class Likelihood:
 
         def of_batch(batch: Batch) -> tuple[Tensor, Tensor]:
             width = max(_GROUP_NUMBERS // (batch.size * self.model.classes), batch.width)
-            parts, own = [], weights[batch.weighted]
-            with np.errstate(all="ignore"):
-                for group in (np.s_[:, k : k + width] for k in range(0, count, width)):
-                    chosen = own[group] if own.shape[1] > 1 else own
-                    parts.append(self._in_batch(batch, points[group], chosen, terms))
+            own, groups = weights[batch.weighted], range(0, count, width)
+
+            def of_group(first: int) -> tuple[Tensor, Tensor]:
+                group = np.s_[:, first : first + width]
+                chosen = own[group] if own.shape[1] > 1 else own
+                with np.errstate(all="ignore"):
+                    return self._in_batch(batch, points[group], chosen, terms)
+
+            # A lone batch leaves the other cores free for its groups of points.
+            is_shared = len(self.batches) == 1 and not is_traced(points)
+            parts = in_threads(of_group, groups) if is_shared else map(of_group, groups)
             values, gradients = zip(*parts, strict=True)
             return xp.concatenate(values), xp.concatenate(gradients, axis=-1)
 

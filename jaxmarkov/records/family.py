@@ -87,11 +87,11 @@ def resampled(rows: Histories, rng: np.random.Generator) -> np.ndarray:
 
 
 def cohort_problem(
-    cohort: Cohort, model: Model, coordinates: Coordinates, method: str = METHODS[0]
+    cohort: Cohort, model: Model, coordinates: Coordinates, method: str = METHODS[0], **how: bool
 ) -> Problem:
-    """The bootstrap resamples whole subjects."""
+    """The bootstrap resamples whole subjects. ``how`` goes to ``Likelihood.of``."""
     return Problem(
-        Likelihood.of(cohort, model),
+        Likelihood.of(cohort, model, **how),
         RefitData(cohort.histories.subject_weights, model.cuts),
         coordinates,
         lambda rng: RefitData(resampled(cohort.histories, rng), model.cuts),
@@ -241,7 +241,9 @@ class Family:
         cohort, model = self._cohort_of(member), problem.likelihood.model
         if (drawn := screening_sample(cohort, model, self.options["seed"])) is None:
             return None
-        small = cohort_problem(drawn[0], model, problem.coordinates, problem.method)
+        # A program that the whole cohort needs costs the sample nothing more.
+        how = {"is_compiled": True} if problem.likelihood.batches[0].is_compiled else {}
+        small = cohort_problem(drawn[0], model, problem.coordinates, problem.method, **how)
         # A sample's gradients are measured against its own counts.
         scale = problem.coordinates.scale * drawn[1]
         small = replace(small, coordinates=problem.coordinates._replace(scale=scale))

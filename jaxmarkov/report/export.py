@@ -6,7 +6,7 @@ import io
 import math
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -62,7 +62,7 @@ def check_format(path: Path, endings: Sequence[str], flag: str) -> None:
 
 def check_room(path: Path, rows: int) -> None:
     """Refuse a workbook for a table, heading included, that is longer than a sheet."""
-    if path.suffix.lower() == ".xlsx" and rows > _SHEET_ROWS:
+    if is_workbook(path) and rows > _SHEET_ROWS:
         raise InputError(
             f"{path}: the table has {rows:,} rows, and a sheet holds {_SHEET_ROWS:,}. End the name "
             "in .csv or .parquet."
@@ -94,14 +94,13 @@ def as_csv(rows: Rows, ending: str = "\r\n", delimiter: str = ",") -> str:
     return buffer.getvalue()
 
 
-def _as_workbook(rows: Rows) -> bytes:
+def _as_workbook(sheets: Mapping[str, Rows]) -> bytes:
     from openpyxl import Workbook
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
     book, buffer = Workbook(write_only=True), io.BytesIO()
-    sheet = book.create_sheet()
 
-    def as_cell(value: object) -> object:
+    def as_cell(sheet: Any, value: object) -> object:
         if isinstance(value, float) and math.isinf(value):
             value = str(value)
         if not isinstance(value, str):
@@ -111,8 +110,10 @@ def _as_workbook(rows: Rows) -> bytes:
         cell.data_type = "s"
         return cell
 
-    for row in rows:
-        sheet.append([as_cell(value) for value in row])
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append([as_cell(sheet, value) for value in row])
     book.save(buffer)
     return buffer.getvalue()
 
@@ -128,14 +129,26 @@ def _as_parquet(rows: Rows) -> bytes:
     return buffer.getvalue()
 
 
+def is_workbook(path: Path) -> bool:
+    return path.suffix.lower() == ".xlsx"
+
+
+def write_sheets(path: Path, sheets: Mapping[str, Rows]) -> None:
+    """Write a workbook. The titles are ours, so they are valid and short."""
+    tables = {title: list(rows) for title, rows in sheets.items()}
+    check_room(path, max(map(len, tables.values())))
+    content = _as_workbook(tables)
+    with tidy_stop():
+        write_file(path, content)
+
+
 def write_rows(path: Path, rows: Rows) -> None:
     """Write a heading and rows in one of the formats of ``TABLE_ENDINGS``; by default, as CSV."""
     ending = path.suffix.lower()
     if ending == ".xlsx":
-        rows = list(rows)
-        check_room(path, len(rows))
-        content = _as_workbook(rows)
-    elif ending == ".parquet":
+        write_sheets(path, {"Sheet": rows})
+        return
+    if ending == ".parquet":
         content = _as_parquet(rows)
     else:
         text = as_csv(rows, delimiter="\t" if ending == ".tsv" else ",")
@@ -146,10 +159,10 @@ def write_rows(path: Path, rows: Rows) -> None:
         write_file(path, content)
 
 
-def write_matrix(path: Path, matrix: Iterable[Iterable[float]], states: Sequence[str]) -> None:
-    """Write a labelled matrix."""
+def matrix_rows(matrix: Iterable[Iterable[float]], states: Sequence[str]) -> Rows:
+    """A labelled matrix."""
     rows = ([state, *map(float, row)] for state, row in zip(states, matrix, strict=True))
-    write_rows(path, [["", *states], *rows])
+    return [["", *states], *rows]
 
 
 def frame_rows(frame: Any) -> Rows:

@@ -1,7 +1,7 @@
 """The set of plots that suits each kind of fit, as one picture."""
 
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,8 +18,26 @@ Panel = tuple[str, Callable[[Axes], Axes]]
 """A title, and what draws under it."""
 
 
+def _of_tables(tables: Mapping[str, Any]) -> list[tuple[str, Any, Any]]:
+    """The measures that have curves. Occupancy is drawn in any case."""
+    chosen: list[tuple[str, Any, Any]] = []
+    for title, frame in tables.items():
+        if "estimate" in frame and "beyond_data" in frame:
+            chosen.append((title, plots.life_table, frame))
+        elif "estimate" in frame and "time" in frame and "state" not in frame:
+            chosen.append((title, plots.measure, frame))
+            if "quantity" in frame:
+                difference = partial(plots.measure, quantity="difference")
+                chosen.append((f"{title}: the difference", difference, frame))
+    return chosen
+
+
 def panels(
-    fit: Any, checks: FitChecks | None = None, *, life_table: Any = None, **scenario: Any
+    fit: Any,
+    checks: FitChecks | None = None,
+    *,
+    tables: Mapping[str, Any] | None = None,
+    **scenario: Any,
 ) -> list[Panel]:
     """The plots that this fit can draw. ``scenario`` goes to the plot of occupancy."""
     occupancy = ("State occupancy", partial(plots.occupancy, **scenario), fit)
@@ -33,7 +51,7 @@ def panels(
     else:
         chosen = [occupancy]
         chosen += [("Maxima found", plots.maxima, fit)] * (len(getattr(fit, "modes", ())) > 1)
-    chosen = [("Life table", plots.life_table, life_table)] * (life_table is not None) + chosen
+    chosen = [*_of_tables(tables or {}), *chosen]
     chosen += [("Hazards of exits", partial(plots.exit_hazards, **scenario), fit)] * bool(
         fit._model.substates
     )
@@ -43,7 +61,7 @@ def panels(
     chosen += [("Both cuts", plots.cut_surface, fit)] * bool(getattr(fit, "cut_surface", None))
     if checks is not None:
         chosen += [
-            ("Survival", plots.survival, checks),
+            ("Survival against the data", plots.survival, checks),
             ("Cumulative hazard", plots.cumulative_hazard, checks),
         ] * bool(checks.survival)
         chosen += [("Prevalence", plots.prevalence, checks)] * (checks.prevalence is not None)

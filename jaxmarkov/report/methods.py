@@ -8,6 +8,7 @@ from jaxmarkov.counts.result import CountFit
 from jaxmarkov.model.links import link_named
 from jaxmarkov.records.result import HiddenFit, PiecewiseFit, RecordFit
 from jaxmarkov.records.summary import cut_names
+from jaxmarkov.results.captions import readable_term
 
 
 def _data(fit: Any) -> list[str]:
@@ -43,7 +44,7 @@ def _data(fit: Any) -> list[str]:
     if not isinstance(fit, HiddenFit):
         sentences.append("The likelihood is conditional on each subject's first state.")
     if fit.link:
-        terms = ", ".join(dict.fromkeys(c.term for c in fit.coefficients))
+        terms = ", ".join(dict.fromkeys(readable_term(c.term) for c in fit.coefficients))
         sentences.append(f"Covariates ({terms}) acted through {link_named(fit.link).DESCRIPTION}.")
     return sentences
 

@@ -1,25 +1,46 @@
-"""One self-contained HTML page for a fit."""
+"""The report of a fit."""
 
-import base64
 import os
-import warnings
-from dataclasses import replace
+from collections.abc import Mapping
 from functools import partial
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-import jinja2
-
 from jaxmarkov.checks.check_fit import can_be_checked, check_fit
 from jaxmarkov.checks.result import FitChecks
-from jaxmarkov.errors import NoticeWarning
+from jaxmarkov.data.distributions import parse_values
+from jaxmarkov.decision.result import Decision
 from jaxmarkov.report import plots
+from jaxmarkov.report.decision_page import write_decision
 from jaxmarkov.report.export import PAGE_ENDINGS, check_format, check_output
-from jaxmarkov.report.figures import panels, picture
+from jaxmarkov.report.figures import panels
+from jaxmarkov.report.layout import write_page
 from jaxmarkov.report.methods import methods_paragraph
-from jaxmarkov.runtime.archive import write_file
+from jaxmarkov.results.captions import measure_section
+from jaxmarkov.results.fit import Fit
 from jaxmarkov.summary import Section, Summary, frame_table
+
+_TIMES_SHOWN = 10
+
+
+def _thinned(frame: Any) -> Any:
+    """A curve at some evenly spaced times and its last. The plot shows the rest."""
+    if "time" not in frame or (times := frame["time"].unique()).size <= 2 * _TIMES_SHOWN:
+        return frame
+    every = -(-(len(times) - 1) // _TIMES_SHOWN)
+    frame = frame[frame["time"].isin([*times[::every], times[-1]])]
+    note = f"The table has every {every} cycles. --output writes them all."
+    frame.attrs = frame.attrs | {"notices": [*frame.attrs.get("notices", ()), note]}
+    return frame
+
+
+def default_checks(fit: Any, versus: Any) -> FitChecks | None:
+    """The quick checks, within each arm if a contrast is between the levels of a covariate."""
+    if not can_be_checked(fit):
+        return None
+    compared = () if isinstance(versus, Fit) else parse_values(versus, "--versus")
+    arms = [name for name in compared if fit._model.design.choices(name)]
+    return check_fit(fit, group=fit.settings.get("group") or next(iter(arms), None))
 
 
 def write_report(
@@ -30,22 +51,26 @@ def write_report(
     profile: Any = None,
     level: float = 0.95,
     method: str = "likelihood",
-    life_table: Any = None,
+    tables: Mapping[str, Any] | None = None,
     **scenario: Any,
 ) -> None:
     """Write the data summary, estimates with intervals, plots, checks and methods of a fit.
 
     Args:
+        fit: A fit, or the result of :func:`decide`, for which the keywords are not needed.
         checks: From :func:`check_fit`. By default a fit to records gets the quick ones.
         profile: The covariates of the diagram and the curves.
         level: That of the intervals; ``method`` is as for ``fit.intervals``.
-        life_table: A frame from ``fit.life_table``, to include with its plot.
-        scenario: ``horizon``, ``path``, ``start``, ``from_state`` or ``latent_class``, for the
-            plot of occupancy.
+        tables: Frames of measures by their titles, to include with their plots.
+        scenario: ``horizon``, ``versus`` or another keyword of the measures, for the plot of
+            occupancy.
     """
     check_format(Path(path), PAGE_ENDINGS, "--report")
     check_output(Path(path), flag="--report")
-    checks = check_fit(fit) if checks is None and can_be_checked(fit) else checks
+    if isinstance(fit, Decision):
+        write_decision(fit, Path(path))
+        return
+    checks = default_checks(fit, scenario.get("versus")) if checks is None else checks
     summary = fit.summary(notices=False)
     is_timed = bool(fit._model.cuts) and fit._model.timescale.clock is None
     when = f" at time {scenario.get('start', 0)}" * is_timed
@@ -55,39 +80,31 @@ def write_report(
         *panels(
             fit,
             checks,
-            life_table=life_table,
+            tables=tables,
             profile=profile,
             level=level,
             method=method,
             **scenario,
         ),
     ]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", NoticeWarning)
-        pictures = [
-            (panel[0], base64.b64encode(picture([panel], "png", 150)).decode()) for panel in drawn
-        ]
-        intervals = frame_table(fit.intervals(level, method=method))
+    intervals = frame_table(fit.intervals(level, method=method))
     at_zero = " Probabilities are at all covariates zero." * bool(fit._model.design.columns)
     sections = [Section(f"With {100 * level:g}% intervals.{at_zero}".rstrip("."), [intervals])]
-    summaries = [Summary("The fit", summary.sections), Summary("Every parameter", sections)]
-    if life_table is not None:
-        caption = '"Beyond data" is the part lived after the oldest age seen, an extrapolation'
-        years = replace(frame_table(life_table), caption=caption)
-        summaries.insert(1, Summary("Life table", [Section("Years expected", [years])]))
-    template = jinja2.Environment(autoescape=True).from_string(
-        (files(__package__) / "page.html").read_text("utf-8")
-    )
-    page = template.render(
-        title=summary.title,
-        converged=fit.converged,
-        notices=list(
-            dict.fromkeys(
-                [*fit.notices, *(str(w.message) for w in caught if w.category is NoticeWarning)]
-            )
-        ),
+    results = [
+        measure_section(title, _thinned(frame), with_notices=True)
+        for title, frame in (tables or {}).items()
+    ]
+    write_page(
+        Path(path),
+        summary.title,
         methods=methods_paragraph(fit, level, method),
-        pictures=pictures,
-        summaries=summaries + ([] if checks is None else [checks.summary()]),
+        drawn=drawn,
+        summaries=[
+            *[Summary("Results", results)] * bool(results),
+            Summary("The fit", summary.sections),
+            *([] if checks is None else [checks.summary()]),
+            Summary("Every parameter", sections),
+        ],
+        notices=fit.notices,
+        converged=fit.converged,
     )
-    write_file(Path(path), page.encode())

@@ -1,5 +1,7 @@
 """Notices for a prediction that goes beyond the data."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxmarkov.data.background import beyond_the_table
@@ -38,6 +40,15 @@ def note_other_covariates(scenario: Scenario) -> None:
                     f"{name}={profile[name]:.6g} is outside the data, which run from {least:.6g} "
                     f"to {most:.6g}, so these figures are an extrapolation."
                 )
+
+
+def note_extreme_subjects(scenarios: Sequence[Scenario]) -> None:
+    """The same for those of a population who have the least and the most of each covariate."""
+    covered = scenarios[0].model.coverage
+    for name in covered.ranges if covered and len(scenarios) > 1 else ():
+        values = [scenario.profile[name] for scenario in scenarios]
+        for place in (np.argmin(values), np.argmax(values)):
+            note_other_covariates(scenarios[int(place)])
 
 
 def note_late_figures(course: Course, horizon: int | None) -> None:

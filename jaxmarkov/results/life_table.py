@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -13,11 +12,13 @@ import numpy as np
 from jaxmarkov.data.columns import fold
 from jaxmarkov.data.distributions import parse_values
 from jaxmarkov.data.labels import quote, split_list
-from jaxmarkov.errors import InputError, NoticeWarning, notice
+from jaxmarkov.errors import InputError, notice, without_notices
 from jaxmarkov.model.coverage import shares_at
 from jaxmarkov.model.spec import Model
 from jaxmarkov.results.course import Course
 from jaxmarkov.results.extrapolation import covered_cycles, note_other_covariates
+from jaxmarkov.results.profiles import listed_profiles
+from jaxmarkov.results.questions import Question, answer
 from jaxmarkov.results.scenario import Scenario, ScenarioOptions, checked_horizon, complete_profile
 from jaxmarkov.runtime.effort import one_of
 
@@ -82,25 +83,51 @@ def _population(scenario: Scenario, prevalence: str) -> Scenario:
     return replace(scenario, distribution=states, lead=None)
 
 
-def _years(
-    scenario: Scenario, horizon: int | None, half_cycle: bool
-) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    """Gives (points, population and starting states, living states and their total) cycles."""
-    living = ~scenario.model.absorbing
+def _years(course: Course, points: np.ndarray, horizon: int | None, half_cycle: bool) -> np.ndarray:
+    """(points, population and starting states, living states and their total)."""
+    scenario, model = course.scenario, course.scenario.model
+    living, rate = ~model.absorbing, model.design.clocks[age_clock(model.design.clocks)]
+    origins = [course.initial, *(scenario.initial(points, s) for s in np.eye(len(living))[living])]
+    times = [replace(course, initial=start).time(horizon, half_cycle) for start in origins]
+    years = rate * scenario.by_state(np.stack(times, axis=1))[..., living]
+    return np.concatenate([years, years.sum(-1, keepdims=True)], axis=-1)
 
-    def compute(points: np.ndarray, cuts: np.ndarray) -> np.ndarray:
-        course = Course.of(scenario, points, cuts)
-        origins = [
-            course.initial,
-            *(scenario.initial(points, row) for row in np.eye(len(living))[living]),
-        ]
-        times = np.stack(
-            [replace(course, initial=start).time(horizon, half_cycle) for start in origins], axis=1
-        )
-        times = scenario.by_state(times)[..., living]
-        return np.concatenate([times, times.sum(-1, keepdims=True)], axis=-1)
 
-    return compute
+def _beyond_data(
+    fit: Uncertain, scenario: Scenario, horizon: int | None, half_cycle: bool
+) -> np.ndarray:
+    """The part of each figure that is lived after the data end."""
+    point, covered = fit._estimate.point[None], covered_cycles(scenario)
+    course = Course.of(scenario, point, np.array([fit._model.cuts], int))
+    within = min((n for n in (covered, horizon) if n is not None), default=None)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        early, whole = (_years(course, point, steps, half_cycle) for steps in (within, horizon))
+        return np.asarray(np.nan_to_num(np.clip(1 - early / whole, 0, 1)).round(10).ravel())
+
+
+def _from_one_age(
+    fit: Uncertain, horizon: int | None, prevalence: str, half_cycle: bool, options: ScenarioOptions
+) -> pd.DataFrame:
+    import pandas as pd
+
+    beyond = []
+
+    def scenario_of(own_fit: Uncertain, own: ScenarioOptions) -> Scenario:
+        complete_profile(own_fit._model, own["profile"])
+        with without_notices():
+            scenario = Scenario.of(own_fit._model, own_fit._estimate.point, own, horizon)
+        note_other_covariates(scenario)
+        scenario = scenario if own.get("from_state") else _population(scenario, prevalence)
+        beyond.append(_beyond_data(own_fit, scenario, horizon, half_cycle))
+        return scenario
+
+    names = np.array(fit._model.states, object)[~fit._model.absorbing]
+    axes = [[POPULATION, *names], [*names, TOTAL]]
+    labels = pd.MultiIndex.from_product(axes, names=["from", "state"]).to_frame(False)
+    compute = partial(_years, horizon=horizon, half_cycle=half_cycle)
+    frame = answer(Question(scenario_of, compute, labels, "positive"), fit, options)
+    # Where a row stands for several subjects, it gets the largest of their parts.
+    return frame.assign(beyond_data=np.resize(np.max(beyond, axis=0), len(frame)))
 
 
 def _default_ages(model: Model, clock: str, closing_age: float | None) -> list[float]:
@@ -121,7 +148,7 @@ def life_table(
     """See :meth:`jaxmarkov.PanelFit.life_table`."""
     import pandas as pd
 
-    model, point, frames = fit._model, fit._estimate.point, []
+    model, frames = fit._model, []
     clock, groups = age_clock(model.design.clocks), strata_of(model.design, strata)
     rate, given = model.design.clocks[clock], parse_values(options.get("profile"), "--profile")
     ages = _default_ages(model, clock, closing_age) if ages is None else parse_ages(ages)
@@ -130,53 +157,22 @@ def life_table(
         raise InputError(f"--closing-age is {closing_age:g}. Give one above every age in --ages.")
     if replaced := sorted(given.keys() & {clock, *groups[0]}):
         notice(f"In the life table, --ages and --strata replace {quote(replaced)} of --profile.")
-    others = complete_profile(model, given | groups[0] | {clock: ages[0]})
-    names = np.array(model.states, object)[~model.absorbing]
-    for group, age in product(groups, ages):
-        horizon = (
-            None if closing_age is None else checked_horizon(round((closing_age - age) / rate))
-        )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NoticeWarning)
-            asked: ScenarioOptions = options | {"profile": others | group | {clock: age}}
-            scenario = Scenario.of(model, point, asked, horizon)
-        note_other_covariates(scenario)
-        scenario = scenario if options.get("from_state") else _population(scenario, prevalence)
-        how = options.get("level", 0.95), options.get("method", "likelihood")
-        with np.errstate(invalid="ignore", divide="ignore"):
-            found = fit._spread(_years(scenario, horizon, half_cycle), "positive", *how)
-            covered = covered_cycles(scenario)
-            within = (
-                horizon
-                if covered is None
-                else covered
-                if horizon is None
-                else min(covered, horizon)
-            )
-            early = _years(scenario, within, half_cycle)(point[None], np.array([model.cuts], int))[
-                0
-            ]
-            beyond = np.clip(1 - early / found.estimate, 0, 1).round(10)
-        axes = [[POPULATION, *names], [*names, TOTAL]]
-        frame = pd.MultiIndex.from_product(axes, names=["from", "state"]).to_frame(False)
-        columns = {name: rate * part.ravel() for name, part in found._asdict().items()}
-        labels = pd.DataFrame(group | {clock: age}, frame.index)
-        frames.append(
-            pd.concat(
-                [labels, frame.assign(**columns, beyond_data=np.nan_to_num(beyond).ravel())], axis=1
-            )
-        )
-    table = pd.concat(frames, ignore_index=True)
-    for name in (*groups[0], clock):
-        if table[name].dtype == float and (table[name] % 1 == 0).all():
-            table[name] = table[name].astype(int)
+    given = {name: value for name, value in given.items() if name not in replaced}
+    listed = listed_profiles(options.get("profiles"), model.design)
+    for profile, group, age in product(listed, groups, ages):
+        steps = None if closing_age is None else checked_horizon(round((closing_age - age) / rate))
+        if both := sorted(profile.keys() & {clock, *group}):
+            raise InputError(f"--profiles gives {quote(both)}, as do --ages or --strata. Keep one.")
+        own = options | {"profile": given, "profiles": [profile | group | {clock: age}]}
+        frames.append(_from_one_age(fit, steps, prevalence, half_cycle, own))
+    table, about = pd.concat(frames, ignore_index=True), frames[0].attrs
     share = table["beyond_data"][table["state"] == TOTAL].max()
     if model.coverage is not None and share > 0.01:
         notice(
             f"The data end at {clock} {model.coverage.ranges[clock][1]:.6g}. Up to {share:.0%} of "
             "a total lies past the data, where it rests on the model alone: see beyond_data."
         )
-    if np.isinf(table["estimate"]).any():
-        notice("Absorption is not certain, so some of these are infinite. Give a --closing-age.")
-    table.attrs |= {"unit": "years", "clock": clock, "strata": list(groups[0])}
+    table.attrs = {key: about[key] for key in ("profile", "versus", "population") if key in about}
+    table.attrs |= {"unit": "years", "closing_age": closing_age}
+    table.attrs |= {"clock": clock, "strata": [*listed[0], *groups[0]]}
     return table

@@ -9,21 +9,25 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import numpy as np
 
-from jaxmarkov.data.distributions import state_values
+from jaxmarkov.data.distributions import parse_values, state_values
 from jaxmarkov.data.labels import state_index
 from jaxmarkov.errors import InputError, notice
 from jaxmarkov.results import life_table
 from jaxmarkov.results.course import Course, discount_factor
 from jaxmarkov.results.extrapolation import note_late_figures, note_other_covariates
+from jaxmarkov.results.profiles import listed_profiles
+from jaxmarkov.results.questions import Question, answer, held_draws
 from jaxmarkov.results.rescaling import cycle_ratio, rescaled
 from jaxmarkov.results.scenario import (
     Scenario,
     ScenarioOptions,
     checked_horizon,
+    describe_profile,
 )
 from jaxmarkov.results.uncertain import Uncertain
 from jaxmarkov.runtime.effort import whole_option
@@ -53,6 +57,15 @@ def _note_every_origin(name: str, options: ScenarioOptions) -> None:
         notice(f"--from-state has no effect on {name}, which has a row for each starting state.")
 
 
+def _discounted(frame: pd.DataFrame, rate: float, cycles: float) -> pd.DataFrame:
+    frame.attrs["discount"] = rate, cycles
+    return frame
+
+
+def _hazards(alive: np.ndarray) -> np.ndarray:
+    return np.maximum(1 - alive[:, 1:] / alive[:, :-1], 0)
+
+
 def _conditional(course: Course, points: np.ndarray, steps: int) -> np.ndarray:
     """(points, S, S) the state after some steps, from each state."""
     scenario = course.scenario
@@ -72,36 +85,28 @@ class Measures(Uncertain):
         bounds: str,
         horizon: int | None,
         options: ScenarioOptions,
+        finish: Callable[[np.ndarray], np.ndarray] = np.asarray,
     ) -> pd.DataFrame:
+        """See :class:`Question` for ``compute`` and ``finish``."""
         import pandas as pd
 
-        scenario = Scenario.of(self._model, self._estimate.point, options, horizon)
-        self._note_unused(scenario, horizon, "time" in axes, options)
-        course = Course.of(scenario, self._estimate.point[None], np.array([self._model.cuts], int))
-        if not np.isfinite(course.initial).all():
-            raise InputError(
-                f"By this fit nobody is alive at time {scenario.start}. Give an earlier --start, "
-                "or a --from-state."
-            )
-        note_other_covariates(scenario)
-        note_late_figures(course, horizon)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            found = self._spread(
-                lambda points, cuts: compute(Course.of(scenario, points, cuts), points),
-                bounds,
-                options.get("level", 0.95),
-                options.get("method", "likelihood"),
-            )
-        if "time" in axes:
-            axes = axes | {"time": scenario.start + np.asarray(axes["time"])}
-        if np.isinf(found.estimate).any():
-            notice("Absorption is not certain, so some of these are infinite. Give a horizon.")
+        def scenario_of(fit: Uncertain, own: ScenarioOptions) -> Scenario:
+            point, cuts = fit._estimate.point, np.array([fit._model.cuts], int)
+            scenario = Scenario.of(fit._model, point, own, horizon)
+            self._note_unused(scenario, horizon, "time" in axes, own)
+            course = Course.of(scenario, point[None], cuts)
+            if not np.isfinite(course.initial).all():
+                raise InputError(
+                    f"By this fit nobody is alive at time {scenario.start}. Give an earlier "
+                    "--start, or a --from-state."
+                )
+            note_other_covariates(scenario)
+            note_late_figures(course, horizon)
+            return scenario
+
         labels = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(False)
-        frame = labels.assign(**{name: part.ravel() for name, part in found._asdict().items()})
-        frame.attrs["unit"] = self._model.timescale.unit
-        if "from" not in axes:
-            shares = scenario.by_state(course.initial)[0].tolist()
-            frame.attrs["from_state"] = dict(zip(self._model.states, shares, strict=True))
+        frame = answer(Question(scenario_of, compute, labels, bounds, finish), self, options)
+        frame.attrs["horizon"] = horizon
         return frame
 
     def _note_unused(
@@ -134,10 +139,6 @@ class Measures(Uncertain):
     def _among_survivors(self, probabilities: np.ndarray) -> np.ndarray:
         return probabilities * self._living() / (probabilities @ self._living())[..., None]
 
-    def _hazard(self, course: Course, horizon: int) -> np.ndarray:
-        alive = self._alive(course, horizon)
-        return np.maximum(1 - alive[:, 1:] / alive[:, :-1], 0)
-
     def probabilities(
         self, horizon: int = 1, *, given_survival: bool = False, **options: Unpack[ScenarioOptions]
     ) -> pd.DataFrame:
@@ -145,17 +146,17 @@ class Measures(Uncertain):
         steps, states = checked_horizon(horizon), self._model.states
         _note_every_origin("a matrix of probabilities", options)
 
-        def compute(course: Course, points: np.ndarray) -> np.ndarray:
-            matrix = _conditional(course, points, steps)
-            return self._among_survivors(matrix) if given_survival else matrix
-
-        return self._measure(compute, {"from": states, "to": states}, "probability", steps, options)
+        finish = self._among_survivors if given_survival else np.asarray
+        compute, axes = partial(_conditional, steps=steps), {"from": states, "to": states}
+        return self._measure(compute, dict(axes), "probability", steps, options, finish)
 
     def matrix(
         self, start: int = 0, end: int | None = None, *, profile: Any = None, **options: Any
     ) -> np.ndarray:
         """``P(start, end)`` as an array, by default over one cycle. See :meth:`probabilities`."""
         steps = 1 if end is None else whole_option("end - start", end - start, 0)
+        if several := sorted(options.keys() & {"profiles", "versus", "each_draw"}):
+            raise TypeError(f"matrix gives one array. For {several[0]}, call probabilities.")
         frame = self.probabilities(steps, start=start, profile=profile, level=None, **options)
         return frame["estimate"].to_numpy().reshape(len(self._model.states), -1).copy()
 
@@ -195,10 +196,10 @@ class Measures(Uncertain):
         axes: Any = {"time": np.arange(checked_horizon(horizon) + 1), "state": self._model.states}
 
         def compute(course: Course, _: np.ndarray) -> np.ndarray:
-            trace = course.scenario.by_state(course.occupancy(horizon))
-            return self._among_survivors(trace) if given_survival else trace
+            return course.scenario.by_state(course.occupancy(horizon))
 
-        return self._measure(compute, axes, "probability", horizon, options)
+        finish = self._among_survivors if given_survival else np.asarray
+        return self._measure(compute, axes, "probability", horizon, options, finish)
 
     def survival(self, horizon: int, **options: Unpack[ScenarioOptions]) -> pd.DataFrame:
         """The probability of being in no absorbing state, at each time."""
@@ -211,14 +212,19 @@ class Measures(Uncertain):
         """The probability of absorption at each time, given none before it."""
         axes: Any = {"time": np.arange(checked_horizon(horizon)) + 1}
         return self._measure(
-            lambda c, _: self._hazard(c, horizon), axes, "probability", horizon, options
+            lambda c, _: self._alive(c, horizon), axes, "probability", horizon, options, _hazards
         )
 
     def cumulative_hazard(self, horizon: int, **options: Unpack[ScenarioOptions]) -> pd.DataFrame:
         """The running sum of :meth:`hazard`."""
         axes: Any = {"time": np.arange(checked_horizon(horizon)) + 1}
         return self._measure(
-            lambda c, _: self._hazard(c, horizon).cumsum(1), axes, "positive", horizon, options
+            lambda c, _: self._alive(c, horizon),
+            axes,
+            "positive",
+            horizon,
+            options,
+            lambda alive: _hazards(alive).cumsum(1),
         )
 
     def _for_states(
@@ -249,13 +255,14 @@ class Measures(Uncertain):
         """
         steps, living = _or_for_ever(horizon), ~self._model.absorbing
         factor = discount_factor(discount, discount_cycles)
-        return self._for_states(
+        frame = self._for_states(
             lambda c: c.discounted(factor).time(steps, half_cycle),
             living,
             "positive",
             steps,
             options,
         )
+        return _discounted(frame, discount, discount_cycles)
 
     def life_expectancy(
         self,
@@ -274,7 +281,8 @@ class Measures(Uncertain):
             time = course.discounted(factor).time(steps, half_cycle)
             return course.scenario.by_state(time)[:, living].sum(1)[:, None]
 
-        return self._measure(compute, {"measure": ["life_expectancy"]}, "positive", steps, options)
+        frame = self._measure(compute, {"measure": ["life_expectancy"]}, "positive", steps, options)
+        return _discounted(frame, discount, discount_cycles)
 
     def absorption(
         self, horizon: int | None = None, **options: Unpack[ScenarioOptions]
@@ -299,9 +307,10 @@ class Measures(Uncertain):
         """
         steps, living = _or_for_ever(horizon), ~self._model.absorbing
         factor = discount_factor(discount, discount_cycles)
-        return self._for_states(
+        frame = self._for_states(
             lambda c: c.discounted(factor).totals(steps).stays, living, "positive", steps, options
         )
+        return _discounted(frame, discount, discount_cycles)
 
     def mean_stay(
         self, horizon: int | None = None, **options: Unpack[ScenarioOptions]
@@ -312,7 +321,7 @@ class Measures(Uncertain):
 
         def compute(course: Course, points: np.ndarray) -> np.ndarray:
             begun = replace(course, initial=course.scenario.initial(points, living * 1.0))
-            state = self._model.state_of
+            state = course.scenario.model.state_of
             staying = begun.changed(lambda matrices: matrices * (state[:, None] == state))
             return course.scenario.by_state(staying.totals(steps).time)[:, living]
 
@@ -323,7 +332,6 @@ class Measures(Uncertain):
         """The chance of each exit in the next cycle, by the ``duration`` of the stay so far."""
         model, steps = self._model, checked_horizon(horizon)
         _note_every_origin("the hazards of exits", options)
-        same = model.state_of[:, None] == model.state_of
         states, moves = np.array(model.states, object), model.structure.reachable(1)
         if model.design.background is not None:
             moves = moves | (states == model.design.background["state"])
@@ -331,6 +339,7 @@ class Measures(Uncertain):
 
         def compute(course: Course, points: np.ndarray) -> np.ndarray:
             scenario, hazards = course.scenario, []
+            same = scenario.model.state_of[:, None] == scenario.model.state_of
             schedule = scenario.schedule(steps, course.cuts).T
             matrices = scenario.by_state(course.matrices)[np.arange(len(points))[:, None], schedule]
             for origin, end in exits:
@@ -338,12 +347,14 @@ class Measures(Uncertain):
                     course, initial=scenario.initial(points, np.eye(len(states))[origin])
                 )
                 staying = begun.changed(lambda matrices: matrices * same).occupancy(steps)[:, :-1]
-                hazards.append((staying * matrices[..., end]).sum(-1) / staying.sum(-1))
-            return np.stack(hazards, axis=1)
+                hazards.append([(staying * matrices[..., end]).sum(-1), staying.sum(-1)])
+            return np.transpose(hazards, (1, 2, 0, 3))
 
         axes: Any = {"from": range(len(exits)), "duration": range(steps)}
-        frame = self._measure(compute, axes, "probability", steps, options)
-        frame.insert(1, "to", states[exits[frame["from"], 1]])
+        frame = self._measure(
+            compute, axes, "probability", steps, options, lambda two: two[0] / two[1]
+        )
+        frame.insert(frame.columns.get_loc("from") + 1, "to", states[exits[frame["from"], 1]])
         frame["from"] = states[exits[frame["from"], 0]]
         return frame
 
@@ -427,7 +438,8 @@ class Measures(Uncertain):
 
         bounds = "positive" if (values >= 0).all() else "real"
         axes: Any = {"state": [*self._model.states, "total"]}
-        return self._measure(compute, axes, bounds, steps, options)
+        frame = self._measure(compute, axes, bounds, steps, options)
+        return _discounted(frame, discount, discount_cycles)
 
     def _matrix_rows(
         self, points: np.ndarray, cuts: np.ndarray, profile: Any, rescale: str | float | None
@@ -435,12 +447,9 @@ class Measures(Uncertain):
         import pandas as pd
 
         model = self._model
-        design = Scenario.of(
-            model,
-            self._estimate.point,
-            {"profile": profile, "start": 0 if model.timescale.clock else model.earliest},
-        ).design[:1]
-        matrices = model.matrices(points, design)[:, :, 0]
+        start = 0 if model.timescale.clock else model.earliest
+        scenario = Scenario.of(model, self._estimate.point, {"profile": profile, "start": start})
+        matrices = model.matrices(points, scenario.design[:1])[:, :, 0]
         if not (matrices >= 0).all():
             raise InputError(
                 "Under the scaled link some draws are not stochastic at this profile. Stay within "
@@ -455,6 +464,7 @@ class Measures(Uncertain):
             begins = np.column_stack([np.zeros(len(points), int), cuts])
             frame.insert(3, "start", begins[frame["draw"] - 1, frame["interval"] - 1])
         frame["probability"] = matrices.ravel()
+        frame.attrs["profile"] = scenario.profile
         return frame.drop(columns=[name for name in ("class", "interval") if sizes[name] == 1])
 
     def matrix_frame(
@@ -469,8 +479,19 @@ class Measures(Uncertain):
         return self._matrix_rows(point[None], cuts, profile, rescale).drop(columns="draw")
 
     def draw_matrices(
-        self, *, profile: Any = None, rescale: str | float | None = None
+        self, *, profile: Any = None, profiles: Any = None, rescale: str | float | None = None
     ) -> pd.DataFrame:
-        """The same for each of the fit's ``draws``, or else of its bootstrap replicates."""
-        drawn = self.draws if self.draws and self.draws.count else self._chosen_draws("bootstrap")
-        return self._matrix_rows(drawn._points, drawn.cuts, profile, rescale)
+        """The same for each of the fit's ``draws``, or else of its bootstrap replicates.
+
+        With covariates, a last column names the ``profile``. One draw's matrices for several
+        ``profiles`` come from the same parameters, so use them together.
+        """
+        import pandas as pd
+
+        drawn, frames = held_draws(self, None), []
+        for listed in listed_profiles(profiles, self._model.design):
+            own = parse_values(profile, "--profile") | listed
+            frames.append(self._matrix_rows(drawn._points, drawn.cuts, own, rescale))
+            if described := describe_profile(frames[-1].attrs.pop("profile")):
+                frames[-1]["profile"] = described
+        return pd.concat(frames, ignore_index=True)

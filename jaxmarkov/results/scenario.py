@@ -30,6 +30,12 @@ class ScenarioOptions(TypedDict, total=False):
 
     Attributes:
         profile: Covariates, as ``{"age": 60}``. One left out takes its mean or commonest value.
+        profiles: Several, as a list or a frame, or as a grid: ``{"age": [50, 60], "arm": [0, 1]}``.
+        versus: The covariates of the other side of a contrast, or an independent fit. The rows
+            then gain a ``quantity``: ``profile``, ``versus``, ``difference`` or ``ratio``.
+        population: A file or frame of subjects, over whose first rows the measure is averaged.
+            ``profile`` overrides the covariates that it names.
+        each_draw: Give the ``value`` for each of the fit's draws, in place of an interval.
         path: Later changes to them, by time: ``{24: {"treated": 1}}``.
         start: The time to start from; by default 0.
         from_state: A state, or a distribution ``{"well": 0.8, "ill": 0.2}``. By default the
@@ -40,6 +46,10 @@ class ScenarioOptions(TypedDict, total=False):
     """
 
     profile: Any
+    profiles: Any
+    versus: Any
+    population: Any
+    each_draw: bool
     path: Any
     start: int
     from_state: Any

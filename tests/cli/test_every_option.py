@@ -32,6 +32,7 @@ BASE = {
     "show": "cuts.fit --json",
     "compare": "cuts.fit plain.fit --json",
     "predict": "cuts.fit --measure life-expectancy --json",
+    "decide": "draws.fit plan.toml --draws 20 --json",
     "simulate": "cuts.fit --visits 0,3,6 --subjects 30",
 }
 CLASSES = "--classes 2"
@@ -53,6 +54,13 @@ TIME, CURVE, TREATED = (
     "--measure survival --horizon 4",
     "--covariates treated",
 )
+PLAN = """
+cycle_length = "1y"
+horizon = 5
+threshold = 100
+rewards = { cost = { discount = 0, living = 10 }, years = { discount = 0, living = 1 } }
+strategies = { usual = {}, new = { treatment = { risk_ratio = 0.5, moves = "all" } } }
+"""
 DRAWS = "--draws 3 --draws-from bootstrap"
 
 
@@ -98,7 +106,7 @@ ROWS = [
     reads("--decimal ,", "visit_commas.csv", on=RECORDS),
     idle("--decimal ,", on="predict"),
     changes("--cycles 3"),
-    changes("--example hiv3", "nothing"),
+    changes("--example hiv3", "nothing", on=TABLES),
     changes("--probabilities", "percentages.csv"),
     changes("--sample-sizes 50,40,30", "shares.csv"),
     idle("--sample-sizes 50,40,30"),
@@ -227,7 +235,7 @@ ROWS = [
     changes("--seed 1", on="simulate"),
     changes("--bootstrap 8"),
     refused("--bootstrap 8", "shares.csv", on="counts", words="--sample-sizes"),
-    changes("--draws 3", "--draws-from bootstrap"),
+    changes("--draws 3", "--draws-from bootstrap", on=FITS),
     changes("--draws-from bootstrap", "--draws 3", on="counts"),
     idle("--draws-from bootstrap"),
     changes("--prior 30", "--draws 3 --draws-output draws.csv", on="counts"),
@@ -287,11 +295,41 @@ ROWS = [
     changes("--level 0.5", "--bootstrap 8 --method bootstrap", on=FITS),
     changes("--level 0.5", "draws.fit", on=SAVED),
     idle("--level 0.5", on=f"{FITS} show"),
-    refused("--level 95", TIME),
+    refused("--level 95", TIME, on=f"{FITS} {SAVED}"),
     changes("--method likelihood", "--bootstrap 8", on=FITS),
     changes("--method likelihood", "draws.fit", on=SAVED),
-    refused("--method bootstrap", TIME, words="--bootstrap"),
+    refused("--method bootstrap", TIME, on=f"{FITS} {SAVED}", words="--bootstrap"),
     refused("--method posterior", f"{TIME} {DRAWS}", on=FITS),
+    # Contrasts and decisions.
+    *(
+        changes(option, f"{context} {TIME} --profile {profile}", on=on)
+        for option, profile in (
+            ("--versus treated=0", "treated=1"),
+            ("--profiles treated", "age=1"),
+        )
+        for context, on in ((f"{AGEING} --horizon 3", RECORDS), ("ageing.fit --horizon 3", SAVED))
+    ),
+    changes("--versus draws.fit", TIME, on="counts"),
+    refused("--versus age=1", TIME, on=FITS),
+    refused("--profiles age=1,2", TIME, on=FITS),
+    changes("--population visits.csv", f"{TIME} {TREATED}", on=RECORDS),
+    changes("--population visits.csv", TIME, on=SAVED),
+    idle("--population visits.csv", TIME, on="counts"),
+    changes("--each-draw", f"{TIME} --bootstrap 8", on=FITS),
+    changes("--each-draw", f"draws.fit {TIME}", on=SAVED),
+    refused("--each-draw", TIME, on=FITS),
+    *(
+        changes(option, on="decide")
+        for option in (
+            "--draws 5",
+            "--method likelihood",
+            "--level 0.5",
+            "--seed 1",
+            "--draws-output d.csv",
+        )
+    ),
+    changes("--example chancellor", "nothing", on="decide"),
+    refused("--example chancellor", on="decide"),
     # Checks.
     changes("--checks"),
     changes("--group treated", "--checks"),
@@ -308,7 +346,7 @@ ROWS = [
     refused("--output out.rds"),
     changes("--draws-output draws.csv", "--bootstrap 8", on=FITS),
     changes("--draws-output draws.csv", "draws.fit", on="show"),
-    refused("--draws-output draws.csv"),
+    refused("--draws-output draws.csv", on=f"{FITS} grid show"),
     refused("--draws-output draws.xlsx", "--draws 200000", on=FITS, words="a sheet holds"),
     changes("--report fit.html"),
     refused("--report fit.pdf"),
@@ -316,7 +354,7 @@ ROWS = [
     refused("--save out.json"),
     changes("--plot plot.png"),
     refused("--plot plot.gif"),
-    refused("--debug", "absent.csv absent.fit", on="compare counts grid", words="Traceback"),
+    refused("--debug", "absent.csv absent.fit", on="compare counts grid decide", words="Traceback"),
     refused("--debug", "absent.csv", on=f"{RECORDS} {SAVED} simulate", words="Traceback"),
 ]
 
@@ -366,6 +404,7 @@ def write_inputs():
     visits.to_csv("visits.csv", index=False)
     visits.drop(columns="state").to_csv("marker.csv", index=False)
     pd.DataFrame({"age": range(12), "qx": np.arange(12) / 100}).to_csv("life.csv")
+    Path("plan.toml").write_text(PLAN)
     last = visits.groupby("subject").last()
     wide = visits.pivot(index="subject", columns="time", values="state").add_prefix("w")
     wide.assign(end=last.time, died=(last.state == "dead") * 1).to_csv("wide.csv")

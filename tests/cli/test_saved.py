@@ -75,3 +75,17 @@ def test_the_manuals_r_code_recovers_every_draw(intervals, rscript, tmp_path):
     )
     assert labels == states
     np.testing.assert_allclose(arrays, matrices.transpose(1, 2, 3, 0), rtol=1e-13)
+
+
+def test_the_manuals_r_code_keeps_arms_and_intervals_apart(relapse_records, rscript, tmp_path):
+    model = {"at": 4, "covariates": "treated", "states": "well,ill,dead", "bootstrap": 3}
+    draws = jm.fit_piecewise(relapse_records, **model).draw_matrices(profiles="treated")
+    write_rows(tmp_path / "draws.csv", frame_rows(draws))
+    manual = (ROOT / "docs" / "uncertainty.md").read_text()
+    code = re.search(r"```r\n(.*?)```", manual, re.DOTALL)[1]
+    (tmp_path / "read.R").write_text(code + 'cat(arrays[["2.treated=1"]]["well", "ill", ])')
+    found = subprocess.check_output([rscript, "read.R"], cwd=tmp_path).split()
+    rows = draws.query(
+        "interval == 2 and profile == 'treated=1' and `from` == 'well' and to == 'ill'"
+    )
+    np.testing.assert_allclose(np.array(found, float), rows.probability, rtol=1e-6)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxmarkov.data.count_problem import prepare_counts
-from jaxmarkov.datasets import EXAMPLES, example
+from jaxmarkov.datasets import example
 from jaxmarkov.errors import InputError
 
 COUNTS = [[5, 2, 1], [0, 3, 2], [0, 0, 4]]
@@ -50,7 +50,7 @@ def test_settling_never_makes_simulated_counts_impossible():
         assert (np.linalg.matrix_power(inside, steps)[counts > 0] > 0).all()
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", ["hiv3", "hiv4", "hiv5"])
 def test_examples_match_the_reference(reference, name):
     shipped = example(name)
     cases = {case["name"]: case for case in json.loads((reference / "counts.json").read_text())}

@@ -11,8 +11,8 @@ from jaxmarkov.report.export import (
     check_output,
     check_room,
     frame_rows,
+    matrix_rows,
     spreadsheet_text,
-    write_matrix,
     write_rows,
 )
 
@@ -20,7 +20,7 @@ from jaxmarkov.report.export import (
 def test_labels_and_every_digit_survive(tmp_path):
     matrix = np.random.default_rng(0).dirichlet(np.full(3, 0.05), 3)
     states = ['a,"b"', "décès", "=1+1"]
-    write_matrix(tmp_path / "p.csv", matrix, states)
+    write_rows(tmp_path / "p.csv", matrix_rows(matrix, states))
     header, *rows = csv.reader((tmp_path / "p.csv").read_text("utf-8-sig").splitlines())
     assert header[1:] == [row[0] for row in rows] == ['a,"b"', "décès", "'=1+1"]
     assert [[float(cell) for cell in row[1:]] for row in rows] == matrix.tolist()
@@ -58,7 +58,7 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
     path.write_text("old")
     monkeypatch.setattr(Path, "replace", fill_disk)
     with pytest.raises(InputError, match="No space"):
-        write_matrix(path, [[1.0]], ["a"])
+        write_rows(path, matrix_rows([[1.0]], ["a"]))
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 
@@ -80,7 +80,7 @@ def test_a_table_has_the_format_that_its_name_promises(name, read, tmp_path):
 
 
 def test_labels_are_text_cells_in_a_workbook(tmp_path):
-    write_matrix(tmp_path / "m.xlsx", np.eye(4), ["=1+1", "#N/A", "007", "a\x07"])
+    write_rows(tmp_path / "m.xlsx", matrix_rows(np.eye(4), ["=1+1", "#N/A", "007", "a\x07"]))
     _, *cells = next(openpyxl.load_workbook(tmp_path / "m.xlsx").active.rows)
     assert [cell.value for cell in cells] == ["=1+1", "#N/A", "007", "a\\x07"]
     assert {cell.data_type for cell in cells} == {"s"}

@@ -8,11 +8,14 @@ from jaxmarkov.report.plots.curves import (
     prevalence,
     survival,
 )
+from jaxmarkov.report.plots.decisions import acceptability, plane, tornado
 from jaxmarkov.report.plots.diagram import diagram
 from jaxmarkov.report.plots.lives import exit_hazards, life_table
+from jaxmarkov.report.plots.measures import measure
 from jaxmarkov.report.plots.search import distances, gradients, maxima, ranks
 
 __all__ = [
+    "acceptability",
     "cumulative_hazard",
     "cut_profiles",
     "cut_surface",
@@ -22,8 +25,11 @@ __all__ = [
     "gradients",
     "life_table",
     "maxima",
+    "measure",
     "occupancy",
+    "plane",
     "prevalence",
     "ranks",
     "survival",
+    "tornado",
 ]

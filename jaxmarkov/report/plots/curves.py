@@ -7,11 +7,8 @@ from matplotlib.axes import Axes
 
 from jaxmarkov.checks.result import FitChecks
 from jaxmarkov.errors import InputError
+from jaxmarkov.report.plots.measures import draw_curves, time_axis
 from jaxmarkov.report.plots.style import colour, legend, literal, prepared
-
-
-def _axis(unit: str) -> str:
-    return "Cycle" if unit == "cycles" else unit.capitalize()
 
 
 def _mark_cuts(ax: Axes, cuts: Any) -> None:
@@ -34,17 +31,15 @@ def occupancy(
     scale = fit._model.timescale
     ax = prepared(
         ax,
-        literal(scale.clock).capitalize() if scale.clock else _axis(scale.unit),
+        literal(scale.clock).capitalize() if scale.clock else time_axis(scale.unit),
         "Probability of the state",
     )
     options = {"start": 0 if scale.clock else fit._model.earliest} | options
     frame = fit.occupancy(default_horizon(fit) if horizon is None else horizon, **options)
     frame["time"] = scale.origin + scale.rate * frame["time"]
-    for k, (state, rows) in enumerate(frame.groupby("state", sort=False)):
-        ax.plot(rows["time"], rows["estimate"], label=literal(state), **colour(k, line=True))
-        ax.fill_between(
-            rows["time"], rows["lower"], rows["upper"], alpha=0.2, linewidth=0, **colour(k)
-        )
+    if "quantity" in frame:
+        frame = frame[frame["quantity"].isin(["profile", "versus"])]
+    draw_curves(ax, frame)
     _mark_cuts(ax, [scale.origin + scale.rate * cut for cut in fit._model.cuts])
     ax.ticklabel_format(useOffset=False)
     ax.set_ylim(0, 1.02)
@@ -73,7 +68,7 @@ def _against_data(checks: FitChecks, ax: Axes, observed: str, fitted: str, name:
 
 def survival(checks: FitChecks, ax: Axes | None = None) -> Axes:
     """The model's survival against Kaplan-Meier and its 95% band, by group."""
-    ax = prepared(ax, _axis(checks._unit), "Survival")
+    ax = prepared(ax, time_axis(checks._unit), "Survival")
     for k, curve in enumerate(checks.survival):
         ax.fill_between(
             curve.times, curve.lower, curve.upper, step="post", alpha=0.15, linewidth=0, **colour(k)
@@ -84,7 +79,7 @@ def survival(checks: FitChecks, ax: Axes | None = None) -> Axes:
 
 def cumulative_hazard(checks: FitChecks, ax: Axes | None = None) -> Axes:
     """The model's cumulative hazard against Nelson-Aalen, with the cuts marked."""
-    ax = prepared(ax, _axis(checks._unit), "Cumulative hazard")
+    ax = prepared(ax, time_axis(checks._unit), "Cumulative hazard")
     return _against_data(checks, ax, "cumulative_hazard", "model_cumulative_hazard", "Nelson-Aalen")
 
 
@@ -93,7 +88,7 @@ def prevalence(checks: FitChecks, ax: Axes | None = None) -> Axes:
     if checks.prevalence is None:
         raise InputError("Hidden states have no observed prevalence. Plot the fit's occupancy.")
     ax, shares = (
-        prepared(ax, _axis(checks._unit), "Share: observed, and expected (dashed)"),
+        prepared(ax, time_axis(checks._unit), "Share: observed, and expected (dashed)"),
         checks.prevalence,
     )
     for k, state in enumerate(checks.states):

@@ -7,13 +7,11 @@ from typing import TYPE_CHECKING, Any
 from matplotlib.axes import Axes
 
 from jaxmarkov.report.plots.curves import default_horizon
-from jaxmarkov.report.plots.style import colour, legend, literal, prepared
+from jaxmarkov.report.plots.style import DASHES, colour, legend, literal, prepared
 from jaxmarkov.results.life_table import POPULATION, TOTAL
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_DASHES = ("-", "--", ":", "-.")
 
 
 def life_table(table: pd.DataFrame, ax: Axes | None = None, *, origin: str = POPULATION) -> Axes:
@@ -21,19 +19,22 @@ def life_table(table: pd.DataFrame, ax: Axes | None = None, *, origin: str = POP
 
     ``origin`` is a starting state. By default the curves are the population's.
     """
-    *strata, age = table.columns[: table.columns.get_loc("from")]
+    keys = list(table.columns[: table.columns.get_loc("from")])
+    age = keys.pop(-2 if "quantity" in keys else -1)
+    if "quantity" in keys:
+        table = table[table["quantity"].isin(["profile", "versus"])]
     ax = prepared(ax, literal(age).capitalize(), "Years expected")
     rows = table[table["from"] == origin]
-    groups = rows.groupby(strata, sort=False) if strata else [((), rows)]
+    groups = rows.groupby(keys, sort=False) if keys else [((), rows)]
     for dash, (values, group) in enumerate(groups):
         name = ", ".join(
             f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}"
-            for key, value in zip(strata, values, strict=True)
+            for key, value in zip(keys, values, strict=True)
         )
         for number, (state, curve) in enumerate(group.groupby("state", sort=False)):
             style: Any = {"color": "0.15"} if state == TOTAL else colour(number)
             label = literal(", ".join(filter(None, (state, name))))
-            dashes = _DASHES[dash % len(_DASHES)]
+            dashes = DASHES[dash % len(DASHES)]
             ax.plot(
                 curve[age],
                 curve["estimate"],
@@ -57,7 +58,7 @@ def exit_hazards(
     ax = prepared(
         ax, f"Time in the state, in {model.timescale.unit}", "Chance of the exit in the next cycle"
     )
-    options.pop("from_state", None)
+    options = {k: v for k, v in options.items() if k not in ("from_state", "versus", "profiles")}
     frame = fit.exit_hazards(default_horizon(fit) if horizon is None else horizon, **options)
     if model.substates:
         frame = frame[frame["from"].map(dict(zip(model.states, model.substates, strict=True))) > 1]

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 
 # The Okabe-Ito palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
+DASHES = ("-", "--", ":", "-.")
 
 
 def prepared(ax: Axes | None, x: str, y: str) -> Axes:
@@ -27,7 +28,7 @@ def literal(label: str) -> str:
 
 def colour(number: int, *, line: bool = False) -> dict[str, Any]:
     """The style of a series. Lines also differ in their dashes once the colours run out."""
-    dashes = ("-", "--", ":", "-.")[number // len(COLOURS) % 4]
+    dashes = DASHES[number // len(COLOURS) % len(DASHES)]
     return {"color": COLOURS[number % len(COLOURS)]} | ({"linestyle": dashes} if line else {})
 
 

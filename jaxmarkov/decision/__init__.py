@@ -1,0 +1,1 @@
+"""From a fit and a plan of strategies to a cost-effectiveness analysis."""
