@@ -200,6 +200,8 @@ def run_plan(
     fits = list(dict.fromkeys(strategy.fit for strategy in plan.strategies.values()))
     if not (converged := all(one.converged for one in fits)):
         notice("A fit did not converge, so do not rely on these figures.")
+    for text in dict.fromkeys(text for one in fits for text in one.notices):
+        notice(f"From the fit: {text}")
     members = _members(fit, plan)
     drawn = {one: draw_parameters(one, draws, method, rng) for one in fits}
     inputs = {name: one.draw(rng, draws) for name, one in plan.inputs.items()}

@@ -42,10 +42,8 @@ def draw_parameters(fit: Fit, count: int, method: str | None, rng: np.random.Gen
         notice("The fit has probabilities but no sample sizes, so its matrix is taken as known.")
         return Drawn(np.tile(estimate.point, (count, 1)), cuts, "no distribution")
     if method == "likelihood" or (method is None and not has_draws(fit)):
-        if (
-            estimate.silent.any()
-            or (estimate.errors > np.abs(estimate.point) / 2)[estimate.simplex >= 0].any()
-        ):
+        trusted = np.where(estimate.simplex >= 0, estimate.point / 2, 1)
+        if estimate.silent.any() or (estimate.errors > trusted).any():
             notice(
                 "Some probabilities are at or near zero, or are not determined, and the normal "
                 "approximation misjudges their uncertainty. Fit with --draws 1000 to use "

@@ -24,12 +24,16 @@ _TIMES_SHOWN = 10
 
 
 def _thinned(frame: Any) -> Any:
-    """A curve at some evenly spaced times and its last. The plot shows the rest."""
-    if "time" not in frame or (times := frame["time"].unique()).size <= 2 * _TIMES_SHOWN:
+    """The first draw alone, or a curve at some evenly spaced times. Its plot shows the rest."""
+    if "draw" in frame:
+        frame, shown = frame[frame["draw"] == 1], "the first draw"
+    elif "time" in frame and (times := frame["time"].unique()).size > 2 * _TIMES_SHOWN:
+        every = -(-(len(times) - 1) // _TIMES_SHOWN)
+        frame = frame[frame["time"].isin([*times[::every], times[-1]])]
+        shown = f"one cycle in {every}"
+    else:
         return frame
-    every = -(-(len(times) - 1) // _TIMES_SHOWN)
-    frame = frame[frame["time"].isin([*times[::every], times[-1]])]
-    note = f"The table has every {every} cycles. --output writes them all."
+    note = f"The table shows {shown}. A workbook from --output has them all."
     frame.attrs = frame.attrs | {"notices": [*frame.attrs.get("notices", ()), note]}
     return frame
 

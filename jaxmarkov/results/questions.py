@@ -117,7 +117,7 @@ def _ratio(first: Interval, second: Interval) -> Interval:
         for a in (first, second)
     )
     value, (_, error, lower, upper) = first.estimate / second.estimate, _difference(*logs)
-    return Interval(value, value * error, np.exp(lower), np.exp(upper))
+    return Interval(value, np.abs(value) * error, np.exp(lower), np.exp(upper))
 
 
 def _contrast(first: _Arm, second: _Arm, level: float | None, method: str) -> list[Interval]:
