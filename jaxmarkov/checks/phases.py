@@ -58,7 +58,7 @@ def phase_fits(curve: Curve, most: int, subjects: float, seed: int) -> tuple[Can
         rows = layout.rows(free, 0.0 * free, np.zeros((1, *free.shape, 0), int), stay * subjects)
         model = Model(states=tuple(map(str, range(phases + 1))), transitions=rows, start=stay[0])
         masks = np.stack([stay.any(0), ~stay[-1]])
-        operators = Operators.of(Spans(zero, zero, times, zero, 1 * dies), masks, design, zero[:0])
+        operators = Operators.of(Spans(zero, zero, times, zero, 1 * dies), masks, design, model)
         batch = Batch(operators, _Lifetimes(operators.entry, ~dies), slice(len(times)))
         likelihood = Likelihood(model, [batch], None, design)
         problem = Problem(likelihood, RefitData(weights[used]), layout.coordinates)

@@ -11,7 +11,13 @@ from jaxmarkov.cli.cluster import ClusterOptions
 from jaxmarkov.cli.console import NOT_CONVERGED, announcer, progress_bar, show_json, tell, write
 from jaxmarkov.cli.delivery import Delivery, check_destinations
 from jaxmarkov.cli.measures import MeasureOptions
-from jaxmarkov.cli.model_parts import CutOptions, GroupOptions, HiddenOptions, TimeOptions
+from jaxmarkov.cli.model_parts import (
+    CutOptions,
+    GroupOptions,
+    HiddenOptions,
+    TimeOptions,
+    VisitOptions,
+)
 from jaxmarkov.cli.options import (
     FileOptions,
     ModelOptions,
@@ -51,6 +57,7 @@ class RecordCommand:
     timing: TimeOptions = TimeOptions()
     intervals: CutOptions = CutOptions()
     groups: GroupOptions = GroupOptions()
+    visits: VisitOptions = VisitOptions()
     files: FileOptions = FileOptions()
     search: SearchOptions = SearchOptions()
     resampling: UncertaintyOptions = UncertaintyOptions()
@@ -59,7 +66,7 @@ class RecordCommand:
     out: OutputOptions = OutputOptions()
     decode: Annotated[Path | None, Parameter(group="Output")] = None
     forecast: Annotated[str | None, Parameter(group="Output")] = None
-    cluster: ClusterOptions = ClusterOptions()
+    machines: ClusterOptions = ClusterOptions()
 
     def run(
         self, kind: type[RecordFit], records: Path, hidden: HiddenOptions = HiddenOptions()
@@ -85,12 +92,13 @@ class RecordCommand:
             self.timing,
             self.intervals,
             self.groups,
+            self.visits,
             self.files,
         )
         keywords = self.model.keywords() | given(hidden, *parts, self.search, self.resampling)
         pipeline = Pipeline.of(kind, keywords | {"group": self.checking.group})
         configure_jax()
-        leads = self.cluster.join()
+        leads = self.machines.join()
         with progress_bar() as progress:
 
             def before_fitting(cohort: Cohort) -> None:
@@ -106,7 +114,7 @@ class RecordCommand:
             fit = replace(
                 pipeline, progress=progress if leads else None, before_fitting=before_fitting
             ).run(records)
-        self.cluster.leave()
+        self.machines.leave()
         if not leads:
             return 0
         if isinstance(fit, dict):

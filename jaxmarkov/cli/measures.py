@@ -65,6 +65,7 @@ _ACTS_ON = {
     "start": (*_CURVES, "rescale"),
     "from_state": _CURVES,
     "latent_class": (*_CURVES, "rescale"),
+    "effect": (*_CURVES, "rescale"),
     "target": ("first_passage", "ever_reaches"),
     "given_survival": ("probabilities", "occupancy"),
     "rewards": ("rewards",),
@@ -118,6 +119,8 @@ class MeasureOptions:
         The state to start in, or shares: `well=0.8,ill=0.2`.
     latent_class
         One latent class, from 1. Default: their mixture.
+    effect
+        One value of the random effect, in log odds. Default: the average over it.
     target
         The state for `first-passage` and `ever-reaches`.
     given_survival
@@ -161,6 +164,7 @@ class MeasureOptions:
     start: int = 0
     from_state: Annotated[str | None, LABELS] = None
     latent_class: int | None = None
+    effect: float | None = None
     target: Annotated[str | None, LABELS] = None
     given_survival: bool = False
     rewards: str | None = None

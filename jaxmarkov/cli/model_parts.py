@@ -60,7 +60,7 @@ class CutOptions:
     min_length
         The shortest interval. Default: a twentieth of the time covered.
     criterion
-        `bic` (default) or `aic`, to choose among numbers of cuts or of hidden states.
+        `bic` (default), `aic` or `held-out`, to choose among numbers of cuts or of hidden states.
     share_intervals
         Terms with one coefficient in all intervals: a formula, or `all`.
     reference
@@ -90,13 +90,53 @@ class GroupOptions:
         How many latent classes, each with its own transition matrices.
     class_covariates
         A formula for their probabilities.
+    random
+        The moves whose log odds get one normal intercept for each subject: `a:b,b:c`, or `all`.
+    random_by
+        A column of groups, such as clinics, whose subjects share that intercept.
+    quadrature
+        The nodes that integrate it out. Default: until doubling them changes nothing.
+    cluster
+        A column of groups within which subjects may be alike. Standard errors and the bootstrap
+        allow for them.
+    robust
+        The same sandwich standard errors, with each subject as a cluster.
     by
         A column of groups to fit separately. Each output file's name gains the group's.
     """
 
     classes: int | None = None
     class_covariates: str | None = None
+    random: Annotated[str | None, LABELS] = None
+    random_by: str | None = None
+    quadrature: int | None = None
+    cluster: str | None = None
+    robust: bool = False
     by: str | None = None
+
+
+@Parameter(name="*", group=Group("Visits that depend on the state", sort_key=3))
+@dataclass(frozen=True, kw_only=True)
+class VisitOptions:
+    """When the sick are seen more.
+
+    Parameters
+    ----------
+    visit_process
+        Estimate each state's chance of a visit in a cycle. A last row with a blank state marks
+        the end of follow-up.
+    visit_covariates
+        A formula for those chances.
+    planned
+        A column that is 1 where a visit was planned in advance.
+    follow_up_end
+        A column with each subject's end of follow-up, or one time or date for all.
+    """
+
+    visit_process: bool = False
+    visit_covariates: str | None = None
+    planned: str | None = None
+    follow_up_end: str | None = None
 
 
 @Parameter(name="*", group=Group("Hidden states", sort_key=0))
@@ -110,9 +150,12 @@ class HiddenOptions:
         The possible `true:seen` errors, written as for `--allow`. Where hidden and observed labels
         differ, every permitted pair. Default: all among the living.
     emission
-        `categorical` (default), `gaussian` or `poisson`; a list for several outcomes.
+        `categorical` (default), `gaussian`, `student-t`, `lognormal`, `correlated-gaussian`,
+        `poisson`, `negative-binomial` or `ordinal`; a list for several outcomes.
     value
-        The outcomes' columns.
+        The outcomes' columns. Those of a correlated one are joined: `egfr+albumin`.
+    value_order
+        The order of an outcome's labels: `pain=none,mild,severe`. Repeatable.
     value_codes
         Numbers in them that mean a state or a blank: `999=dead,-9=missing`.
     n_states
@@ -136,6 +179,7 @@ class HiddenOptions:
     misclassify: Annotated[str | None, LABELS] = None
     emission: str | None = None
     value: str | None = None
+    value_order: tuple[str, ...] = ()
     value_codes: Annotated[str | None, LABELS] = None
     n_states: str | None = None
     initial: Annotated[str | None, LABELS] = None

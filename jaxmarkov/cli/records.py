@@ -64,7 +64,7 @@ class ObservationOptions:
     weights
         A column that says how many subjects each history stands for.
     survey_weights
-        In its place, a column of sampling weights. Use it with `--bootstrap`.
+        In its place, a column of sampling weights. Standard errors then are robust.
     same_cycle
         Of two rows in one cycle, keep the `later` (default), or `refuse` them.
     keep_events

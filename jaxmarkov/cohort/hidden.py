@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmarkov.cohort.feasibility import first_impossible, gaps_of
+from jaxmarkov.cohort.follow_up import with_visits
 from jaxmarkov.cohort.outcomes import read_outcome, value_codes
 from jaxmarkov.cohort.preparation import OBSERVED, Cohort, background_of, link_of
 from jaxmarkov.cohort.windows import in_every_cycle, in_windows
@@ -39,13 +40,24 @@ class HiddenCohort(Cohort):
     values: dict[str, np.ndarray]
 
     def of(self, column: str) -> np.ndarray:
-        """An outcome by row of the histories. A row in an absorbing state has none."""
-        rows = self.histories
-        return np.where(
-            cleaning.has_ended(rows, self.observation.terminal),
-            np.nan,
-            self.values[column][rows.row],
-        )
+        """A column by row of the histories, or the columns of a joint outcome side by side.
+
+        A row in an absorbing state has no values, and nor has one that was added.
+        """
+        rows, spec = self.histories, self.observation
+        if column not in self.values:
+            return np.column_stack([*map(self.of, spec.levels[spec.columns.index(column)])])
+        is_blank = cleaning.has_ended(rows, spec.terminal) | np.isnan(rows.moment)
+        return np.where(is_blank, np.nan, self.values[column][rows.row])
+
+    @property
+    def terminal(self) -> np.ndarray:
+        return self.observation.terminal
+
+    @property
+    def given_state(self) -> np.ndarray:
+        """Each row's hidden state if a column gives it, or -1."""
+        return np.where(np.isnan(self.histories.moment), -1, self.true_state[self.histories.row])
 
     @property
     def label(self) -> np.ndarray:
@@ -56,7 +68,7 @@ class HiddenCohort(Cohort):
     def possible(self) -> np.ndarray:
         """(rows, S) the states that each row leaves open, before any emission probability."""
         rows, form = self.histories, self.observation
-        states, true = form.structure.states, self.true_state[rows.row]
+        states, true = form.structure.states, self.given_state
         named = np.equal.outer(np.array(form.labels, object), np.array(states, object))
         named[:, form.ended] = form.shows[form.ended].T
         literal = rows.sets @ named | rows.sets.all(1, keepdims=True)
@@ -73,7 +85,7 @@ class HiddenCohort(Cohort):
     @property
     def is_observed(self) -> np.ndarray:
         rows = self.histories
-        seen = (rows.state != rows.unknown_code) | (self.true_state[rows.row] >= 0)
+        seen = (rows.state != rows.unknown_code) | (self.given_state >= 0)
         return np.any([seen, *(~np.isnan(self.of(column)) for column in self.values)], axis=0)
 
     def data_hash(self) -> str:
@@ -90,7 +102,7 @@ class HiddenCohort(Cohort):
             self.trusted[rows.row],
         )
         outcomes = (np.nan_to_num(self.of(column), nan=np.inf) for column in sorted(self.values))
-        return digest("hidden", *seen, self.true_state[rows.row] >= 0, *outcomes)
+        return digest("hidden", *seen, self.given_state >= 0, *outcomes, *self._visit_data)
 
 
 def _true_states(histories: Histories, column: str | None, states: tuple[str, ...]) -> np.ndarray:
@@ -158,15 +170,15 @@ def observe(
     )
     values = {
         column: read_outcome(histories, kind, column, levels, codes)
-        for kind, column, levels in zip(form.kinds, form.columns, form.levels, strict=True)
-        if column is not None
+        for _, kind, column, levels in form.sources
     }
     ended = histories.row[cleaning.has_ended(histories, form.terminal)]
     if ignored := sum(int((~np.isnan(own[ended])).sum()) for own in values.values()):
         histories.notices.append(
             f"{ignored:,} value(s) on rows in an absorbing state were not used."
         )
-    living = histories.row[~cleaning.has_ended(histories, form.terminal)]
+    closes = histories.last & bool(options.get("visit_process"))
+    living = histories.row[~cleaning.has_ended(histories, form.terminal) & ~closes]
     for column, own in values.items():
         if missing := int(np.isnan(own[living]).sum()):
             histories.notices.append(
@@ -174,7 +186,7 @@ def observe(
             )
     covariates = read_covariates(histories, formula, variables, design, mortality)
     link = link_of(options, form.structure, histories)
-    return HiddenCohort(
+    cohort = HiddenCohort(
         *(histories, form.structure, covariates, form.exact),
         changes=False,
         link=link,
@@ -183,6 +195,7 @@ def observe(
         trusted=trusted | (not form.noisy),
         values=values,
     )
+    return with_visits(cohort, options, form.terminal)
 
 
 def check_possible(cohort: HiddenCohort, initial: np.ndarray) -> None:

@@ -4,23 +4,30 @@ from typing import Any
 
 import numpy as np
 
-from jaxmarkov.cohort.outcomes import Codes, Outcome, outcome_labels, read_outcome, value_codes
+from jaxmarkov.cohort.outcomes import Codes, Outcome, outcome_levels, read_outcome, value_codes
 from jaxmarkov.cohort.preparation import state_mask, structure_for
+from jaxmarkov.data.columns import MISSING_MARKS
 from jaxmarkov.data.histories import Histories
 from jaxmarkov.data.labels import as_label, find_state, parse_states, quote, split_list, state_index
 from jaxmarkov.data.moves import is_explicit, move_rule, parse_moves
 from jaxmarkov.data.record_options import Options
 from jaxmarkov.data.structure import Structure
 from jaxmarkov.errors import InputError
+from jaxmarkov.model.emissions import has_labels
 from jaxmarkov.model.observation import ObservationSpec
 
 
 def _final_labels(histories: Histories, outcomes: list[Outcome], codes: Codes) -> list[str]:
     """The labels that nothing else ever follows, and that carry no measurement."""
     measured = np.zeros(len(histories), bool)
-    for kind, column, _ in outcomes:
-        if column is not None and kind != "categorical":
+    for kind, column in ((own.kind, name) for own in outcomes for name in own.columns):
+        if column is not None and not has_labels(kind):
             measured |= ~np.isnan(read_outcome(histories, kind, column, (), codes))[histories.row]
+        elif column is not None and kind != "categorical":
+            cells, labels = histories.table.read_labels(histories.table.column(column, "--value"))
+            measured |= np.array([s.casefold() not in MISSING_MARKS for s in labels])[
+                cells[histories.row]
+            ]
     before = np.where(histories.first, -1, np.roll(histories.latest(histories.known), 1))
     later = (before >= 0) & (histories.moment > histories.moment[before])
     goes_on = later & (measured | (histories.known & (histories.state != histories.state[before])))
@@ -198,13 +205,9 @@ def observation_spec(
         recorded = np.array(histories.labels)[np.unique(histories.state[histories.known])]
         named = state_mask(options.get("absorbing"), states, "--absorbing")
         terminal &= np.isin(labels, final) | exact | (np.isin(labels, recorded) & named)
+    orders = options.get("value_order")
     levels = [
-        ()
-        if own.kind != "categorical"
-        else labels
-        if own.column is None
-        else outcome_labels(histories, own.column)
-        for own in outcomes
+        labels if o.column is None else outcome_levels(histories, o, orders) for o in outcomes
     ]
     kinds, columns = (tuple(own[k] for own in outcomes) for k in (0, 1))
     return ObservationSpec(structure, labels, shows, terminal, exact, kinds, columns, tuple(levels))  # type: ignore[arg-type]

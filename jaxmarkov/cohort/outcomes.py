@@ -1,5 +1,6 @@
 """Which outcomes a hidden model has, and reading their values."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -8,12 +9,19 @@ import numpy as np
 
 from jaxmarkov.data.columns import MISSING_MARKS, fold
 from jaxmarkov.data.histories import Histories
-from jaxmarkov.data.labels import find_state, natural_order, parse_states, split_list, state_index
+from jaxmarkov.data.labels import (
+    find_state,
+    natural_order,
+    parse_states,
+    quote,
+    split_list,
+    state_index,
+)
 from jaxmarkov.data.numbers import parse_number
 from jaxmarkov.data.record_options import assignments
 from jaxmarkov.errors import InputError
 from jaxmarkov.model.custom_emission import CustomEmission
-from jaxmarkov.model.emissions import DENSITIES, density_named
+from jaxmarkov.model.emissions import DENSITIES, density_named, has_labels, is_joint
 from jaxmarkov.runtime.effort import one_of
 
 EMISSIONS = ("categorical", *DENSITIES)
@@ -34,6 +42,20 @@ class Outcome(NamedTuple):
     column: str | None
     custom: CustomEmission | None = None
 
+    @property
+    def columns(self) -> list[str | None]:
+        """Those that it reads. A joint outcome's are written ``a+b``."""
+        return (
+            [*map(str.strip, str(self.column).split("+"))] if is_joint(self.kind) else [self.column]
+        )
+
+
+def emission_named(name: object) -> str:
+    """One of ``EMISSIONS``, however its words are joined."""
+    spellings = {known.replace("_", ""): known for known in EMISSIONS} | {"t": "student_t"}
+    text = str(name).lower()
+    return one_of("--emission", spellings.get(re.sub(r"[-_ ]", "", text), text), EMISSIONS)
+
 
 def parse_outcomes(emission: Any, value: Any, state_column: str) -> list[Outcome]:
     """Pair kinds with columns. A categorical outcome without a column is the state column."""
@@ -43,21 +65,22 @@ def parse_outcomes(emission: Any, value: Any, state_column: str) -> list[Outcome
         else split_list(emission or "categorical")
     )
     columns: list[Any] = [] if value is None else [str(name) for name in split_list(value)]
-    names = [
-        "custom"
-        if isinstance(k, CustomEmission)
-        else one_of("--emission", str(k).lower(), EMISSIONS)
-        for k in kinds
-    ]
+    names = ["custom" if isinstance(k, CustomEmission) else emission_named(k) for k in kinds]
+    if len(kinds) == 1 and is_joint(names[0]) and not any("+" in name for name in columns):
+        columns = ["+".join(columns)]
     if emission is None and columns:
         raise InputError(
-            "--value needs to be told its distribution. Add --emission gaussian or poisson."
+            "--value needs to be told its distribution. Add --emission gaussian, or another."
         )
     if len(kinds) == 1 and len(columns) > 1:
         kinds, names = kinds * len(columns), names * len(columns)
     if len(columns) == len(kinds) - 1 and "categorical" in names:
         columns.insert(names.index("categorical"), state_column)
-    if len(columns) != len(kinds) or len(set(map(fold, columns))) < len(columns):
+    groups = [Outcome(*pair).columns for pair in zip(names, columns, strict=False)]
+    if any(is_joint(name) and len(own) < 2 for name, own in zip(names, groups, strict=False)):
+        raise InputError("A correlated outcome needs several columns, as in --value egfr+albumin.")
+    read = [fold(str(column)) for own in groups for column in own]
+    if len(columns) != len(kinds) or len(set(read)) < len(read):
         raise InputError(
             f"--emission names {len(kinds)} outcome(s). Give --value a different column for each."
         )
@@ -71,11 +94,32 @@ def parse_outcomes(emission: Any, value: Any, state_column: str) -> list[Outcome
     ]
 
 
-def outcome_labels(histories: Histories, column: str) -> tuple[str, ...]:
-    """The labels of a categorical outcome."""
-    labels = histories.table.read_labels(histories.table.column(column, "--value"))[1]
-    given = sorted(label for label in labels if label.casefold() not in MISSING_MARKS)
-    return parse_states(natural_order(given), f'column "{column}"')
+def outcome_levels(histories: Histories, outcome: Outcome, orders: Any) -> tuple[str, ...]:
+    """The labels of an outcome that has a column and some, or the columns of a joint one."""
+    if not has_labels(outcome.kind):
+        return tuple(map(str, outcome.columns)) * is_joint(outcome.kind)
+    name, column = outcome.column, histories.table.column(str(outcome.column), "--value")
+    labels = [
+        s for s in histories.table.read_labels(column)[1] if s.casefold() not in MISSING_MARKS
+    ]
+    for named, order in assignments(orders, "--value-order", "pain=none,mild,severe"):
+        if fold(named) == fold(str(name)):
+            declared = parse_states(order, "--value-order")
+            places = {
+                state_index(label, declared, f'--value-order, for "{name}"') for label in labels
+            }
+            if unseen := [label for k, label in enumerate(declared) if k not in places]:
+                histories.notices.append(f'"{name}" is never {quote(unseen)}, which was left out.')
+            return tuple(declared[k] for k in sorted(places))
+    if outcome.kind != "categorical" and (column.ordered or column.labels):
+        listed = dict.fromkeys(map(column.text, range(len(column.values))))
+        return parse_states([label for label in listed if label in labels], f'column "{name}"')
+    if outcome.kind != "categorical" and None in map(parse_number, labels):
+        raise InputError(
+            f'Column "{name}" has the labels {quote(sorted(labels))}, whose order is not known. '
+            f"Give it from lowest to highest, as in --value-order {name}=none,mild,severe."
+        )
+    return parse_states(natural_order(sorted(labels)), f'column "{name}"')
 
 
 def read_outcome(
@@ -84,7 +128,7 @@ def read_outcome(
     """For each row of the source, a number or the position of a label; NaN if it is missing."""
     table = histories.table
     own = table.column(column, "--value")
-    if kind == "categorical":
+    if has_labels(kind):
         cells, seen = table.read_labels(own, labels)
         positions = [
             np.nan
@@ -120,7 +164,7 @@ def value_codes(options: Mapping[str, Any]) -> Codes:
 def with_coded_states(histories: Histories, outcomes: list[Outcome], codes: Codes) -> Histories:
     """Put each row whose measurement is the code of a state into that state."""
     table = histories.table
-    columns = [outcome.column for outcome in outcomes if outcome.kind != "categorical"]
+    columns = [name for own in outcomes if not has_labels(own.kind) for name in own.columns]
     measured = [table.read_numbers(table.column(str(name), "--value")) for name in columns]
     for code, label in codes.items() if measured else ():
         coded = np.any([values[histories.row] == code for values in measured], axis=0)
@@ -159,8 +203,9 @@ def check_for_codes(histories: Histories, values: np.ndarray, column: str, kind:
             f"{count - 1:,} more rows, so it looks like a code and not a measurement. Declare it "
             f"with --value-codes={value:g}=dead, or --value-codes={value:g}=missing."
         )
-        # A normal distribution would shrink onto the value, and the likelihood has no maximum.
-        if kind == "gaussian" and (is_isolated or ends_histories):
+        # A continuous density would shrink onto the value, and the likelihood has no maximum.
+        is_continuous = kind in DENSITIES and not density_named(kind).is_discrete
+        if is_continuous and (is_isolated or ends_histories):
             raise InputError(text)
-        if is_isolated or kind == "gaussian":
+        if is_isolated or is_continuous:
             histories.notices.append(text)

@@ -9,11 +9,13 @@ import numpy as np
 
 from jaxmarkov.cohort.data_summary import DataSummary
 from jaxmarkov.cohort.feasibility import check_histories
+from jaxmarkov.cohort.follow_up import end_column, with_visits
 from jaxmarkov.data import cleaning
 from jaxmarkov.data.background import LifeTable
 from jaxmarkov.data.clocks import clock_rates, with_clocks
 from jaxmarkov.data.covariates import Covariates, filled_in, read_covariates
 from jaxmarkov.data.design import Design, formula_variables
+from jaxmarkov.data.groups import subject_groups
 from jaxmarkov.data.histories import Histories
 from jaxmarkov.data.labels import parse_states, quote, split_list, state_index
 from jaxmarkov.data.moves import is_explicit, move_rule
@@ -25,6 +27,7 @@ from jaxmarkov.data.terms import model_formula, whole_formula
 from jaxmarkov.errors import InputError
 from jaxmarkov.model.links import DEFAULT_LINK, LINKS
 from jaxmarkov.model.spec import Model
+from jaxmarkov.model.visits import PLANNED, VISITED
 from jaxmarkov.runtime.effort import one_of
 
 OBSERVED = ("visits", "changes")
@@ -39,6 +42,8 @@ class Cohort:
         exact: For each of the histories' labels, whether its cycle of entry is known.
         changes: Whether every change of state is a row.
         scale: The standardisation of the cohort that this one was derived from, if any.
+        planned: Under a visit process, whether each row of the source was planned in advance.
+        cluster: The column of the groups whose subjects are not independent, if there is one.
     """
 
     histories: Histories
@@ -48,6 +53,8 @@ class Cohort:
     changes: bool
     link: str
     scale: tuple[np.ndarray, np.ndarray] | None = None
+    planned: np.ndarray | None = None
+    cluster: str | None = None
 
     @cached_property
     def summary(self) -> DataSummary:
@@ -61,6 +68,25 @@ class Cohort:
     def entered(self) -> np.ndarray:
         """The rows that mark the very cycle in which their state was entered."""
         return cleaning.entries_of(self.histories, self.exact)
+
+    @cached_property
+    def endings(self) -> np.ndarray | None:
+        """Under a visit process, how each row's cycle ends. Rows in one cycle are one visit."""
+        if self.planned is None:
+            return None
+        rows = self.histories
+        own = np.where(self.planned[rows.row], PLANNED, VISITED) * self.is_observed
+        begins = rows.first | (np.diff(rows.time, prepend=0) > 0)
+        return np.asarray(np.maximum.reduceat(own, np.flatnonzero(begins))[begins.cumsum() - 1])
+
+    @property
+    def terminal(self) -> np.ndarray:
+        """The labels that end a history."""
+        return self.structure.absorbing
+
+    def groups(self, column: str, flag: str) -> tuple[tuple[str, ...], np.ndarray]:
+        """The labels of a column of clinics or clusters, and each subject's place among them."""
+        return subject_groups(self.histories, column, flag, np.inf)
 
     @cached_property
     def standardisation(self) -> tuple[np.ndarray, np.ndarray]:
@@ -145,7 +171,11 @@ class Cohort:
             rows.weight,
             self.entered & (not self.changes),
         )
-        return digest(sorted(rows.labels), self.changes, *seen)
+        return digest(sorted(rows.labels), self.changes, *seen, *self._visit_data)
+
+    @property
+    def _visit_data(self) -> list[np.ndarray]:
+        return [] if self.endings is None else [self.endings]
 
 
 def state_mask(value: Any, states: tuple[str, ...], flag: str) -> np.ndarray:
@@ -190,10 +220,14 @@ def settled(histories: Histories, options: Options) -> Structure:
 
 def link_of(options: Options, structure: Structure, histories: Histories) -> str:
     """The link, if the structure leaves it a meaning."""
-    if whole_formula(options):
+    if options.get("random") is not None and options.get("link") == "scaled":
+        raise InputError(
+            "A normal effect has no bounds, so --random needs the logit link. Drop --link scaled."
+        )
+    if whole_formula(options) or options.get("random") is not None:
         for i in np.flatnonzero(~np.diag(structure.free) & (structure.free.sum(1) > 1))[:1]:
             raise InputError(
-                f"--fix: {structure.states[i]}:{structure.states[i]} is fixed, but covariates act "
+                f"--fix: {structure.states[i]}:{structure.states[i]} is fixed, but effects act "
                 "on moves against staying. Fix the moves instead."
             )
         if structure.min_stay and options.get("link") != "scaled":
@@ -216,6 +250,8 @@ def read_records(
     named = [
         *outcomes,
         *(options.get(name) for name in ("known", "true_state", "by", "group", "birth_date")),
+        *(options.get(name) for name in ("random_by", "cluster", "planned")),
+        end_column(options),
     ]
     table = fitted.design.background if fitted else options.get("life_table")
     named += [*clock_rates(options), *(table["variables"].values() if table else ())]
@@ -278,10 +314,11 @@ def prepare_cohort(
     histories = cleaning.with_states_carried(histories) if changes else histories
     histories = cleaning.one_row_a_cycle(histories, structure.absorbing, refuse=refuse == "refuse")
     histories = cleaning.from_first_known(histories)
-    histories = histories if design is not None else cleaning.with_a_move(histories)
+    if design is None and options.get("follow_up_end") is None:
+        histories = cleaning.with_a_move(histories, keep_ends=bool(options.get("visit_process")))
     exact = state_mask(options.get("exact"), histories.labels, "--exact")
     covariates = read_covariates(histories, formula, variables, design, table)
     link = link_of(options, structure, histories)
     cohort = Cohort(histories, structure, covariates, exact, changes, link)
     check_histories(histories, cohort.possible_moves, cohort.entered, changes=changes)
-    return cohort
+    return with_visits(cohort, options, structure.absorbing)

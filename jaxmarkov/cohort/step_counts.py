@@ -30,3 +30,11 @@ def smoothed_shares(cohort: Cohort, counts: np.ndarray, extra: float = 0.5) -> n
     counts = (counts + np.diag(empty * counts.sum() / len(counts)) + extra) * structure.free
     shares = structure.shares(counts / counts.sum(1, keepdims=True)) + 1e-9 * structure.free
     return shares / shares.sum(1, keepdims=True)
+
+
+def visit_rate(cohort: Cohort) -> float:
+    """Roughly the chance of a visit in a cycle, whatever the state."""
+    rows = cohort.histories
+    later = rows.weight * ~rows.first
+    cycles = np.diff(rows.time, prepend=0) @ later
+    return float(np.clip((later @ cohort.is_observed + 1) / (cycles + 2), 0, 0.9))

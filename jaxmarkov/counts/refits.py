@@ -29,7 +29,7 @@ def count_model(counts: CountProblem, objective: Objective) -> tuple[Model, Prob
     states, start = counts.tables.states, np.eye(size)[0]
     model = Model(states=states, transitions=rows, start=start, substeps=counts.substeps)
     zero, design = 0 * objective.gaps, np.zeros((1, 0))
-    context = np.ones((1, size), bool), design, np.zeros(0, int)
+    context = np.ones((1, size), bool), design, model
     batches = pair_batches(Spans(zero, zero, objective.gaps, zero, zero), cells, context)  # type: ignore[arg-type]
     likelihood = Likelihood(model, batches, None, design)
     return model, Problem(likelihood, RefitData(tables[cells]), layout.coordinates, resample)

@@ -171,9 +171,9 @@ def from_first_known(histories: Histories) -> Histories:
     return histories.without(early, "come before the subject's first known state")
 
 
-def with_a_move(histories: Histories) -> Histories:
-    """Leave out the rows that add nothing to that likelihood."""
-    if histories.known.all():
+def with_a_move(histories: Histories, *, keep_ends: bool = False) -> Histories:
+    """Leave out the rows that add nothing to that likelihood. A blank end of follow-up may."""
+    if keep_ends or histories.known.all():
         return histories.without(histories.first & histories.last, _ONLY_ROW)
     informative = np.flatnonzero(histories.state != histories.unknown_code)
     end = np.zeros(histories.owner[-1] + 1, int)

@@ -10,7 +10,7 @@ MAX_GROUPS = 50
 
 
 def subject_groups(
-    histories: Histories, name: str, flag: str
+    histories: Histories, name: str, flag: str, most: float = MAX_GROUPS
 ) -> tuple[tuple[str, ...], np.ndarray]:
     """The groups' labels, and each subject's position among them. Later rows may be blank."""
     codes, labels = histories.table.read_labels(histories.table.column(name, flag))
@@ -24,10 +24,10 @@ def subject_groups(
             "value for each subject."
         )
     names = natural_order(sorted(labels[code] for code in np.unique(group)))
-    if len(names) > MAX_GROUPS:
+    if len(names) > most:
         raise InputError(
-            f'{flag}: "{name}" has {len(names):,} values, over the limit of {MAX_GROUPS}. '
+            f'{flag}: "{name}" has {len(names):,} values, over the limit of {most}. '
             "Group them first."
         )
-    positions = np.array([names.index(label) if label in names else -1 for label in labels])
-    return names, positions[group]
+    places = {name: place for place, name in enumerate(names)}
+    return names, np.array([places.get(label, -1) for label in labels])[group]

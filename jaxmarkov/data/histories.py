@@ -26,7 +26,7 @@ class Histories:
             labels themselves, the next is any of them, and the rest are the user's sets.
         row: Each row's position in ``table``.
         subject: A number that is the same for one subject's rows.
-        moment: Its time as given; days for dates.
+        moment: Its time as given; days for dates. NaN in a row that was added to end follow-up.
         time: Its time in whole cycles.
         state: Its code.
         weight: Its subject's weight.
@@ -35,6 +35,7 @@ class Histories:
         surveyed: Whether the weights are sampling weights, and not counts of subjects.
         dated: Whether the times were dates.
         cycle_days: The length of a cycle, where the times or the options give it.
+        cycle: That length in the unit of ``moment``.
         clocks: The columns that grow with time, and by how much in a cycle.
         shift: By row of ``table``, what was added to the times so that they count on a clock.
     """
@@ -54,6 +55,7 @@ class Histories:
     surveyed: bool = False
     dated: bool = False
     cycle_days: float | None = None
+    cycle: float = 1.0
     clocks: dict[str, float] = field(default_factory=dict)
     timescale: "Timescale" = None  # type: ignore[assignment]
     shift: np.ndarray | None = None

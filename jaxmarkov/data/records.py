@@ -192,7 +192,7 @@ def _in_cycles(histories: Histories, times: Times, options: RecordOptions) -> Hi
             "Times were rounded to whole cycles of length 1. For a finer step, give a --cycle "
             "such as 1/12."
         )
-    return replace(histories, time=time, dated=times.are_dates, cycle_days=days)
+    return replace(histories, time=time, dated=times.are_dates, cycle_days=days, cycle=length)
 
 
 def _with_subject_weights(histories: Histories, surveyed: bool) -> Histories:
@@ -207,8 +207,8 @@ def _with_subject_weights(histories: Histories, surveyed: bool) -> Histories:
     histories = replace(histories, weight=weight, surveyed=surveyed)
     histories = histories.without(weight == 0, "have weight 0")
     histories.notices.append(
-        "Survey weights were scaled to a mean of 1. Only --bootstrap allows for them: standard "
-        "errors, tests, AIC and BIC do not."
+        "Survey weights were scaled to a mean of 1. Standard errors and the bootstrap allow for "
+        "them, but likelihood-ratio tests, AIC and BIC do not."
         if surveyed
         else "Weights count identical subjects, in standard errors, the bootstrap and BIC too. "
         "For sampling weights, use --survey-weights."

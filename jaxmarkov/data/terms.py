@@ -32,12 +32,13 @@ def whole_formula(options: Options, others: Sequence[Any] = ()) -> str:
 
 
 def model_formula(options: Mapping[str, Any]) -> str:
-    """Every term of a model: those of its moves, first states, emissions and classes."""
-    others = ("initial_covariates", "emission_covariates", "class_covariates")
+    """Every term of a model: those of its moves, first states, emissions, classes and visits."""
+    others = ("initial_covariates", "emission_covariates", "class_covariates", "visit_covariates")
     return whole_formula(options, [options.get(name) for name in others])  # type: ignore[arg-type]
 
 
-def _moves(text: Any, structure: Structure, flag: str) -> np.ndarray:
+def free_moves(text: Any, structure: Structure, flag: str) -> np.ndarray:
+    """The estimated moves that a list names, or all of them."""
     free = structure.free & ~np.eye(len(structure.states), dtype=bool)
     if text in ("", "*", "all"):
         return free
@@ -57,7 +58,7 @@ def _cells(entry: str, flag: str, design: Design, structure: Structure, count: i
     if interval and not (interval.isdecimal() and int(interval) >= 1):
         raise InputError(f'{flag}: "{interval}" is not an interval. Count them from 1.')
     when = np.arange(1, count + 1) == int(interval) if interval else np.ones(count, bool)
-    where = _moves(moves, structure, flag)
+    where = free_moves(moves, structure, flag)
     return when[:, None, None, None] & where[:, :, None] & design.select(term, flag)
 
 
@@ -88,7 +89,7 @@ def coefficient_slots(
     present = np.zeros((intervals, size, size, width), bool)
     for moves, formula in [("all", as_formula(options.get("covariates"))), *_for_moves(options)]:
         if formula:
-            where = _moves(moves, structure, "--move-covariates")
+            where = free_moves(moves, structure, "--move-covariates")
             present |= where[:, :, None] & design.select(formula, "--covariates")
     design.require_margins(present)
     for entry in entries(options.get("drop_term")):

@@ -13,7 +13,6 @@ from jaxmarkov.decision.trace import Trace
 from jaxmarkov.errors import InputError, kept_notices, notice, without_notices
 from jaxmarkov.fitting.estimate import normal_quantile
 from jaxmarkov.results.captions import describe_states
-from jaxmarkov.results.course import Course
 from jaxmarkov.results.extrapolation import (
     note_extreme_subjects,
     note_late_figures,
@@ -55,7 +54,9 @@ def _members(fit: Fit, plan: Plan) -> Members:
     def member(own: dict[str, Any], share: float) -> tuple[float, dict[str, float], list[Trace]]:
         with without_notices():
             entering = _scenario(fit, plan, own | plan.profile, plan.from_state)
-        shares = entering.by_state(entering.initial(fit._estimate.point[None]))[0]
+        shares = entering.by_state(entering.averaged(entering.initial, fit._estimate.point[None]))[
+            0
+        ]
         start = dict(zip(fit.states, shares.tolist(), strict=True))
         return (
             share,
@@ -72,9 +73,7 @@ def _members(fit: Fit, plan: Plan) -> Members:
         members += [member(*other) for other in others]
     note_extreme_subjects([traces[0].scenario for _, _, traces in members])
     trace = members[0][2][0]
-    model, point = trace.scenario.model, trace.strategy.fit._estimate.point
-    course = Course.of(trace.scenario, point[None], np.array([model.cuts], int))
-    note_late_figures(course, plan.horizon)
+    note_late_figures(trace.scenario, trace.strategy.fit._estimate.point, plan.horizon)
     return members
 
 

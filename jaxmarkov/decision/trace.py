@@ -124,10 +124,9 @@ class Trace:
         model, size = self.scenario.model, len(self.scenario.model.state_of)
         numbers = size * (self.plan.horizon + size * len(self.scenario.design) * len(model.regimes))
         width = max(_BLOCK_NUMBERS // numbers, 16)
-        blocks = (slice(k, k + width) for k in range(0, len(points), width))
-        return np.hstack(
-            [
-                self._block(points[k], cuts[k], {name: v[k] for name, v in inputs.items()})
-                for k in blocks
-            ]
-        )
+
+        def of_block(block: slice) -> np.ndarray:
+            given = cuts[block], {name: values[block] for name, values in inputs.items()}
+            return self.scenario.averaged(lambda own: self._block(own, *given).T, points[block]).T
+
+        return np.hstack([of_block(slice(k, k + width)) for k in range(0, len(points), width)])

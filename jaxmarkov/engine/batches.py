@@ -102,11 +102,11 @@ def _cost(spans: Spans, design: np.ndarray | MovingDesign) -> int:
 def pair_batches(
     spans: Spans,
     cells: tuple[np.ndarray, np.ndarray, np.ndarray],
-    context: tuple[np.ndarray, np.ndarray | MovingDesign, np.ndarray],
+    context: tuple[np.ndarray, np.ndarray | MovingDesign, Model],
     *,
     split: bool = True,
 ) -> list[Batch]:
-    """``cells`` has each unit's span, origin and end; ``context`` the masks, design and cuts."""
+    """``cells`` has each unit's span, origin and end; ``context`` the masks, design and model."""
     (span, origin, end), size, batches = cells, context[0].shape[1], []
     most = max(_PAIR_NUMBERS // size**2, 256) // _cost(spans, context[1]) + 1 if split else np.inf
     for part in _parts(np.ones(len(span), int), span, most * size**2, most):
@@ -137,7 +137,7 @@ def _pairs(cohort: Cohort, model: Model, *, split: bool) -> tuple[list[Batch], P
     spans, span = spans.distinct(cuts)
     example, unit = pooled(span, origin, end)
     cells = span[example], origin[example], end[example]
-    batches = pair_batches(spans, cells, (masks, design, cuts), split=split)
+    batches = pair_batches(spans, cells, (masks, design, model), split=split)
     return batches, Pool(unit, rows.owner[later], count)
 
 
@@ -151,7 +151,7 @@ def history_reader(
     operator[~steps.opens] = len(openings) + local
     observations, evidence = np.unique(steps.evidence, return_inverse=True)
     table = sequences.evidence.take(observations)
-    blank = [np.nan if seen.ndim == 1 else True for seen in table.seen]
+    blank = [seen.dtype == bool or np.nan for seen in table.seen]
     patterns, pattern = np.unique(table.pattern, return_inverse=True)
     table = Evidence(
         np.insert(table.possible, len(pattern), True, axis=0),
@@ -204,9 +204,7 @@ def _histories(
     for part in _parts(lengths, np.where(steps.opens, ~steps.operator, steps.operator), *most):
         chosen = steps.take(slice(edges[part.start], edges[part.stop]))
         reader, spans, _ = history_reader(sequences, chosen, design, is_compiled=is_compiled)
-        operators = Operators.of(
-            spans, sequences.masks, _design(cohort, model), np.array(model.cuts, int)
-        )
+        operators = Operators.of(spans, sequences.masks, _design(cohort, model), model)
         batches.append(Batch(operators, replace(reader, entry=operators.entry), part))
     return batches, pool
 

@@ -1,16 +1,27 @@
 """The log-likelihood of any model, with its gradient and its Hessian."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.engine.batches import Batch, Pool, cohort_batches
 from jaxmarkov.engine.readers import Scorer, weighted_sum
-from jaxmarkov.kernels.arrays import Tensor, add_at, constant, exp, is_traced, look_up, namespace
+from jaxmarkov.kernels.arrays import (
+    Tensor,
+    add_at,
+    constant,
+    exp,
+    is_traced,
+    log,
+    look_up,
+    namespace,
+)
 from jaxmarkov.kernels.logs import log_sum
+from jaxmarkov.model.rows import PullBack
 from jaxmarkov.model.spec import Model
 from jaxmarkov.runtime.workers import Progress, in_threads, total_over
 
@@ -18,8 +29,32 @@ from jaxmarkov.runtime.workers import Progress, in_threads, total_over
 _STEP = 1e-40
 # The numbers in use for one group of points, which should stay within the processor's cache.
 _GROUP_NUMBERS = 2**19
+IMPOSSIBLE = -1e200
 _NEARLY_ZERO = 1e-13
 _SECONDS_FOR_A_NUMBER = 1.5e-8
+
+
+def _by_subject(logs: Tensor, pool: Pool, subjects: int) -> Tensor:
+    """The sums of the units' log-likelihoods (units, batch)."""
+    xp, (unit, subject, count) = namespace(logs), pool
+    # Minus infinity would spoil the imaginary part of a product.
+    found = xp.where(constant(logs) == -xp.inf, IMPOSSIBLE, logs).take(unit, axis=0)
+    sums = xp.zeros((subjects, logs.shape[1]), logs.dtype)
+    return add_at(sums, subject, np.reshape(count, (-1, 1)) * found)
+
+
+def _in_classes(
+    model: Model, batch: Batch, logs: Tensor, points: Tensor
+) -> tuple[Tensor, Tensor, Tensor, PullBack]:
+    """Each subject's log-likelihood, that in each class, and the shares with their pull-back."""
+    assert model.membership
+    assert batch.pool
+    assert batch.class_design is not None
+    subjects = batch.weighted.stop - batch.weighted.start
+    by_class = _by_subject(logs, batch.pool, subjects).reshape(subjects, model.classes, -1)
+    shares, pull_back = model.membership.in_lanes(points, batch.class_design)
+    shares = shares[0, :, 0].swapaxes(0, 1)
+    return log_sum(by_class + log(shares + 1e-300), 1), by_class, shares, pull_back
 
 
 def _mixture(
@@ -30,23 +65,22 @@ def _mixture(
     assert batch.pool
     assert batch.class_design is not None
     xp, (unit, subject, count), logs = namespace(points), batch.pool, scorer.logs()
-    count = np.reshape(count, (-1, 1))
-    # Minus infinity would spoil the imaginary part of a product.
-    found = count * xp.where(constant(logs) == -xp.inf, -1e200, logs).take(unit, axis=0)
-    by_subject = add_at(xp.zeros((len(weights), logs.shape[1]), logs.dtype), subject, found)
-    by_subject = by_subject.reshape(len(weights), model.classes, -1)
-    shares, pull_back = model.membership.in_lanes(points, batch.class_design)
-    shares = shares[0, :, 0].swapaxes(0, 1)
-    totals = log_sum(by_subject + xp.log(shares + 1e-300), 1)
-    ratios = by_subject - totals[:, None]
+    totals, by_class, shares, pull_back = _in_classes(model, batch, logs, points)
+    ratios = by_class - totals[:, None]
     ratios = weights[:, None] * exp(xp.where(constant(ratios) < 230, ratios, 230))
-    posterior = (ratios * shares).reshape(len(weights), -1)
-    for_units = add_at(xp.zeros(logs.shape, logs.dtype), unit, count * look_up(posterior, subject))
+    posterior = look_up((ratios * shares).reshape(len(weights), -1), subject)
+    for_units = add_at(
+        xp.zeros(logs.shape, logs.dtype), unit, np.reshape(count, (-1, 1)) * posterior
+    )
     for_shares = ratios if len(shares) > 1 else ratios.sum(0, keepdims=True)
     for_shares = pull_back(for_shares.swapaxes(0, 1)[None, :, None])
     gradient = model.membership.to_point(for_shares, batch.class_design, len(points))
-    totals = xp.where(constant(totals) < -1e199, -xp.inf, constant(totals))
-    return weighted_sum(weights, totals), for_units, gradient
+    return weighted_sum(weights, reported(totals)), for_units, gradient
+
+
+def reported(logs: Tensor) -> Tensor:
+    """Log-likelihoods without their derivatives, and minus infinity for what is impossible."""
+    return namespace(logs).where(constant(logs) < IMPOSSIBLE / 1e9, -np.inf, constant(logs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +91,7 @@ class Likelihood:
         pool: The map from subjects to the units that are weighted, if they are not the same.
         design: Every pattern of covariates, at each of which a constrained link must hold.
         steady_terms: The columns of the design that are constant within each unit.
+        subjects: How many there are.
     """
 
     model: Model
@@ -64,6 +99,7 @@ class Likelihood:
     pool: Pool | None
     design: np.ndarray
     steady_terms: tuple[int, ...] = ()
+    subjects: int = 0
 
     @classmethod
     def of(cls, cohort: Cohort, model: Model, **how: bool) -> "Likelihood":
@@ -71,12 +107,7 @@ class Likelihood:
         design = cohort.design
         cohort = cohort.without_idle_rows() if how.get("shortcuts", True) else cohort
         rows = cohort.histories
-        is_paired = (
-            model.observation is None
-            and model.classes == 1
-            and rows.known.all()
-            and not model.substates
-        )
+        is_paired = replace(model, visits=None).is_markov and rows.known.all()
         is_constant = is_paired or (rows.first | rows.last | cohort.keeps_covariates).all()
         batches, pool = cohort_batches(cohort, model, **how)
         # A column's name holds the name of every variable in it.
@@ -85,10 +116,9 @@ class Likelihood:
             for term, name in enumerate(model.design.columns)
             if is_constant and not any(clock in name for clock in model.design.ticking)
         )
-        if not model.design.ticking:
-            return cls(model, batches, pool, design, steady)
-        designs = [batch.operators.design for batch in batches if model.transitions.is_constrained]
-        return cls(model, batches, pool, np.vstack([design, *designs]), steady)
+        if model.design.ticking and model.transitions.is_constrained:
+            design = np.vstack([design, *(batch.operators.design for batch in batches)])
+        return cls(model, batches, pool, design, steady, len(rows.subject_weights))
 
     @cached_property
     def work(self) -> float:
@@ -100,6 +130,10 @@ class Likelihood:
     def width(self) -> int:
         """The fewest points that are worth evaluating together."""
         return max(batch.width for batch in self.batches)
+
+    def of_subjects(self, weights: np.ndarray) -> np.ndarray:
+        """The weights of the rows of ``subject_logs``, from the subjects'."""
+        return weights
 
     def pooled(self, weights: np.ndarray) -> np.ndarray:
         """The weights that ``evaluate`` takes, from the subjects'."""
@@ -117,35 +151,62 @@ class Likelihood:
         if batch.pool is not None:
             value, weights, rest = _mixture(model, batch, scorer, points, weights)
         total, for_table, for_points = scorer.weighted(weights)
-        predictors, to_point = to_predictors(for_table), model.transitions.to_point
-        gradients = [to_point(predictors, design, len(points)) + for_points + rest]
+        (predictors, for_visits), to_point = to_predictors(for_table), model.transitions.to_point
+        gradients = [to_point(predictors, design, len(points)) + for_points + for_visits + rest]
         for term in terms:
             scaled = predictors.imag * design[:, term, None]
             gradients.append(1j * to_point(scaled, design, len(points)))
         return constant(total if value is None else value), namespace(points).stack(gradients)
 
+    def _lifted(self, points: Tensor) -> Tensor:
+        """A class that a zero rules out has no logarithm, yet the zero's derivatives need it."""
+        return points + _NEARLY_ZERO * (constant(points) == 0) if self.model.classes > 1 else points
+
+    def _in_groups(self, batch: Batch, points: Tensor, work: Callable[[slice], Any]) -> list[Any]:
+        """The results for as many points at a time as suit a batch."""
+        width = max(_GROUP_NUMBERS // (batch.size * self.model.classes), batch.width)
+        groups = [slice(first, first + width) for first in range(0, points.shape[1], width)]
+        # A lone batch leaves the other cores free for its groups of points.
+        is_shared = len(self.batches) == 1 and not is_traced(points)
+        return list((in_threads if is_shared else map)(np.errstate(all="ignore")(work), groups))
+
+    def subject_logs(self, points: Tensor) -> Tensor:
+        """(subjects, batch) each one's log-likelihood, which is ``IMPOSSIBLE`` at the least."""
+        xp, model, points = namespace(points), self.model, self._lifted(points)
+
+        def of_batch(batch: Batch) -> Tensor:
+            def of_group(group: slice) -> Tensor:
+                own = points[:, group]
+                logs = batch.reader.scorer(model, batch.operators.at(model, own)[0], own).logs()
+                return _in_classes(model, batch, logs, own)[0] if batch.pool else logs
+
+            return xp.concatenate(self._in_groups(batch, points, of_group), axis=1)
+
+        logs = xp.concatenate(
+            list((map if is_traced(points) else in_threads)(of_batch, self.batches))
+        )
+        return logs if self.pool is None else _by_subject(logs, self.pool, self.subjects)
+
+    def scores(self, point: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """The slope of each of ``subject_logs`` along some directions (entries, count)."""
+        width = int(np.clip(0.06 / self.work, self.width, 256))
+        steps = (directions[:, k : k + width] for k in range(0, directions.shape[1], width))
+        found = [self.subject_logs(point[:, None] + 1j * _STEP * step).imag for step in steps]
+        return np.hstack([np.zeros((self.subjects, 0)), *found]) / _STEP
+
     def _evaluate(
         self, points: Tensor, weights: Tensor, barrier: float, terms: tuple[int, ...] = ()
     ) -> tuple[Tensor, Tensor]:
-        xp, count = namespace(points), points.shape[1]
-        if self.model.classes > 1:
-            # A class that a zero rules out has no logarithm, yet the zero's derivatives need it.
-            points = points + _NEARLY_ZERO * (constant(points) == 0)
+        xp, points = namespace(points), self._lifted(points)
 
         def of_batch(batch: Batch) -> tuple[Tensor, Tensor]:
-            width = max(_GROUP_NUMBERS // (batch.size * self.model.classes), batch.width)
-            own, groups = weights[batch.weighted], range(0, count, width)
+            own = weights[batch.weighted]
 
-            def of_group(first: int) -> tuple[Tensor, Tensor]:
-                group = np.s_[:, first : first + width]
-                chosen = own[group] if own.shape[1] > 1 else own
-                with np.errstate(all="ignore"):
-                    return self._in_batch(batch, points[group], chosen, terms)
+            def of_group(group: slice) -> tuple[Tensor, Tensor]:
+                chosen = own[:, group] if own.shape[1] > 1 else own
+                return self._in_batch(batch, points[:, group], chosen, terms)
 
-            # A lone batch leaves the other cores free for its groups of points.
-            is_shared = len(self.batches) == 1 and not is_traced(points)
-            parts = in_threads(of_group, groups) if is_shared else map(of_group, groups)
-            values, gradients = zip(*parts, strict=True)
+            values, gradients = zip(*self._in_groups(batch, points, of_group), strict=True)
             return xp.concatenate(values), xp.concatenate(gradients, axis=-1)
 
         value, gradients = total_over(of_batch, self.batches, is_serial=is_traced(points))
@@ -204,7 +265,7 @@ class Likelihood:
             return joined(np.array(bits).view(float)[:, 0]).view(np.uint32).reshape(-1, 2)  # type: ignore[no-any-return]
 
         def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
-            if len(self.batches) == 1:
+            if len(self.batches) == 1 and self.model.random is None:
                 found = joined(point)
                 return found[0], found[1:]
             # Many batches would make a huge program. A callback's thread may lack float64, so the

@@ -9,6 +9,7 @@ from jaxmarkov.engine.steps import Runs, Spans
 from jaxmarkov.kernels.arrays import Tensor, namespace
 from jaxmarkov.kernels.products import ProductPlan
 from jaxmarkov.model.spec import Model
+from jaxmarkov.model.visits import ENDINGS
 
 MovingDesign = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From patterns and the cycles that their clocks have run to distinct rows, and each one's."""
@@ -31,23 +32,32 @@ class Operators:
 
     @classmethod
     def of(
-        cls, spans: Spans, masks: np.ndarray, design: np.ndarray | MovingDesign, cuts: np.ndarray
+        cls, spans: Spans, masks: np.ndarray, design: np.ndarray | MovingDesign, model: Model
     ) -> "Operators":
         """``design`` has the patterns of the whole cohort."""
+        cuts = np.array(model.cuts, int)
         runs = Runs.of(spans, cuts, by_cycle=callable(design))
         if callable(design):
             patterns, pattern = design(runs.pattern, runs.elapsed)
         else:
             used, pattern = np.unique(runs.pattern, return_inverse=True)
             patterns = design[used]
-        plan = ProductPlan(len(masks) + (len(cuts) + 1) * len(patterns))
-        cycle = plan.multiply(runs.mask, len(masks) + runs.interval * len(patterns) + pattern)
+        mask, matrix, count = runs.mask, runs.interval, len(cuts) + 1
+        if model.visits is not None:
+            mask, matrix, count = 0 * mask, matrix * len(ENDINGS) + mask, count * len(ENDINGS)
+        plan = ProductPlan(len(masks) + count * len(patterns))
+        cycle = plan.multiply(mask, len(masks) + matrix * len(patterns) + pattern)
         entry = plan.chain(plan.power(cycle, runs.cycles), np.bincount(runs.span))
         diagonals = np.eye(masks.shape[1])[:, :, None] * masks.T
         return cls(patterns, diagonals[..., None], plan, entry)
 
-    def at(self, model: Model, points: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """The table (S, S, entries, classes x batch), and its pull-back to the predictors."""
+    def at(
+        self, model: Model, points: Tensor
+    ) -> tuple[Tensor, Callable[[Tensor], tuple[Tensor, Tensor]]]:
+        """The table (S, S, entries, classes x batch), and its pull-back.
+
+        That gives the gradient for the moves' predictors, and the rest of that for the points.
+        """
         xp, size, batch = namespace(points), len(model.parent), points.shape[1]
         matrices, pull_back = model.transitions.in_lanes(points, self.design)
         spared: np.ndarray | None = None
@@ -57,14 +67,21 @@ class Operators:
                 part.transpose(1, 2, 0)[:, :, None, :, None] for part in (1 - risk, risk * death)
             )
             matrices = spared * matrices + dead
-        by_class = matrices.reshape(size, size, model.classes, -1, batch).swapaxes(2, 3)
+        given = matrices
+        if model.visits is not None:
+            endings, from_endings = model.visits.in_lanes(points, self.design, model.parent)
+            given = matrices[:, :, :, None] * endings[:, :, None]
+        by_class = given.reshape(size, size, model.classes, -1, batch).swapaxes(2, 3)
         flat = by_class.reshape(size, size, -1, model.classes * batch)
         masks = xp.broadcast_to(self.masks, (*self.masks.shape[:3], flat.shape[3]))
         table, from_table = self.plan.evaluate(xp.concatenate([masks, flat], axis=2))
 
-        def to_predictors(gradient: Tensor) -> Tensor:
+        def to_predictors(gradient: Tensor) -> tuple[Tensor, Tensor]:
             found = from_table(gradient)[:, :, masks.shape[2] :].reshape(by_class.shape)
-            found = found.swapaxes(2, 3).reshape(matrices.shape)
-            return pull_back(found if spared is None else spared * found)
+            found, rest = found.swapaxes(2, 3).reshape(given.shape), 0
+            if model.visits is not None:
+                rest = from_endings((found * matrices[:, :, :, None]).sum(2))
+                found = (found * endings[:, :, None]).sum(3)
+            return pull_back(found if spared is None else spared * found), rest
 
         return table, to_predictors

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxmarkov.kernels.arrays import Tensor, constant, exp, is_traced, look_up, namespace
+from jaxmarkov.kernels.arrays import Tensor, constant, exp, is_traced, log, look_up
 from jaxmarkov.kernels.streams import Passed, Streams, few_rows, log_pass, scaled_pass
 from jaxmarkov.runtime.compilation import cached_program
 from jaxmarkov.runtime.workers import compiled_lanes, current_device
@@ -18,6 +18,8 @@ STEPS_IN_A_LANE = 256
 MOST_OPERATORS = 4096
 # Evidence is kept above the exponential of this, so that its loss shows in the scaled pass.
 _LEAST_LOG = -650.0
+# What has underflowed can only come to matter in a history whose terms multiply to less than this.
+_SAFE_LOG = -600.0
 
 
 def _grown(size: int, least: int) -> int:
@@ -35,7 +37,7 @@ def _pass(tables: tuple[Tensor, ...], streams: Streams, *, in_logs: bool, tuned:
     if in_logs:
         operators, factors, logs, weights = tables
         return log_pass(operators, factors, logs, weights, streams)
-    operators, evidence, weights = tables
+    operators, evidence, weights = (*tables, None)[:3]
     return scaled_pass(operators, evidence, weights, streams, tuned=tuned)
 
 
@@ -78,12 +80,13 @@ class Passes:
         count = tables[0].shape[2]
         evidence = few_rows(size) if rows <= few_rows(size) else streams.operator.size + 1
         operators = 2 if count == 2 else _grown(count, MOST_OPERATORS)
-        shapes = [(2, operators), *[(1, evidence)] * (len(tables) - 2), (0, len(streams.operator))]
+        shapes = [(2, operators), *[(1, evidence)] * (1 + in_logs), (0, len(streams.operator))]
         kept: Tensor = np.s_[: streams.used], np.s_[:, :, :count], np.s_[:, :rows], np.s_[:]
+        kept = kept if len(tables) > 2 else (kept[0], *[np.s_[:]] * 3)
         options, results = {"in_logs": in_logs, "device": current_device()}, []
 
         def padded(parts: list[np.ndarray]) -> tuple[np.ndarray, ...]:
-            return tuple(_padded(part, *shape) for part, shape in zip(parts, shapes, strict=True))
+            return tuple(_padded(part, *shape) for part, shape in zip(parts, shapes, strict=False))
 
         def trimmed(found: Passed) -> list[np.ndarray]:
             return [np.asarray(part)[where] for part, where in zip(found, kept, strict=True)]
@@ -108,24 +111,39 @@ class Passes:
             return self._compiled(tables, in_logs=in_logs)
         return _pass(tables, self.streams, in_logs=in_logs, tuned=False)
 
+    def _scaled(
+        self, operators: Tensor, factors: Tensor, logs: Tensor | None, *weights: Tensor
+    ) -> tuple[Passed, Tensor]:
+        """The scaled pass with its terms as logarithms, and what each of those still lacks."""
+        densities, lacking = 1.0, 0.0
+        if logs is not None:
+            shifts = np.where(factors.real > 0, logs.real, -np.inf).max(0)
+            shifts = np.where(np.isfinite(shifts), shifts, 0)
+            relative, lacking = logs - shifts, look_up(shifts, self.streams.evidence)
+            densities = exp(relative - relative.real + np.clip(relative.real, _LEAST_LOG, 200))
+        found = self._run(operators, factors * densities, *weights)
+        for_evidence = found.for_evidence * (densities if weights else 1)
+        return found._replace(terms=log(found.terms), for_evidence=for_evidence), lacking
+
+    def terms(self, operators: Tensor, factors: Tensor, logs: Tensor | None) -> Tensor:
+        """The log terms alone, which need no backward pass unless a history is very unlikely."""
+        if not is_traced(operators):
+            found, lacking = self._scaled(operators, factors, logs)
+            sums, opens = found.terms.real.cumsum(0), self.streams.operator < self.streams.openings
+            # The sums only fall, so the least of those at the openings is the latest.
+            before = np.minimum.accumulate(opens[..., None] * (sums - found.terms.real))
+            if (sums - before > _SAFE_LOG).all():
+                return found.terms + lacking
+        return self(operators, factors, logs, np.zeros((*self.streams.operator.shape, 1))).terms
+
     def __call__(
         self, operators: Tensor, factors: Tensor, logs: Tensor | None, weights: Tensor
     ) -> Passed:
         """Log terms, and gradients for the operators and the factors of ``factors * exp(logs)``."""
-        xp, evidence = namespace(operators), factors
         if logs is not None and is_traced(operators):
             return self._run(operators, factors, logs, weights, in_logs=True)
-        if logs is not None:
-            shifts = np.where(factors.real > 0, logs.real, -np.inf).max(0)
-            shifts = np.where(np.isfinite(shifts), shifts, 0)
-            relative = logs - shifts
-            densities = exp(relative - relative.real + np.clip(relative.real, _LEAST_LOG, 200))
-            evidence = factors * densities
-        found = self._run(operators, evidence, weights)
-        found = found._replace(terms=xp.log(found.terms))
-        if logs is not None:
-            terms = found.terms + look_up(shifts, self.streams.evidence)
-            found = found._replace(terms=terms, for_evidence=found.for_evidence * densities)
+        found, lacking = self._scaled(operators, factors, logs, weights)
+        found = found if logs is None else found._replace(terms=found.terms + lacking)
         if is_traced(operators):
             return found
         # A point outside the model's range is not worth a second look.

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmarkov.engine.passes import Passes
 from jaxmarkov.engine.steps import Evidence
-from jaxmarkov.kernels.arrays import Tensor, add_at, constant, look_up, namespace
+from jaxmarkov.kernels.arrays import Tensor, add_at, constant, log, look_up, namespace
 from jaxmarkov.model.outcomes import Categorical
 from jaxmarkov.model.rows import PullBack
 from jaxmarkov.model.spec import Model
@@ -54,9 +54,9 @@ class Pairs:
         def weighted(weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             seen = xp.where(weights == 0, 1, found)
             for_table = add_at(xp.zeros(flat.shape, flat.dtype), self.cell, weights / seen)
-            return (weights * xp.log(seen)).sum(0), for_table.reshape(table.shape), 0 * points
+            return (weights * log(seen)).sum(0), for_table.reshape(table.shape), 0 * points
 
-        return Scorer(lambda: xp.log(found), weighted)
+        return Scorer(lambda: log(found), weighted)
 
 
 def evidence_at(
@@ -144,7 +144,7 @@ class Histories:
         tables = operators, spread_out(factors), None if logs is None else spread_out(logs)
 
         def unit_logs() -> Tensor:
-            terms = self.passes(*tables, np.zeros((*self.unit.shape, 1))).terms
+            terms = self.passes.terms(*tables)
             sums = xp.zeros((self.units + 1, table.shape[3]), terms.dtype)
             return add_at(sums, self.unit.ravel(), terms.reshape(self.unit.size, -1))[:-1]
 

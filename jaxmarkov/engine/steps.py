@@ -22,7 +22,7 @@ class Spans(NamedTuple):
 
     Attributes:
         during: The mask of the states in which each cycle but the last can begin.
-        last: The same for the last cycle.
+        last: The same for the last cycle. Under a visit process, both say how the cycles end.
     """
 
     pattern: np.ndarray
@@ -92,7 +92,9 @@ def spans_of(cohort: Cohort, model: Model, rows: np.ndarray) -> tuple[Spans, np.
     histories, behind = cohort.histories, states_behind(cohort, model)
     during = last = np.full(len(rows), ANY_STATE)
     masks = behind[:0]
-    if cohort.changes:
+    if cohort.endings is not None:
+        last = cohort.endings[rows]
+    elif cohort.changes:
         masks, during = behind, 1 + histories.state[rows - 1]
         last = during
     elif (entered := cohort.entered[rows]).any():
@@ -115,7 +117,7 @@ class Evidence(NamedTuple):
 
     Attributes:
         possible: (observations, S) the states that each leaves open.
-        seen: For each outcome, its part of each observation: a value, or a mask of labels.
+        seen: For each outcome, its part of each observation: values, or a mask of labels.
         pattern: Each one's covariates.
     """
 
@@ -138,7 +140,8 @@ def evidence_of(cohort: Cohort, model: Model) -> tuple[Evidence, np.ndarray]:
     has_terms = any((outcome.slots >= 0).any() for outcome in model.outcomes)
     pattern = cohort.covariates.pattern * has_terms
     parts = [cohort.label if column is None else cohort.of(column) for column in spec.columns]
-    codes = (p if p.dtype.kind == "i" else np.unique(p, return_inverse=True)[1] for p in parts)
+    columns = (column for part in parts for column in np.atleast_2d(part.T))
+    codes = (c if c.dtype.kind == "i" else np.unique(c, return_inverse=True)[1] for c in columns)
     example, number = pooled(*np.packbits(possible, axis=1).T.astype(int), pattern, *codes)
     seen = []
     for part, kind, column, levels in zip(

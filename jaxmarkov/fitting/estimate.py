@@ -17,6 +17,12 @@ _STEP = 1e-4
 _NEGLIGIBLE = 1e-7
 # On the scale of a standardised logarithm, no finite estimate is this uncertain.
 _RUNAWAY_ERROR = 25.0
+_RANGES = {
+    "real": (-np.inf, np.inf),
+    "positive": (0, np.inf),
+    "probability": (0, 1),
+    "correlation": (-1, 1),
+}
 
 Function = Callable[[np.ndarray], np.ndarray]
 """From points (n, entries) to values (n, ...)."""
@@ -33,6 +39,7 @@ class Estimate:
         ridges: Directions in which the likelihood does not change.
         gradient: The gradient there.
         hessian: The second derivatives there.
+        clusters: If the covariance is a sandwich, how many independent clusters it rests on.
     """
 
     point: np.ndarray
@@ -41,6 +48,7 @@ class Estimate:
     ridges: np.ndarray
     gradient: np.ndarray
     hessian: np.ndarray
+    clusters: int | None = None
 
     @classmethod
     def of(cls, solution: Solution, coordinates: Coordinates) -> "Estimate":
@@ -49,6 +57,15 @@ class Estimate:
         point, simplex = np.asarray(solution.point)[free], np.asarray(coordinates.simplex)
         derivatives = np.asarray(solution.gradient), np.asarray(solution.hessian)
         return cls(point, simplex, known.factor[free], known.ridges[free], *derivatives)
+
+    def quantile(self, level: float) -> float:
+        """The multiple of a standard error for an interval. Few clusters call for Student's t."""
+        normal = normal_quantile(level)
+        if self.clusters is None:
+            return normal
+        from scipy.special import stdtrit
+
+        return float(stdtrit(self.clusters - 1, (1 + level) / 2))
 
     @property
     def errors(self) -> np.ndarray:
@@ -124,6 +141,9 @@ def _wald(value: np.ndarray, half: np.ndarray, bounds: str) -> tuple[np.ndarray,
     """Symmetric on the logit or log scale, so that it stays within the bounds."""
     if bounds == "real":
         return value - half, value + half
+    if bounds == "correlation":
+        lower, upper = _wald((1 + value) / 2, half / 2, "probability")
+        return 2 * lower - 1, 2 * upper - 1
     room = 1 - value if bounds == "probability" else np.ones_like(value)
     inside = (value > 0) & (room > 0) & np.isfinite(value)
     ratio = np.exp(np.clip(np.where(inside, half / (value * room), 0), 0, 200))
@@ -143,7 +163,7 @@ def spread(
     moves the value furthest counts; likewise for logarithms that have run off. Every limit lies in
     the confidence region, so the interval covers them all.
     """
-    point, ridges = estimate.point, estimate.ridges.shape[1]
+    point, ridges, is_signed = estimate.point, estimate.ridges.shape[1], _RANGES[bounds][0] < 0
     directions = np.hstack([estimate.ridges, estimate.factor]).T
     room = np.where(estimate.simplex >= 0, np.maximum(point, 1e-3 * _STEP), 1)
     steps = _STEP / np.maximum(np.abs(directions / room).max(1, initial=0, keepdims=True), 1)
@@ -156,15 +176,13 @@ def spread(
         change = np.where(ahead == behind, 0, ahead - behind)
         slopes = change / (2 * steps.reshape(-1, *(1,) * value.ndim))
         error = np.sqrt((slopes[ridges:] ** 2).sum(0))
-        size = np.maximum(np.abs(value), 1 if bounds == "real" else 1e-4)
+        size = np.maximum(np.abs(value), 1 if is_signed else 1e-4)
         moved = (np.abs(slopes[:ridges]) > 1e-4 * size) & (np.abs(change[:ridges]) > 1e-13 * size)
         error = np.where(moved.any(0) | ~np.isfinite(value), np.nan, error)
         # At a probability that has run off to 0 or 1, only the profile says anything.
         ended = np.minimum(value, 1 - value if bounds == "probability" else 1) < _NEGLIGIBLE
-        ended &= (bounds != "real") & (
-            error > value * (1 - value if bounds == "probability" else 1)
-        )
-        lower, upper = _wald(value, normal_quantile(level) * np.where(ended, 0, error), bounds)
+        ended &= (not is_signed) & (error > value * (1 - value if bounds == "probability" else 1))
+        lower, upper = _wald(value, estimate.quantile(level) * np.where(ended, 0, error), bounds)
         if limits is not None and len(edges):
             off = np.nan_to_num(at_edges - value, nan=0, posinf=np.inf, neginf=-np.inf)
             silent = np.repeat(estimate.silent[limits.entries], 2)
@@ -174,7 +192,7 @@ def spread(
                 above = np.hypot(above, off[silent & (rows == row)].max(0, initial=0))
             lower = np.minimum(value - np.hypot(value - lower, below), value + off.min(0))
             upper = np.maximum(value + np.hypot(upper - value, above), value + off.max(0))
-    low, high = {"real": (-np.inf, np.inf), "positive": (0, np.inf), "probability": (0, 1)}[bounds]
+    low, high = _RANGES[bounds]
     lower, upper = (
         np.where(np.isnan(error), np.nan, np.clip(e, low, high)) for e in (lower, upper)
     )

@@ -16,23 +16,32 @@ from jaxmarkov.solvers.multistart import EndPoints
 
 # An entry within this many standard errors of 0 or 1 rests on fewer than about nine events.
 _NEAR = 3.0
+_NEAR_ZERO_DEVIATION = 5.0
 # The longest move of a standardised logarithm between two refits.
 _STRIDE = 1.5
 # The fraction of the way to 0 or 1 that a share is followed.
 _REACH = 0.999
 # A standardised logarithm that has moved this far has taken its probability to 0 or 1.
 _FAR = 40.0
+_LARGEST_DEVIATION = 6.0
 _MAX_TRIALS = 30
 _CLOSE_ENOUGH = 1e-3
 
 
-def near_boundary(estimate: Estimate) -> np.ndarray:
-    """The entries that need a profile."""
+def near_boundary(estimate: Estimate, deviation: int | None = None) -> np.ndarray:
+    """The entries that need a profile. ``deviation`` is that of a random effect's."""
+    if estimate.clusters is not None:
+        # A profile takes the subjects to be independent, so it serves only where nothing else can.
+        is_zero = (np.arange(len(estimate.point)) == deviation) & (np.abs(estimate.point) < 1e-6)
+        return np.flatnonzero(estimate.silent | estimate.certain | is_zero)
     share, error, flat = estimate.simplex >= 0, estimate.errors, estimate.flat
     near = np.minimum(estimate.point, 1 - estimate.point) <= _NEAR * error
     # Over several cycles, the likelihood of a row with one outcome is flat beside its maximum at 1.
     near = np.where(flat, estimate.same_simplex @ (flat & (estimate.point > 0.5)), near)
-    return np.flatnonzero(np.where(share, near, (error > 1 / _NEAR) | flat))
+    near = np.where(share, near, (error > 1 / _NEAR) | flat)
+    if deviation is not None:
+        near[deviation] |= estimate.point[deviation] <= _NEAR_ZERO_DEVIATION * error[deviation]
+    return np.flatnonzero(near)
 
 
 def _allowed_fall(level: float, errors_from_zero: float) -> float:
@@ -155,12 +164,26 @@ def _plan(
     return target, min(quantile * error, _STRIDE) or _STRIDE, math.inf
 
 
+def _plan_for_deviation(
+    estimate: Estimate, _: np.ndarray, entry: int, side: int, level: float
+) -> tuple[float, float, float] | None:
+    """The same for the standard deviation of a random effect, which stops at zero."""
+    value, quantile = estimate.point[entry], normal_quantile(level)
+    first = min(quantile * estimate.errors[entry], _STRIDE / 3) or _STRIDE / 3
+    if side > 0:
+        return quantile**2 / 2, first, _LARGEST_DEVIATION
+    return (quantile**2 / 2, first, value) if value > 1e-6 else None
+
+
 def profile_limits(
-    problem: Problem, estimate: Estimate, level: float, progress: Progress | None = None
+    problem: Problem,
+    estimate: Estimate,
+    entries: np.ndarray,
+    level: float,
+    progress: Progress | None = None,
 ) -> Limits:
-    """Both ends of the profile interval of every entry near a boundary."""
+    """Both ends of the profile interval of some entries."""
     normal_quantile(level)
-    entries = near_boundary(estimate)
     points = np.tile(estimate.point, (len(entries), 2, 1))
     unbounded = np.zeros((len(entries), 2), bool)
     if not len(entries):
@@ -169,7 +192,8 @@ def profile_limits(
     start = off_the_boundary(estimate, np.asarray(problem.coordinates.scale))
     waiting: list[tuple[tuple[int, int], _Trace, _Refit]] = []
     for (number, entry), end in product(enumerate(entries.tolist()), (0, 1)):
-        if (plan := _plan(estimate, start, entry, 2 * end - 1, level)) is None:
+        planner = _plan_for_deviation if entry == problem.likelihood.model.deviation else _plan
+        if (plan := planner(estimate, start, entry, 2 * end - 1, level)) is None:
             unbounded[number, end] = True
         else:
             trace = _Path(estimate, top, entry, 2 * end - 1, start).limit(*plan)

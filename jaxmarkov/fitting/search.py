@@ -187,6 +187,14 @@ class Search:
         )
 
 
+def climbed_again(problem: Problem, tops: list[LocalMaximum]) -> list[LocalMaximum]:
+    """The maxima that the best few lead to, in a problem that has changed a little."""
+    tops = tops[:_CONFIRMED]
+    ends = problem.climb(np.stack([top.point for top in tops]), tolerance=_FIRM)
+    moved = zip(tops, ends.value.tolist(), ends.point, ends.residual <= TOLERANCE, strict=True)
+    return _distinct([(top._replace(value=v, point=p), is_top) for top, v, p, is_top in moved])
+
+
 def _snapped(problem: Problem, point: np.ndarray) -> np.ndarray:
     """Put at zero what is all but there, which saves Newton's method a whole Hessian."""
     simplex, scale = np.asarray(problem.coordinates.simplex), np.asarray(problem.coordinates.scale)

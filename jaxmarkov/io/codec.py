@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from fractions import Fraction
 from typing import Any
 
@@ -24,11 +24,14 @@ from jaxmarkov.model.custom_emission import CustomDensity
 from jaxmarkov.model.emissions import Scale, density_named
 from jaxmarkov.model.observation import ObservationSpec
 from jaxmarkov.model.outcomes import Categorical, Numeric, Outcome
+from jaxmarkov.model.random_effect import RandomEffect
 from jaxmarkov.model.rows import StochasticRows
 from jaxmarkov.model.spec import Model
+from jaxmarkov.model.visits import VisitProcess
 from jaxmarkov.records.coefficients import Coefficient
+from jaxmarkov.records.heterogeneity import RandomEffects
 from jaxmarkov.records.result import CutProfile, CutTest, HiddenFit, PanelFit, PiecewiseFit
-from jaxmarkov.results.comparison import Candidate
+from jaxmarkov.results.comparison import Candidate, ChiSquaredTest
 from jaxmarkov.results.fit import Mode
 
 # The class that holds each record today. The format does not depend on these names.
@@ -39,6 +42,10 @@ CLASSES: dict[str, type] = {
     "piecewise": PiecewiseFit,
     "hmm": HiddenFit,
     "model": Model,
+    "random": RandomEffect,
+    "visits": VisitProcess,
+    "random_effects": RandomEffects,
+    "test": ChiSquaredTest,
     "timescale": Timescale,
     "coverage": Coverage,
     "rows": StochasticRows,
@@ -80,7 +87,11 @@ def _outcome_parts(outcome: Outcome) -> dict[str, object]:
         "kind": kind,
         "entries": outcome.entries,
         "slots": outcome.slots,
-        **outcome.scale._asdict(),
+        **(
+            {"scales": np.array(outcome.scale)}
+            if outcome.density.is_joint
+            else outcome.scale._asdict()
+        ),
     }
 
 
@@ -89,7 +100,16 @@ def _outcome(kind: str, rows: StochasticRows | None = None, **numeric: Any) -> O
         return Categorical(rows)
     entries, scale = numeric["entries"], Scale(numeric["centre"], numeric["spread"])
     density = CustomDensity(entries.shape[1], None) if kind == "custom" else density_named(kind)
+    scale = Scale(*numeric["scales"]) if density.is_joint else scale
     return Numeric(entries, numeric["slots"], scale, density)
+
+
+def _sized(outcomes: tuple[Outcome, ...], spec: ObservationSpec) -> tuple[Outcome, ...]:
+    """With each density made for its labels or columns."""
+    return tuple(
+        replace(part, density=part.density.sized(levels)) if isinstance(part, Numeric) else part
+        for part, levels in zip(outcomes, spec.levels, strict=True)
+    )
 
 
 @dataclass
@@ -145,6 +165,8 @@ class Codec:
             parts = {key: self.read(value.get(key), inner) for key, inner in RECORDS[kind].items()}
             if kind == "outcome":
                 return _outcome(**parts)
+            if kind == "model" and parts["observation"] is not None:
+                parts["outcomes"] = _sized(parts["outcomes"], parts["observation"])
             given = {
                 key: part
                 for key, part in parts.items()

@@ -15,6 +15,7 @@ from jaxmarkov import __version__
 from jaxmarkov.data.cycles import MAX_CYCLES
 from jaxmarkov.data.text import read_bytes
 from jaxmarkov.errors import InputError, NoticeWarning
+from jaxmarkov.fitting.quadrature import MOST_NODES
 from jaxmarkov.io.codec import CLASSES, Codec
 from jaxmarkov.io.schema import FORMAT, FORMAT_VERSION, KINDS
 from jaxmarkov.io.version1 import migrated
@@ -63,6 +64,13 @@ def _require_sound(fit: Fit) -> None:
             (spec.shows.shape + spec.terminal.shape + spec.exact.shape, (states, *[labels] * 3)),
             (tuple(map(len, (spec.kinds, spec.columns, spec.levels))), (outcomes,) * 3),
         ]
+    if model.visits is not None:
+        shapes += [(model.visits.rows.free.shape + model.visits.exact.shape, (states, 2, states))]
+    if (effect := model.random) is not None:
+        is_placed = (
+            np.isin(effect.intercepts, model.transitions.entries).all() and 0 <= effect.entry < size
+        )
+        shapes += [((is_placed, 0 < effect.nodes <= MOST_NODES), (True, True))]
     lengths = [model.substeps, *np.diff([model.earliest, *model.cuts])]
     if (
         any(found != wanted for found, wanted in shapes)

@@ -32,7 +32,8 @@ _RECORDS = f"""{_FIT} data:data observed:str exact:str[] link:str? coefficients:
     cut_profiles:cut_profile[] cut_surface:cut_profile? cut_test:cut_test? reference:tree{{}}
     class_shares:floats1 class_matrices:floats3 other_coefficients:coefficient[]{{}}
     initial:floats1? observed_states:str[]? emission_matrix:floats2? emission:floats1{{}}?
-    emissions:floats1{{}}{{}} window:int? substate_matrices:floats3?"""
+    emissions:floats1{{}}{{}} window:int? substate_matrices:floats3? random_effects:random_effects?
+    visit_probabilities:floats1? visit_test:test? clusters:int?"""
 
 _WRITTEN = {
     "counts": _COUNTS,
@@ -44,7 +45,12 @@ _WRITTEN = {
     "model": """states:str[] transitions:rows start:floats1 cuts:int[] earliest:int substeps:int
         design:design centre:floats1 spread:floats1 membership:rows? observation:observation?
         opening:rows? outcomes:outcome[] substates:int[]? timescale:timescale?
-        coverage:coverage?""",
+        coverage:coverage? random:random? visits:visits?""",
+    "random": "moves:bools2 intercepts:ints1 entry:int nodes:int by:str?",
+    "visits": "rows:rows exact:bools1",
+    "random_effects": """moves:str[] by:str? sd:float standard_error:float lower:float upper:float
+        statistic:float p_value:float nodes:int quadrature_error:float""",
+    "test": "statistic:float degrees_of_freedom:int p_value:float",
     "rows": """base:floats2 room:floats2 free:bools2 reference:bools2 entries:ints3 slots:ints4
         link:str?""",
     "design": """formula:str columns:str[] factors:str[][] levels:tree typical:tree state:tree
@@ -55,16 +61,18 @@ _WRITTEN = {
     "observation": """structure:structure labels:str[] shows:bools2 terminal:bools1 exact:bools1
         kinds:str[] columns:str?[] levels:str[][]""",
     "structure": "states:str[] allowed:bools2 fixed:floats2 min_stay:float adjacent:bool",
-    # A categorical outcome has rows, and a numeric one has the other keys.
-    "outcome": "kind:str rows:rows? entries:ints2? slots:ints2? centre:float? spread:float?",
+    # A categorical outcome has rows, and a numeric one has the other keys. A joint one has its
+    # centres and spreads as the two rows of scales.
+    "outcome": """kind:str rows:rows? entries:ints2? slots:ints2? centre:float? spread:float?
+        scales:floats2?""",
     "estimate": """point:floats1 simplex:ints1 factor:floats2 ridges:floats2 gradient:floats1
-        hessian:floats2""",
+        hessian:floats2 clusters:int?""",
     "limits": "level:float entries:ints1 points:floats3 unbounded:bools2",
     "draws": """method:str count:int failed:int seed:int cuts:ints2 r_hat:float?
         effective_sample_size:float? points:floats2""",
     "mode": "log_likelihood:float transition_matrix:floats2 hits:int",
     "candidate": """model:str log_likelihood:float n_parameters:int aic:float? bic:float?
-        converged:bool""",
+        converged:bool held_out:float? held_out_error:float?""",
     "coefficient": """from:str to:str term:str interval:int? estimate:float standard_error:float
         ratio:float lower:float upper:float status:str""",
     "data": """subjects:int rows:int gaps:float[] times:int[] labels:str[] moves:floats2

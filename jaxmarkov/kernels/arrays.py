@@ -118,6 +118,15 @@ def exp(array: Tensor) -> Tensor:
     return result
 
 
+def log(array: Tensor) -> Tensor:
+    """The logarithm, which needs no arc tangent either."""
+    if is_traced(array) or array.dtype.kind != "c":
+        return namespace(array).log(array)
+    result = np.empty_like(array)
+    result.real, result.imag = np.log(array.real.copy()), array.imag / (array.real + 1e-300)
+    return result
+
+
 def scan(
     step: Callable[[_Carry, tuple[Tensor, ...]], tuple[_Carry, tuple[Tensor, ...]]],
     carry: _Carry,

@@ -162,14 +162,20 @@ class _TwoOperators(_Table):
 
 
 def scaled_pass(
-    operators: Tensor, evidence: Tensor, weights: Tensor, streams: Streams, *, tuned: bool = False
+    operators: Tensor,
+    evidence: Tensor,
+    weights: Tensor | None,
+    streams: Streams,
+    *,
+    tuned: bool = False,
 ) -> Passed:
     """Run the histories, rescaling the state probabilities at each step.
 
     Args:
         operators: (S, S, operators, batch).
         evidence: (S, observations, batch).
-        weights: (steps, lanes, batch) the weight of each step's history in the gradient.
+        weights: (steps, lanes, batch) the weight of each step's history in the gradient, or None
+            for the terms alone.
         tuned: Whether to take the shortcuts for small tables, which need a batch of one and
             lanes in a multiple of 8.
     """
@@ -186,8 +192,10 @@ def scaled_pass(
         inverse = fusion_barrier(1 / xp.where(possible, total, 1))
         return (xp.where(possible, joint * inverse, 1 / size),), (carry[0], total)
 
-    even = xp.full((size, weights.shape[1], batch), 1 / size, operators.dtype)
+    even = xp.full((size, streams.operator.shape[1], batch), 1 / size, operators.dtype)
     _, (filtered, totals) = scan(advance, (even,), streams[:2], count=streams.used)
+    if weights is None:
+        return Passed(totals, *[xp.zeros(batch)] * 3)
 
     def retreat(carry: tuple[Tensor, ...], step: tuple[Tensor, ...]) -> tuple[tuple, tuple]:
         after, for_moves, for_evidence, largest = carry

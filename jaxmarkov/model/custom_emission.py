@@ -77,6 +77,10 @@ class CustomDensity(Density):
                 found[:, block] = result + 1j * change if raw.dtype.kind == "c" else result
         return found[0].reshape(shape), found[1:].reshape(len(raw), *shape)
 
+    def cdf(self, parameters: np.ndarray, values: np.ndarray, column: int = 0) -> np.ndarray:
+        """It is not known, so the checks leave this outcome out."""
+        return np.full(np.broadcast_shapes(parameters.shape[1:], values.shape), np.nan)
+
     def sample(self, parameters: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         raise InputError("A custom emission has no sampler. Simulate from fit.transition_matrix.")
 

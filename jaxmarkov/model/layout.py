@@ -39,15 +39,16 @@ class Layout:
         *,
         link: str = "logit",
         preferred: np.ndarray | None = None,
+        linked: bool = False,
     ) -> StochasticRows:
-        """Add a block of rows. It has a link if any of its ``slots`` holds a coefficient.
+        """Add a block of rows. It is ``linked`` in any case if a slot holds a coefficient.
 
         ``counts`` roughly says how often each entry occurs, and the free entry of each row with
         the highest ``preferred`` is its reference.
         """
         order = np.where(free, counts if preferred is None else preferred, -np.inf)
         reference = np.arange(free.shape[1]) == order.argmax(1)[:, None]
-        entries, linked = np.full(slots.shape[:3], -1), bool((slots >= 0).any())
+        entries, linked = np.full(slots.shape[:3], -1), linked or bool((slots >= 0).any())
         least = max(1e-4 * counts.sum(), _SMALLEST)
         for regime, row in np.ndindex(*slots.shape[:2]):
             if linked:
@@ -66,11 +67,19 @@ class Layout:
         )
 
     def transitions(
-        self, structure: Structure, slots: np.ndarray, counts: np.ndarray, link: str = "logit"
+        self,
+        structure: Structure,
+        slots: np.ndarray,
+        counts: np.ndarray,
+        link: str = "logit",
+        *,
+        linked: bool = False,
     ) -> StochasticRows:
         """Add transition matrices, whose moves are measured against staying."""
         stay = np.eye(len(counts))
-        return self.rows(structure.free, structure.base, slots, counts, link=link, preferred=stay)
+        return self.rows(
+            structure.free, structure.base, slots, counts, link=link, preferred=stay, linked=linked
+        )
 
 
 def dimension(coordinates: Coordinates) -> int:

@@ -1,10 +1,21 @@
 """How hidden states show in the records."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmarkov.data.structure import Structure
+from jaxmarkov.model.emissions import is_joint
+
+
+class Source(NamedTuple):
+    """One column of values: its outcome's number and distribution, its name and any labels."""
+
+    number: int
+    kind: str
+    column: str
+    levels: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +29,7 @@ class ObservationSpec:
         exact: The labels whose cycle of entry is known.
         kinds: Each outcome's distribution.
         columns: Its column, or None for the state column read with error.
-        levels: Its labels, if it is categorical.
+        levels: Its labels, if it has any. For a joint outcome, its columns.
     """
 
     structure: Structure
@@ -34,6 +45,17 @@ class ObservationSpec:
     def noisy(self) -> bool:
         """Whether the state column is read with error. If not, it holds true states."""
         return None in self.columns
+
+    @property
+    def sources(self) -> list[Source]:
+        """The columns that are read, apart from that of the states."""
+        outcomes = enumerate(zip(self.kinds, self.columns, self.levels, strict=True))
+        return [
+            Source(number, kind, name, () if is_joint(kind) else levels)
+            for number, (kind, column, levels) in outcomes
+            if column is not None
+            for name in (levels if is_joint(kind) else [column])
+        ]
 
     @property
     def ended(self) -> np.ndarray:

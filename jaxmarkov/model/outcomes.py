@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,13 +40,23 @@ class Categorical:
         return (look_up(matrices, pattern) * marks).sum((1, 2)), to_point
 
 
+class Effect(NamedTuple):
+    """A coefficient on a density's parameter, which is reported as ``point[slot] * unit``."""
+
+    parameter: int
+    state: int
+    term: int
+    slot: int
+    unit: float
+
+
 @dataclass(frozen=True, eq=False)
 class Numeric:
     """A density with some parameters for each state. Covariates add to the first of them.
 
     Attributes:
         entries: (S, parameters) their places in the point; -1 in a state with no density.
-        slots: (S, terms) those of the coefficients.
+        slots: (S, terms) those of the coefficients, stacked if they shift several parameters.
     """
 
     entries: np.ndarray
@@ -61,8 +72,17 @@ class Numeric:
     @cached_property
     def places(self) -> np.ndarray:
         """(parameters, S, 1 + terms) the entries and then the slots."""
-        slots = np.where(np.arange(self.entries.shape[1])[:, None, None] == 0, self.slots, -1)
+        slots = np.full((*self.entries.T.shape, self.slots.shape[1]), -1)
+        slots[: self.density.shifted] = np.split(self.slots, self.density.shifted)
         return np.concatenate([self.entries.T[..., None], slots], axis=-1)
+
+    def effects(self, spread: np.ndarray) -> list[Effect]:
+        """The coefficients, for design columns that were divided by ``spread``."""
+        slots, units = self.places[..., 1:], np.atleast_1d(self.density.unit(self.scale))
+        return [
+            Effect(p, i, k, slots[p, i, k], units[p] / spread[k])
+            for p, i, k in np.argwhere(slots >= 0)
+        ]
 
     def parameters(self, point: np.ndarray, design: np.ndarray) -> np.ndarray:
         """(patterns, S, parameters) as they are reported."""
@@ -73,9 +93,9 @@ class Numeric:
         self, points: Tensor, seen: np.ndarray, design: np.ndarray, pattern: np.ndarray
     ) -> tuple[Tensor, PullBack]:
         """The log density (S, observations, batch) of values that are NaN where missing."""
-        xp, given = namespace(points), ~np.isnan(seen)
+        xp, given = namespace(points), ~np.isnan(seen).reshape(len(seen), -1).all(1)
         # Missing values and states without a density borrow real ones, which are then masked.
-        values = np.where(given, seen, seen[given.argmax()] if given.any() else 1)[:, None]
+        values = np.where(given, seen.T, seen[[given.argmax()]].T if given.any() else 1).T[:, None]
         places = np.where(self.emits[:, None], self.places, self.places[:, [self.emits.argmax()]])
         has_terms, used = bool((self.slots >= 0).any()), (self.emits[:, None] & given)[..., None]
         rows = with_intercept(design)[pattern] if has_terms else with_intercept(design[:1])

@@ -1,7 +1,7 @@
 """The one description of a model: what a flat point means at any covariates."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,7 +13,9 @@ from jaxmarkov.data.structure import Structure
 from jaxmarkov.model.coverage import Coverage
 from jaxmarkov.model.observation import ObservationSpec
 from jaxmarkov.model.outcomes import Categorical, Numeric, Outcome
+from jaxmarkov.model.random_effect import RandomEffect
 from jaxmarkov.model.rows import StochasticRows, pick
+from jaxmarkov.model.visits import VISITED, VisitProcess
 
 Labels = dict[str, str | int | None]
 
@@ -24,7 +26,7 @@ class Block(NamedTuple):
     Attributes:
         labels: For each, its values of ``parameter``, ``from``, ``to``, ``term`` and so on.
         values: Their values.
-        bounds: ``"probability"``, ``"positive"`` or ``"real"``.
+        bounds: ``"probability"``, ``"positive"``, ``"correlation"`` or ``"real"``.
         entries: The entry of the point that each is a rising function of, or -1.
     """
 
@@ -65,6 +67,8 @@ class Model:
         outcomes: What the hidden states emit.
         substates: How many substates each state has, if any has several.
         coverage: What the fitted records covered.
+        random: A normal intercept on some moves. The matrices here are for an effect of zero.
+        visits: Each state's chance of a visit, where that is part of the likelihood.
     """
 
     states: tuple[str, ...]
@@ -83,6 +87,8 @@ class Model:
     substates: tuple[int, ...] = ()
     timescale: Timescale = field(default_factory=Timescale)
     coverage: Coverage | None = None
+    random: RandomEffect | None = None
+    visits: VisitProcess | None = None
 
     @cached_property
     def parent(self) -> np.ndarray:
@@ -116,8 +122,20 @@ class Model:
 
     @property
     def varies(self) -> bool:
-        """Whether the matrices differ between patterns of covariates."""
-        return self.transitions.link is not None or self.design.background is not None
+        """Whether the matrices of the likelihood differ between patterns of covariates."""
+        blocks = [self.transitions, *([self.visits.rows] if self.visits else [])]
+        return any((rows.slots >= 0).any() for rows in blocks) or self.design.background is not None
+
+    @property
+    def deviation(self) -> int | None:
+        """The entry of a random effect's standard deviation, if there is one."""
+        return None if self.random is None else self.random.entry
+
+    @property
+    def is_markov(self) -> bool:
+        """Whether the recorded states alone are those of one Markov chain."""
+        unseen = self.observation, self.membership, self.random, self.visits
+        return not (any(unseen) or self.substates)
 
     def background(self, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(patterns, rows, 1) the background risk of each row, and (rows,) where it leads.
@@ -180,18 +198,31 @@ class Model:
     def standardised(self, design: np.ndarray) -> np.ndarray:
         return (design - self.centre) / self.spread
 
-    def matrices(self, point: np.ndarray, design: np.ndarray) -> np.ndarray:
-        """(regimes, profiles, rows, rows) for a design (profiles, terms) on the user's scale."""
+    def matrices(
+        self, point: np.ndarray, design: np.ndarray, effects: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(regimes, profiles, rows, rows) for a design (profiles, terms) on the user's scale.
+
+        ``effects`` (profiles,) are their random effects, in standard deviations.
+        """
+        rows, columns = self.transitions, self.standardised(design)
+        if effects is not None and self.random is not None:
+            # The effect is one more covariate, whose coefficient is the standard deviation.
+            slot = np.where(np.isin(rows.entries, self.random.intercepts), self.random.entry, -1)
+            rows = replace(rows, slots=np.concatenate([rows.slots, slot[..., None]], axis=-1))
+            columns = np.column_stack([columns, effects])
         with np.errstate(over="ignore", invalid="ignore"):
-            step = self.transitions.at(point, self.standardised(design))
+            step = rows.at(point, columns)
         if self.design.background is not None:
             risk, death = self.background(design)
             step = step * (1 - risk) + risk * death
         return np.linalg.matrix_power(step, self.substeps)
 
-    def chain(self, point: np.ndarray, design: np.ndarray) -> np.ndarray:
+    def chain(
+        self, point: np.ndarray, design: np.ndarray, effects: np.ndarray | None = None
+    ) -> np.ndarray:
         """(intervals, profiles, classes x rows, classes x rows), with a block for each class."""
-        matrices = self.matrices(point, design)
+        matrices = self.matrices(point, design, effects)
         if self.classes == 1:
             return matrices
         by_class = matrices.reshape(*matrices.shape[:-4], self.classes, -1, *matrices.shape[-3:])
@@ -212,6 +243,13 @@ class Model:
             return np.ones((*point.shape[:-1], len(design), 1))
         return self._row(self.membership, point, design)
 
+    def visit_chances(self, point: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """(profiles, S) the probability of a visit in a cycle."""
+        assert self.visits is not None
+        return np.asarray(
+            self.visits.rows.at(point, self.standardised(design))[..., 0, :, :, VISITED]
+        )
+
     @property
     def outcome_columns(self) -> tuple[str | None, ...]:
         """Each outcome's column, or None for the state column read with error."""
@@ -220,7 +258,7 @@ class Model:
     @property
     def outcome_names(self) -> tuple[str, ...]:
         """What each outcome is called in tables, where it must not pass for another block."""
-        taken = ("transition", "initial", "class", "emission", "coefficient")
+        taken = ("transition", "initial", "class", "emission", "coefficient", "visit", "random")
         return tuple(
             "emission" if column is None else column + " (outcome)" * (column in taken)
             for column in self.outcome_columns
@@ -243,7 +281,8 @@ class Model:
     def probability_rows(self) -> list[StochasticRows]:
         """Every block of probabilities."""
         shown = [outcome.rows for outcome in self.outcomes if isinstance(outcome, Categorical)]
-        return [self.transitions, *filter(None, (self.opening, self.membership)), *shown]
+        others = self.opening, self.membership, self.visits and self.visits.rows
+        return [self.transitions, *filter(None, others), *shown]
 
     def blocks(self, point: np.ndarray) -> Iterator[Block]:
         """Every reported parameter. Probabilities are at all covariates zero."""
@@ -263,6 +302,15 @@ class Model:
                 yield from self._row_blocks(point, outcome.rows, values, name, ends)
             else:
                 yield from self._numeric_blocks(point, outcome, values[0], name)
+        if self.visits is not None:
+            rows = self.visits.rows
+            values = rows.at(point, self.standardised(self.zero))[:, 0]
+            shown = replace(rows, free=rows.free & [False, True] & rows.free.all(1, keepdims=True))
+            yield from self._row_blocks(point, shown, values, "visit", ("", None), least=1)
+        if self.random is not None:
+            label: Labels = {"parameter": "random effect sd", "from": None}
+            entry = np.array([self.random.entry])
+            yield Block(iter([label]), np.abs(point[entry]), "positive", entry)
 
     def _row_blocks(
         self,
@@ -270,9 +318,10 @@ class Model:
         rows: StochasticRows,
         values: np.ndarray,
         name: str,
-        ends: tuple[str, ...],
+        ends: tuple[str | None, ...],
+        least: int = 2,
     ) -> Iterator[Block]:
-        """The probabilities of a block of rows, then its coefficients."""
+        """The probabilities of the rows with ``least`` free entries, then the coefficients."""
 
         def label(kind: str, regime: int, i: int, j: int) -> Labels:
             where = self.regimes[regime] if rows is self.transitions else {}
@@ -280,7 +329,8 @@ class Model:
             origin = None if rows in (self.opening, self.membership) else origins[i]
             return {"parameter": kind, **where, "from": origin, "to": ends[j]}
 
-        estimated = np.broadcast_to(rows.free & (rows.free.sum(1, keepdims=True) > 1), values.shape)
+        estimated = rows.free & (rows.free.sum(1, keepdims=True) >= least)
+        estimated = np.broadcast_to(estimated, values.shape)
         direct = rows.link is None and self.substeps == 1
         yield Block(
             (label(name, *cell) for cell in np.argwhere(estimated)),
@@ -305,15 +355,20 @@ class Model:
             labels: list[Labels] = [
                 {"parameter": f"{column} {name}", "from": self.states[i]} for i in emitting
             ]
-            bounds = "positive" if name in density.positive else "real"
-            yield Block(iter(labels), values[emitting, k], bounds, np.full(len(emitting), -1))
-        used, kind = outcome.slots >= 0, f"{column} coefficient"
+            entries = np.full(len(emitting), -1)
+            yield Block(iter(labels), values[emitting, k], density.bounds(name), entries)
+        effects = outcome.effects(self.spread)
         yield Block(
             (
-                {"parameter": kind, "from": self.states[i], "term": self.design.columns[k]}
-                for i, k in np.argwhere(used)
+                {
+                    "parameter": f"{column} coefficient",
+                    "from": self.states[effect.state],
+                    **({"to": density.names[effect.parameter]} if density.shifted > 1 else {}),
+                    "term": self.design.columns[effect.term],
+                }
+                for effect in effects
             ),
-            (pick(point, outcome.slots) * density.unit(outcome.scale) / self.spread)[used],
+            np.array([point[effect.slot] * effect.unit for effect in effects]),
             "real",
-            outcome.slots[used],
+            np.array([effect.slot for effect in effects], int),
         )

@@ -17,12 +17,23 @@ class FitOptions(RecordOptions, total=False):
         cuts: How many cuts to find: ``2``, or several to compare, as ``"0-4"`` or ``range(5)``.
         at: Known cuts, in cycles, in place of a search.
         min_length: The shortest interval; by default a twentieth of the time covered.
-        criterion: ``"bic"`` or ``"aic"``, to choose among numbers of cuts or of hidden states.
+        criterion: ``"bic"``, ``"aic"`` or ``"held-out"``, to choose among numbers of cuts or of
+            hidden states.
+        folds: Cross-validate those models with so many folds; by default 5 for ``"held-out"``.
         share_intervals: Terms with one coefficient in all intervals: a formula, or ``"all"``.
         reference: The covariates that the summary's matrices and conversion factors refer to.
         test_cut: Replicates for a parametric bootstrap test for one more cut.
         classes: How many latent classes, each with its own transition matrices.
         class_covariates: A formula for their probabilities.
+        random: The moves whose log odds get one normal intercept for each subject, or ``"all"``.
+        random_by: A column of groups, such as clinics, whose subjects share that intercept.
+        quadrature: The nodes that integrate it out. By default, as many as are needed.
+        visit_process: Estimate each state's chance of a visit in a cycle.
+        visit_covariates: A formula for those chances.
+        planned: A column that is 1 where a visit was planned in advance.
+        follow_up_end: A column with each subject's end of follow-up, or one time for all.
+        cluster: A column of groups within which subjects may be alike, for the standard errors.
+        robust: The same sandwich standard errors, with each subject as a cluster.
         starts: How many local searches to run. By default the effort grows with the problem.
         seed: Sets the starts and any resampling.
         bootstrap: See :meth:`PanelFit.resample`; likewise ``draws``, ``draws_from`` and ``prior``.
@@ -34,11 +45,21 @@ class FitOptions(RecordOptions, total=False):
     at: Any
     min_length: int | None
     criterion: str
+    folds: int | None
     share_intervals: Any
     reference: Any
     test_cut: int | None
     classes: int
     class_covariates: Any
+    random: Any
+    random_by: str | None
+    quadrature: int | None
+    visit_process: bool
+    visit_covariates: Any
+    planned: str | None
+    follow_up_end: Any
+    cluster: str | None
+    robust: bool
     starts: int | None
     seed: int
     bootstrap: int | None
@@ -55,9 +76,11 @@ class HiddenOptions(FitOptions, total=False):
     Attributes:
         misclassify: The possible ``true:seen`` errors, written as for ``allow``. Where hidden and
             observed labels differ, every permitted pair. By default, all among the living.
-        emission: ``"categorical"``, ``"gaussian"``, ``"poisson"`` or a ``CustomEmission``; or a
-            list, for several outcomes.
-        value: The outcomes' columns.
+        emission: ``"categorical"``, ``"gaussian"``, ``"student_t"``, ``"lognormal"``,
+            ``"correlated_gaussian"``, ``"poisson"``, ``"negative_binomial"``, ``"ordinal"`` or a
+            ``CustomEmission``; or a list, for several outcomes.
+        value: The outcomes' columns. Those of a correlated one are joined: ``"egfr+albumin"``.
+        value_order: The order of an outcome's labels: ``{"pain": ["none", "mild", "severe"]}``.
         value_codes: Numbers in them that mean a state or a blank: ``"999=dead,-9=missing"``.
         n_states: How many hidden states, absorbing ones included; or several, as ``"3-6"``.
         initial: Everyone's first state, or a fixed distribution. By default it is estimated.
@@ -72,6 +95,7 @@ class HiddenOptions(FitOptions, total=False):
     misclassify: Any
     emission: Any
     value: Any
+    value_order: Any
     value_codes: Any
     n_states: Any
     initial: Any

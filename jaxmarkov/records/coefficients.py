@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmarkov.fitting.estimate import Estimate, normal_quantile
+from jaxmarkov.fitting.estimate import Estimate
 from jaxmarkov.fitting.moves import listing
 from jaxmarkov.model.rows import StochasticRows
 from jaxmarkov.model.spec import Model
@@ -65,7 +65,7 @@ def effect(
     value, error, status = estimate.point[slot], estimate.errors[slot], ESTIMATED
     if estimate.silent[slot]:
         error, status = np.nan, INFINITE if abs(value) * reach > _SEPARATED else UNDETERMINED
-    ends = unit * (value + np.array([-1, 1]) * normal_quantile(0.95) * error)
+    ends = unit * (value + np.array([-1, 1]) * estimate.quantile(0.95) * error)
     with np.errstate(over="ignore"):
         ratio, lower, upper = np.exp([unit * value, *ends]) if is_ratio else (np.nan, *ends)
     numbers = {"estimate": unit * value, "standard_error": unit * error, "ratio": ratio}
@@ -83,7 +83,7 @@ def describe_coefficients(
     intervals: bool = False,
 ) -> tuple[Coefficient, ...]:
     """Those of one block of rows. ``design`` is standardised, and ``cycles`` were watched."""
-    if rows.link is None:
+    if not (rows.slots >= 0).any():
         return ()
     # A move that never happens has no effects, rather than infinite ones.
     largest = rows.shares(estimate.point, design).max(1)

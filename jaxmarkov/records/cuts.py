@@ -12,7 +12,8 @@ from jaxmarkov.data.ranges import whole_numbers
 from jaxmarkov.data.record_options import Options
 from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.problem import Problem, RefitData
-from jaxmarkov.records.family import Family, Maximum, resampled
+from jaxmarkov.records.clusters import clusters_of, resampled
+from jaxmarkov.records.family import Family, Maximum
 from jaxmarkov.records.joint_search import JointSearch
 from jaxmarkov.records.result import CutProfile, CutTest
 from jaxmarkov.records.split_search import CutSearch, Found, Profile, SplitSearch, span_of
@@ -67,10 +68,11 @@ class CutRequest:
         """The shortest interval, once it is known that the cuts can fit the time covered."""
         (first, last), source = span_of(cohort), cohort.histories.table.source
         most, scale = max(self.numbers) + bool(self.replicates), cohort.histories.timescale
-        if self.replicates and isinstance(cohort, HiddenCohort):
+        if self.replicates and (isinstance(cohort, HiddenCohort) or cohort.planned is not None):
             raise InputError(
-                "--test-cut simulates recorded states, so it cannot test a hidden model. Compare "
-                "numbers of cuts by BIC, as with --cuts 0-2."
+                "--test-cut simulates recorded states at the real visits, so it cannot test a "
+                "hidden model or one with a visit process. Compare numbers of cuts by BIC, as with "
+                "--cuts 0-2."
             )
         if first < 0 and most:
             raise InputError(
@@ -127,9 +129,11 @@ def with_searched_cuts(family: Family, cuts: tuple[int, ...], least: int) -> Pro
     """The problem whose bootstrap replicates each search for their own cuts."""
     cohort, search = family.cohort, cut_search(family, len(cuts), least, _REPLICATE_EFFORT)
 
+    cluster = clusters_of(cohort)
+
     def resample(rng: np.random.Generator) -> RefitData:
         rows = cohort.histories
-        weights = resampled(rows, rng)
+        weights = resampled(cohort, cluster, rng)
         drawn = replace(cohort, histories=replace(rows, weight=weights[rows.owner]))
         return RefitData(weights, search(drawn, [len(cuts)], None)[0].cuts)
 

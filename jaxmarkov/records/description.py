@@ -22,6 +22,7 @@ from jaxmarkov.records.coefficients import (
     effect,
 )
 from jaxmarkov.records.family import Maximum
+from jaxmarkov.records.heterogeneity import visit_test
 
 
 def _at_one_profile(
@@ -67,6 +68,11 @@ def _other_coefficients(
         )
         if rows is not None
     }
+    if model.visits is not None:
+        axes = model.states, ("no visit", "visit")
+        found["visit"] = describe_coefficients(
+            model, estimate, model.visits.rows, axes, design, count
+        )
     for number, (name, outcome) in enumerate(zip(model.outcome_names, model.outcomes, strict=True)):
         axes = model.states, model.parameter_names(number)
         if isinstance(outcome, Categorical):
@@ -75,15 +81,15 @@ def _other_coefficients(
         found[name] = tuple(
             effect(
                 estimate,
-                outcome.slots[i, k],
-                outcome.density.unit(outcome.scale) / model.spread[k],
-                np.ptp(design[:, k]),
+                own.slot,
+                own.unit,
+                np.ptp(design[:, own.term]),
                 is_ratio=outcome.density.gives_ratios,
-                from_=model.states[i],
-                to=axes[1][0],
-                term=model.design.columns[k],
+                from_=model.states[own.state],
+                to="higher" if outcome.density.has_labels else axes[1][own.parameter],
+                term=model.design.columns[own.term],
             )
-            for i, k in np.argwhere(outcome.slots >= 0)
+            for own in outcome.effects(model.spread)
         )
     return {name: coefficients for name, coefficients in found.items() if coefficients}
 
@@ -101,7 +107,7 @@ def _other_flat_notices(model: Model, estimate: Estimate) -> list[str]:
 
         for label in np.array(labels)[np.isnan(spread(values, estimate, block.bounds, 0.95).lower)]:
             where = ":".join(filter(None, (label["from"], label.get("to"))))
-            names.append(f"{label['parameter']} {where}")
+            names.append(f"{label['parameter']} {where}".strip())
     text = (
         f"The data do not determine {listing(names)}: other values fit equally well. Use fewer "
         "states or classes, or forbid some errors."
@@ -260,6 +266,9 @@ def describe(cohort: Cohort, best: Maximum, *, by_interval: bool) -> dict[str, A
         "starts": best.starts,
         "failed": best.failed,
         "cuts": model.cuts,
+        "clusters": estimate.clusters,
+        "visit_probabilities": model.visit_chances(point, model.zero)[0] if model.visits else None,
+        "visit_test": visit_test(model, estimate) if model.visits else None,
         "substate_matrices": by_row if model.substates else None,
         "_model": replace(model, coverage=_coverage(cohort, model)),
         "_estimate": estimate,

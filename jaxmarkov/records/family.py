@@ -14,16 +14,17 @@ from jaxmarkov.cohort.step_counts import smoothed_shares, step_counts
 from jaxmarkov.counts.diagnosis import equal_maxima_notices, preferred_root
 from jaxmarkov.counts.objective import Objective
 from jaxmarkov.counts.search import search as search_tables
-from jaxmarkov.data.histories import Histories
 from jaxmarkov.data.record_options import Options
-from jaxmarkov.engine.likelihood import Likelihood
+from jaxmarkov.engine.mixed import likelihood_of
 from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.estimate import Estimate
 from jaxmarkov.fitting.maxima import Peak, search_notices
 from jaxmarkov.fitting.problem import Problem, RefitData
-from jaxmarkov.fitting.search import ROUND, Sample, Search, finish
+from jaxmarkov.fitting.quadrature import NODES, SETTLED, with_enough_nodes
+from jaxmarkov.fitting.search import ROUND, LocalMaximum, Sample, Search, climbed_again, finish
 from jaxmarkov.model.custom_emission import CustomEmission
 from jaxmarkov.model.spec import Model
+from jaxmarkov.records.clusters import clusters_of, resampled
 from jaxmarkov.records.gap_tables import panel_objective
 from jaxmarkov.records.guesses import Guess
 from jaxmarkov.records.labelling import in_stable_order
@@ -47,6 +48,11 @@ _MAXIMA_CARRIED = 4
 _WITHIN_REACH = 30.0
 # Starts run on a sample where one evaluation of all the data takes this many seconds.
 _SCREENED_FROM = 1e-3
+# A random effect only refines the maxima without it, so where it is this slow two starts will do.
+_SLOW_TO_INTEGRATE = 0.01
+# The error that the quadrature may have while the starts climb.
+_ROUGHLY_SETTLED = 0.05
+_NO_DEVIATION = 1e-3
 
 
 class Member(NamedTuple):
@@ -56,9 +62,12 @@ class Member(NamedTuple):
     cuts: tuple[int, ...] = ()
     classes: int = 1
     substates: tuple[int, ...] = ()
+    has_random: bool = False
 
     def simpler(self) -> list["Member"]:
         """The models that lack one of this one's features."""
+        if self.has_random:
+            return [self._replace(has_random=False)]
         fewer = (self._replace(**{name: value}) for name, value in self._field_defaults.items())
         return [member for member in fewer if member != self]
 
@@ -76,26 +85,17 @@ class Maximum(NamedTuple):
     notices: list[str]
 
 
-def resampled(rows: Histories, rng: np.random.Generator) -> np.ndarray:
-    """Bootstrap weights. A subject drawn twice counts as two."""
-    weights = rows.subject_weights
-    if rows.surveyed or (weights == 1).all():
-        drawn = rng.integers(len(weights), size=len(weights))
-        return weights * np.bincount(drawn, minlength=len(weights))
-    total = max(round(weights.sum()), 1)
-    return rng.multinomial(total, weights / weights.sum()) * (weights.sum() / total)
-
-
 def cohort_problem(
     cohort: Cohort, model: Model, coordinates: Coordinates, method: str = METHODS[0], **how: bool
 ) -> Problem:
-    """The bootstrap resamples whole subjects. ``how`` goes to ``Likelihood.of``."""
+    """The bootstrap resamples whole subjects or clusters. ``how`` goes to ``Likelihood.of``."""
+    cluster = clusters_of(cohort)
     return Problem(
-        Likelihood.of(cohort, model, **how),
+        likelihood_of(cohort, model, **how),
         RefitData(cohort.histories.subject_weights, model.cuts),
         coordinates,
-        lambda rng: RefitData(resampled(cohort.histories, rng), model.cuts),
-        lambda cuts: Likelihood.of(cohort, replace(model, cuts=cuts)),
+        lambda rng: RefitData(resampled(cohort, cluster, rng), model.cuts),
+        lambda cuts: likelihood_of(cohort, replace(model, cuts=cuts)),
         method,
     )
 
@@ -115,13 +115,20 @@ class Family:
     seeds: tuple[Guess, ...] = ()
     progress: Progress | None = None
     _guesses: dict[Member, list[Guess]] = field(default_factory=dict, init=False)
+    _values: dict[Member, float] = field(default_factory=dict, init=False)
     _problems: dict[Member, Problem] = field(default_factory=dict, init=False)
 
     def member(self, cuts: tuple[int, ...] = ()) -> Member:
         """The model that the options ask for, with these cuts."""
         substates = substate_counts(self.cohort.structure, self.options.get("substates"))
         has_terms = bool(self.cohort.covariates.design.formula)
-        return Member(has_terms, cuts, self.options["classes"], substates)
+        return Member(
+            has_terms,
+            cuts,
+            self.options["classes"],
+            substates,
+            self.options.get("random") is not None,
+        )
 
     @cached_property
     def _plain_cohort(self) -> Cohort:
@@ -138,6 +145,8 @@ class Family:
     def lay_out(self, member: Member) -> tuple[Model, Coordinates]:
         is_asked = member.has_covariates == self.member().has_covariates
         options = self.options if is_asked else {"initial": self.options.get("initial")}
+        random = self.options["random"] if member.has_random else None
+        options = {**options, "random": random, "nodes": self.options.get("quadrature", NODES[1])}
         return lay_out(
             self._cohort_of(member),
             options,
@@ -169,7 +178,12 @@ class Family:
         is_recorded = (
             not isinstance(self.cohort, HiddenCohort) and self.cohort.histories.known.all()
         )
-        return bool(is_recorded and member == Member() and not self._has_background)
+        return bool(
+            is_recorded
+            and member == Member()
+            and not self._has_background
+            and self.cohort.planned is None
+        )
 
     @cached_property
     def tables(self) -> Objective:
@@ -194,7 +208,7 @@ class Family:
                 for peak in peaks[:_MAXIMA_CARRIED]
                 if peak.value >= peaks[0].value - _WITHIN_REACH
             ]
-        return [Guess(matrix[None, None], np.ones(len(matrix))) for matrix in shares]
+        return [Guess(m[None, None], np.ones(len(m))).with_even_visits(cohort) for m in shares]
 
     def guesses(self, member: Member) -> list[Guess]:
         """The best maxima of a model, roughly."""
@@ -230,7 +244,7 @@ class Family:
             else 0.7
         )
         shaken = (guess.as_point(model, size, rng, noise) for guess in cycle(parents))
-        if not isinstance(cohort, HiddenCohort):
+        if member.has_random or not isinstance(cohort, HiddenCohort):
             return chain(first, shaken)
         fresh = (fresh_start(cohort, problem, number, rng) for number in count())
         return chain(first, islice(shaken, max(_FROM_SIMPLER_MODELS - len(parents), 0)), fresh)
@@ -253,12 +267,39 @@ class Family:
             else None
         )
 
+    def _integrated(self, member: Member, point: np.ndarray, tolerance: float) -> Problem:
+        """The problem with enough nodes at a point, unless the options fix their number."""
+        if "quadrature" not in self.options:
+            self._problems[member] = with_enough_nodes(self.problem(member), point, tolerance)
+        return self.problem(member)
+
+    def _settled_maxima(self, member: Member, search: Search) -> list[LocalMaximum]:
+        """With a random effect, climb again under a finer quadrature until that changes nothing."""
+        if not member.has_random:
+            return search.maxima()
+        if search.sample is not None and search.tops:
+            search.problem = self._integrated(member, search.tops[0].point, SETTLED / 2)
+        tops = search.maxima()
+        while (finer := self._integrated(member, tops[0].point, SETTLED / 2)) is not search.problem:
+            search.problem, tops = finer, climbed_again(finer, tops)
+        entry = search.problem.likelihood.model.random.entry  # type: ignore[union-attr]
+        for top in tops:
+            top.point[entry] = abs(top.point[entry]) * (abs(top.point[entry]) > _NO_DEVIATION)
+        return tops
+
     def _search(self, member: Member, known: tuple[Guess, ...] = ()) -> Search:
         problem, asked = self.problem(member), self.options["starts"]
         rng = np.random.default_rng(self.options["seed"])
         search = Search(problem, self._sample(member, problem), self.progress)
         starts = self._starts(member, search.tried, rng, list(known))
         most = asked or (1 if self.is_concave(member) else _MOST_STARTS)
+        is_brief = self.is_concave(member)
+        if member.has_random:
+            if search.sample is None:
+                starts = chain([first := next(starts)], starts)
+                search.problem = self._integrated(member, first, _ROUGHLY_SETTLED)
+            is_brief = not asked and search.tried.likelihood.work > _SLOW_TO_INTEGRATE
+            most = asked or (2 if is_brief else ROUND)
 
         def run(until: int) -> None:
             while search.starts < until and (asked or not search.is_settled):
@@ -267,13 +308,20 @@ class Family:
 
         # Of the starts that were asked for, the last half is open to variations of the best.
         run(max(most // 2, min(most, ROUND)) if asked else most)
-        if not self.is_concave(member):
+        if not is_brief:
             fraction = 1.0 if search.sample is None else search.sample.fraction
             search.improve(
                 lambda tried, point: varied_starts(tried, point, fraction, rng), asked or np.inf
             )
         run(asked or 0)
         return search
+
+    def plain_value(self, member: Member) -> float:
+        """The highest log-likelihood without the random effect, whose starts begin from there."""
+        (plain,) = member.simpler()
+        if plain not in self._values:
+            self._values[plain] = self.maximum(plain).peak.value
+        return self._values[plain]
 
     def _table_maximum(self, member: Member) -> Maximum:
         tables, (model, coordinates) = self.tables, self.lay_out(member)
@@ -296,7 +344,8 @@ class Family:
         if self._is_table(member):
             return self._table_maximum(member)
         search = self._search(member, known)
-        problem, model, tops = search.problem, search.problem.likelihood.model, search.maxima()
+        tops = self._settled_maxima(member, search)
+        problem, model = search.problem, search.problem.likelihood.model
         points = [in_stable_order(search.tried, top.point) for top in tops]
         peak, estimate = finish(problem, points[0], self.progress)
         peak, points[0] = replace(peak, hits=tops[0].hits), estimate.point

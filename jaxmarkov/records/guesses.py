@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.cohort.step_counts import visit_rate
 from jaxmarkov.model.outcomes import Categorical
 from jaxmarkov.model.rows import StochasticRows, pick
 from jaxmarkov.model.spec import Model
@@ -13,6 +15,7 @@ def _coefficient_places(model: Model) -> dict[str, np.ndarray]:
     """Each block's slots. Those of the transitions are (intervals, ...), as classes share them."""
     places = {"transitions": model.transitions.slots[: len(model.cuts) + 1]}
     blocks = {"opening": model.opening, "membership": model.membership}
+    blocks["visits"] = model.visits.rows if model.visits else None
     places |= {name: rows.slots for name, rows in blocks.items() if rows is not None}
     return places | {str(number): outcome.slots for number, outcome in enumerate(model.outcomes)}
 
@@ -32,6 +35,8 @@ class Guess(NamedTuple):
         transitions: (classes or 1, intervals or 1, S, S) shares.
         outcomes: For each, (S, labels) shares or (S, parameters) entries of the point.
         coefficients: Those that are known, by block.
+        visits: (S, 2) the shares of silence and of a visit, under a visit process.
+        deviation: That of a random effect, where it is known.
     """
 
     transitions: np.ndarray
@@ -39,6 +44,8 @@ class Guess(NamedTuple):
     outcomes: tuple[np.ndarray, ...] = ()
     class_shares: np.ndarray = np.ones(1)
     coefficients: tuple[tuple[str, np.ndarray], ...] = ()
+    visits: np.ndarray | None = None
+    deviation: float | None = None
 
     @classmethod
     def at(cls, model: Model, point: np.ndarray) -> "Guess":
@@ -55,7 +62,16 @@ class Guess(NamedTuple):
             ),
             model.class_shares(point, model.centre[None])[0],
             tuple((name, pick(point, slots)) for name, slots in _coefficient_places(model).items()),
+            shares(model.visits.rows)[0] if model.visits else None,
+            point[model.random.entry] if model.random else None,
         )
+
+    def with_even_visits(self, cohort: Cohort) -> "Guess":
+        """Under a visit process, with the same chance of a visit in every state."""
+        if cohort.planned is None:
+            return self
+        rate = visit_rate(cohort)
+        return self._replace(visits=np.tile([1 - rate, rate], (len(self.initial), 1)))
 
     def with_states(self, old: np.ndarray) -> "Guess":
         """New states that are copies of old ones. Copies of one state share its probability."""
@@ -69,7 +85,9 @@ class Guess(NamedTuple):
                 stay * swap,
             )
         outcomes = tuple(values[old] for values in self.outcomes)
-        return Guess(transitions, self.initial[old] * part, outcomes, self.class_shares)
+        visits = None if self.visits is None else self.visits[old]
+        initial = self.initial[old] * part
+        return Guess(transitions, initial, outcomes, self.class_shares, (), visits, self.deviation)
 
     def _with_substates(self, model: Model, rng: np.random.Generator) -> "Guess":
         """Substates that all have their state's exits, which keeps the likelihood at any speed."""
@@ -104,6 +122,14 @@ class Guess(NamedTuple):
         shares = np.broadcast_to(moves + stay * self.transitions, shape).reshape(-1, *stay.shape)
         blocks = [(model.transitions, shares, least)]
         blocks += [(model.opening, self.initial, 1e-4), (model.membership, self.class_shares, 1e-4)]  # type: ignore[list-item]
+        if model.visits is not None and self.visits is not None:
+            blocks.append(
+                (model.visits.rows, self.visits, min(1e-3 * self.visits[:, 1].mean(), least))
+            )
+        if model.random is not None:
+            # The likelihood is flat at a deviation of zero, so no start is put there.
+            deviation = 0.6 if self.deviation is None else max(abs(self.deviation), 0.1)
+            point[model.random.entry] = deviation * np.exp(0.7 * noise * rng.normal())
         for outcome, values in zip(model.outcomes, self.outcomes, strict=True):
             if isinstance(outcome, Categorical):
                 blocks.append((outcome.rows, values, 1e-4))

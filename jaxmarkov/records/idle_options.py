@@ -1,6 +1,7 @@
 """Notices for the options that were given to a fit of records and could change nothing."""
 
-from jaxmarkov.data.record_options import Options
+from jaxmarkov.data.columns import fold
+from jaxmarkov.data.record_options import Options, assignments
 from jaxmarkov.records.cuts import CutRequest
 from jaxmarkov.records.result import RecordFit
 
@@ -9,10 +10,25 @@ def idle_option_notices(given: Options, fit: RecordFit, request: CutRequest) -> 
     """A sentence for each, with its reason."""
     model, changes = fit._model, fit._cohort.changes
     has_terms, has_cuts = bool(model.design.formula), bool(max(request.numbers))
+    ordered = (
+        [fold(s.column) for s in model.observation.sources if s.levels] if model.observation else []
+    )
+    named = [
+        fold(name) for name, _ in assignments(given.get("value_order"), "--value-order", "a=b")
+    ]
     reasons = {
         "criterion": (not fit.candidates, "only one model was fitted"),
         "min_length": (not (has_cuts or request.replicates), "no cuts are sought"),
         "share_intervals": (not (has_terms and has_cuts), "it needs covariates and cuts"),
+        "quadrature": (model.random is None, "there is no --random"),
+        "robust": (
+            bool(given.get("cluster")) or fit._cohort.histories.surveyed,
+            "the errors are robust already",
+        ),
+        "value_order": (
+            not ordered or not set(named) <= set(ordered),
+            "it names a column that is not an outcome with labels",
+        ),
         "link": (fit.link is None, "no covariate acts on a move"),
         "drop_incomplete": (not has_terms, "there are no covariates"),
         "value_codes": (not any(model.outcome_columns), "there are no measurements"),
@@ -21,7 +37,9 @@ def idle_option_notices(given: Options, fit: RecordFit, request: CutRequest) -> 
         "background_state": (model.design.background is None, "there is no --background"),
         "exact": (changes, "every change is already recorded in its cycle"),
         "starts": (
-            changes and model.classes == 1 and not (model.substates or model.design.background),
+            changes
+            and model.classes == 1
+            and not (model.substates or model.design.background or model.random),
             "this likelihood has only one maximum",
         ),
     }

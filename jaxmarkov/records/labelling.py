@@ -41,13 +41,15 @@ def relabelled(
     allowed = _move_rows(model.transitions, point, moved, regimes, rows, rows)
     allowed &= _move_rows(model.opening, point, moved, one, one, states)
     allowed &= _move_rows(model.membership, point, moved, one, one, classes)
+    if model.visits is not None:
+        allowed &= _move_rows(model.visits.rows, point, moved, one, states, np.arange(2))
     for outcome in model.outcomes:
         if isinstance(outcome, Categorical):
             labels = np.arange(outcome.rows.free.shape[1])
             allowed &= _move_rows(outcome.rows, point, moved, one, states, labels)
             continue
-        for index in (outcome.entries, outcome.slots):
-            moved[index[index >= 0]] = pick(point, index)[states][index >= 0]
+        index = outcome.places
+        moved[index[index >= 0]] = pick(point, index)[:, states][index >= 0]
     # Known states and single terms can also tell labels apart, so the likelihood decides.
     if allowed and np.allclose(
         problem.values(point[None]), problem.values(moved[None]), rtol=1e-11, atol=1e-9
@@ -63,7 +65,8 @@ def _positions(model: Model, point: np.ndarray) -> np.ndarray:
         model.parameter_names(0),
     )
     if not isinstance(model.outcomes[0], Categorical):
-        return shown[:, 0]
+        is_ordinal = model.outcomes[0].density.has_labels
+        return shown @ np.arange(shown.shape[1]) if is_ordinal else shown[:, 0]
     if not set(np.array(model.states)[model.living]) <= set(labels):
         return np.asarray(shown @ np.arange(shown.shape[1]))
     by_state = np.column_stack(

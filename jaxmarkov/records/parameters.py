@@ -7,23 +7,23 @@ import numpy as np
 from jaxmarkov.cohort.hidden import HiddenCohort
 from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.cohort.step_counts import gradient_scale, step_counts
+from jaxmarkov.cohort.step_counts import visit_rate
 from jaxmarkov.data.design import Design
 from jaxmarkov.data.distributions import parse_distribution, parse_values
 from jaxmarkov.data.labels import state_index
 from jaxmarkov.data.record_options import Options
 from jaxmarkov.data.structure import Structure
-from jaxmarkov.data.terms import NO_TERM, as_formula, coefficient_slots
+from jaxmarkov.data.terms import NO_TERM, as_formula, coefficient_slots, free_moves
 from jaxmarkov.errors import InputError
 from jaxmarkov.model.custom_emission import CustomDensity, CustomEmission
 from jaxmarkov.model.emissions import Scale, density_named
 from jaxmarkov.model.layout import Layout
 from jaxmarkov.model.outcomes import Categorical, Numeric, Outcome
+from jaxmarkov.model.random_effect import RandomEffect
 from jaxmarkov.model.rows import StochasticRows
 from jaxmarkov.model.spec import Model
+from jaxmarkov.model.visits import VISITED, VisitProcess
 from jaxmarkov.solvers.newton import Coordinates
-
-"""The keywords of a fit."""
-
 
 MAX_SUBSTATES = 10
 
@@ -68,6 +68,9 @@ def _opening(layout: Layout, cohort: HiddenCohort, options: Options) -> Stochast
 
 def _scale(values: np.ndarray) -> Scale:
     """The mean and the standard deviation, unless a few wild values would set them."""
+    if values.ndim > 1:
+        return Scale(*np.transpose([_scale(column) for column in values.T]))
+    values = values[~np.isnan(values)]
     low, high = np.quantile(values, [0.01, 0.99])
     if values.std() > high - low > 0:
         values = np.clip(values, low, high)
@@ -90,25 +93,57 @@ def _outcome(
         )
         return Categorical(_rows(layout, spec.shows, same * 1.0, weight.sum(), terms))
     values = cohort.of(column)
-    given = ~np.isnan(values)
-    if not given.any() or np.ptp(values[given]) == 0:
-        raise InputError(
-            f'Column "{column}" has fewer than two different values. Name another with --value.'
-        )
+    given = ~np.isnan(values).reshape(len(values), -1).all(1)
+    for name in (source.column for source in spec.sources if source.number == number):
+        if not np.fmin.reduce(own := cohort.of(name)) < np.fmax.reduce(own):
+            raise InputError(
+                f'Column "{name}" has fewer than two different values. Name another with --value.'
+            )
     if kind == "categorical":
         free = emits[:, None] | (np.arange(len(spec.levels[number])) == 0)
         return Categorical(_rows(layout, free, 0.0 * free, weight[given].sum(), terms))
     density = (
-        density_named(kind)
+        density_named(kind, spec.levels[number])
         if custom is None
         else CustomDensity(np.atleast_1d(custom.guess).shape[-1], custom.log_density, custom.guess)
     )
-    scale, width = _scale(values[given]), len(density.names)
+    scale, width = _scale(density.transformed(values)), density.width
     count = weight[given].sum() / emits.sum() * density.information(scale)
-    entries, slots = np.full((len(emits), width), -1), _slots(emits, *terms)
-    entries[emits] = layout.place(np.full((emits.sum(), width), count))
+    entries, slots = (
+        np.full((len(emits), width), -1),
+        _slots(np.tile(emits, density.shifted), *terms),
+    )
+    own = emits[:, None] & ~np.isin(np.arange(width), density.shared)
+    entries[own] = layout.place(np.full(own.sum(), count))
+    entries[np.ix_(emits, density.shared)] = layout.place(np.full(len(density.shared), count))
     slots[slots >= 0] = layout.place(np.full((slots >= 0).sum(), count))
     return Numeric(entries, slots, scale, density)
+
+
+def _visits(layout: Layout, cohort: Cohort, options: Options) -> VisitProcess:
+    """An exact state that is absorbing is always seen, so it has no parameter."""
+    exact, rows = cohort.exact, cohort.histories
+    if isinstance(cohort, HiddenCohort):
+        exact = cohort.observation.shows[:, exact].any(1)
+    free = ~(exact & cohort.structure.absorbing)[:, None] | (np.arange(2) == VISITED)
+    terms, rate = (cohort.covariates.design, options, "visit_covariates"), visit_rate(cohort)
+    slots = _slots((free & free[:, :1] & [False, True])[None], *terms)
+    counts = free * rows.weight.sum() / len(free) * np.array([max(0.01 / rate, 1), 1]) / 2
+    return VisitProcess(
+        layout.rows(free, 0.0 * free, slots, counts, preferred=free * [1, 0]), exact
+    )
+
+
+def _random_effect(
+    layout: Layout, cohort: Cohort, options: Options, rows: StochasticRows, parent: np.ndarray
+) -> RandomEffect:
+    moves = free_moves(options["random"], cohort.structure, "--random")
+    intercepts = rows.entries[moves[np.ix_(parent, parent)] & (rows.entries >= 0)]
+    if not len(intercepts):
+        raise InputError("--random names no move. Give some, as in well:ill,ill:dead, or all.")
+    scale = min(np.array(layout.scale)[intercepts].sum(), cohort.histories.subject_weights.sum())
+    entry = int(layout.place(np.array(scale)))
+    return RandomEffect(moves, intercepts, entry, options["nodes"], options.get("random_by"))
 
 
 def _typical_counts(cohort: Cohort) -> np.ndarray:
@@ -185,7 +220,9 @@ def lay_out(
     counts, moves = _typical_counts(cohort) / len(slots), structure
     if substates:
         moves, slots, counts = _with_substates(structure, slots, counts, substates)
-    parts: dict[str, Any] = {"transitions": layout.transitions(moves, slots, counts, cohort.link)}
+    is_mixed = options.get("random") is not None
+    rows = layout.transitions(moves, slots, counts, cohort.link, linked=is_mixed)
+    parts: dict[str, Any] = {"transitions": rows}
     if isinstance(cohort, HiddenCohort):
         parts |= {"observation": cohort.observation, "opening": _opening(layout, cohort, options)}
     if classes > 1:
@@ -197,6 +234,11 @@ def lay_out(
             _outcome(layout, cohort, number, options, custom[number] if custom else None)
             for number in range(len(cohort.observation.kinds))
         )
+    if cohort.planned is not None:
+        parts["visits"] = _visits(layout, cohort, options)
+    if is_mixed:
+        parent = np.repeat(np.arange(len(structure.states)), substates or 1)
+        parts["random"] = _random_effect(layout, cohort, options, rows, parent)
     centre, spread = cohort.standardisation
     model = Model(
         states=structure.states,

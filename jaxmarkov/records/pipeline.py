@@ -20,7 +20,9 @@ from jaxmarkov.data.record_options import Options
 from jaxmarkov.data.settings import plain_settings
 from jaxmarkov.data.terms import require_intervals
 from jaxmarkov.errors import InputError
+from jaxmarkov.fitting.quadrature import MOST_NODES
 from jaxmarkov.model.layout import dimension
+from jaxmarkov.records.clusters import clusters_of, robust_estimate
 from jaxmarkov.records.cuts import (
     CutRequest,
     cut_search,
@@ -30,13 +32,15 @@ from jaxmarkov.records.cuts import (
 )
 from jaxmarkov.records.description import describe
 from jaxmarkov.records.family import Family, Maximum, Member
+from jaxmarkov.records.folds import DEFAULT_FOLDS, cross_validated
 from jaxmarkov.records.guesses import Guess
+from jaxmarkov.records.heterogeneity import random_effects
 from jaxmarkov.records.idle_options import idle_option_notices
 from jaxmarkov.records.reading import Reading
 from jaxmarkov.records.result import HiddenFit, PanelFit, PiecewiseFit, RecordFit
 from jaxmarkov.records.split_search import Found, span_of
 from jaxmarkov.records.summary import cut_names
-from jaxmarkov.results.comparison import CRITERIA, Candidate, choice_notice
+from jaxmarkov.results.comparison import CRITERIA, HELD_OUT, Candidate, choice_notice
 from jaxmarkov.results.uncertain import check_resampling
 from jaxmarkov.runtime.effort import check_effort, one_of, whole_option
 from jaxmarkov.runtime.workers import Progress, require_same_work
@@ -44,6 +48,9 @@ from jaxmarkov.solvers.climb import METHODS
 
 MAX_CLASSES = 8
 _RESAMPLING = {"bootstrap": None, "draws": None, "draws_from": "posterior", "prior": None}
+_NEEDS = {"random_by": "random"} | dict.fromkeys(
+    ("visit_covariates", "planned", "follow_up_end"), "visit_process"
+)
 
 Result = TypeVar("Result", bound=RecordFit)
 
@@ -92,7 +99,17 @@ class Pipeline(Generic[Result]):
             )
         if options.get("class_covariates") and options["classes"] == 1:
             raise InputError("--class-covariates needs latent classes. Add --classes 2.")
-        one_of("--criterion", options.setdefault("criterion", CRITERIA[0]), CRITERIA)
+        for name, needed in _NEEDS.items():
+            if options.get(name) and not options.get(needed):
+                flags = ("--" + word.replace("_", "-") for word in (name, needed))
+                raise InputError(
+                    "{} is part of a model with {}. Add that, or drop it.".format(*flags)
+                )
+        if whole_option("--quadrature", options.get("quadrature", 3), 3) > MOST_NODES:
+            raise InputError(f"--quadrature is over the limit of {MOST_NODES:,} nodes. Give fewer.")
+        one_of("--criterion", options.setdefault("criterion", CRITERIA[0]), (*CRITERIA, HELD_OUT))
+        if options["criterion"] == HELD_OUT or "folds" in options:
+            options["folds"] = whole_option("--folds", options.get("folds", DEFAULT_FOLDS), 2)
         one_of("--solver", options.get("solver", METHODS[0]), METHODS)
         clock_rates(options)
         request = CutRequest.of(options, "0-3" if kind is PiecewiseFit else None)
@@ -147,12 +164,15 @@ class Pipeline(Generic[Result]):
             least, reference = request.least_length(cohort), self._reference(cohort)
             if not entrants:
                 require_same_work(cohort.data_hash, self.settings, self.options["seed"])
+                clusters_of(cohort)
                 self.before_fitting(cohort)
             seeds = _with_one_more_state(entrants[-1].family, cohort) if entrants else ()
             family = Family(cohort, self.options, reading.custom, seeds, self.progress)
             entrants += self._entrants(family, least, by_states=len(reading.observations) > 1)
+        if "folds" in self.options and len(entrants) > 1:
+            entrants = self._cross_validated(entrants)
         criterion, candidates = self.options["criterion"], [e.candidate for e in entrants]
-        chosen = int(np.argmin([getattr(candidate, criterion) for candidate in candidates]))
+        chosen = int(np.argmin([candidate.cost(criterion) for candidate in candidates]))
         entrant = entrants[chosen]
         fit = self._result(entrant, least, reference)
         if len(entrants) > 1:
@@ -167,6 +187,24 @@ class Pipeline(Generic[Result]):
             fit, notices=(*fit.notices, *idle_option_notices(self.given, fit, self.request))
         )
         return fit.resample(**self.resampling, progress=self.progress)
+
+    def _cross_validated(self, entrants: list[_Entrant]) -> list[_Entrant]:
+        """Each with its held-out log-likelihood, on the same folds."""
+        found, how = [], (self.options["folds"], self.options["seed"], self.progress)
+        for entrant in entrants:
+            family, member = entrant.family, entrant.family.member(entrant.found.cuts)
+            estimate = (entrant.best or family.maximum(member)).estimate
+            found.append(cross_validated(family.cohort, family.problem(member), estimate, *how))
+        best = max(found, key=lambda folds: folds.total)
+        return [
+            replace(
+                e,
+                candidate=replace(
+                    e.candidate, held_out=f.total, held_out_error=f.error_against(best)
+                ),
+            )
+            for e, f in zip(entrants, found, strict=True)
+        ]
 
     def _reference(self, cohort: Cohort) -> dict[str, Any]:
         design, given = (
@@ -193,6 +231,8 @@ class Pipeline(Generic[Result]):
                 cuts.converged,
             )
             if len(found) == 1 or cuts.guess is not None:
+                if member.has_random:
+                    family.plain_value(member)
                 known = (cuts.guess,) if cuts.guess and not family.is_concave(member) else ()
                 best = family.maximum(member, known)
                 value, converged = best.peak.value, best.peak.converged
@@ -214,7 +254,14 @@ class Pipeline(Generic[Result]):
         family, found, is_estimated = entrant.family, entrant.found, self.request.given is None
         cohort, cuts, member = family.cohort, found.cuts, family.member(found.cuts)
         best = entrant.best or family.maximum(member)
+        if cohort.histories.surveyed or self.options.get("robust") or self.options.get("cluster"):
+            estimate, notices = robust_estimate(cohort, family.problem(member), best.estimate)
+            best = best._replace(estimate=estimate, notices=[*best.notices, *notices])
         fields = describe(cohort, best, by_interval=self.kind is PiecewiseFit or bool(cuts))
+        if member.has_random:
+            gain = best.peak.value - family.plain_value(member)
+            effects = random_effects(family.problem(member), best.estimate, gain, self.progress)
+            fields |= {"random_effects": effects, "notices": (*fields["notices"], *effects.notices)}
         fields["n_parameters"] += is_estimated * len(cuts)
         if not found.exhaustive:
             fields["notices"] += (
@@ -252,6 +299,7 @@ class Pipeline(Generic[Result]):
             self.kind is not PanelFit
             or member[1:] != Member()[1:]
             or best.model.design.background
+            or best.model.visits
             or family.tables.gaps[-1] == 1
         ):
             return fit

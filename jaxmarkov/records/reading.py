@@ -56,7 +56,10 @@ class Reading:
             raise InputError("A hidden model uses every row of a cycle. Drop --same-cycle.")
         state_column, states = options.get("state") or "state", options.get("states")
         outcomes = parse_outcomes(options.get("emission"), options.get("value"), state_column)
-        columns, counts = [outcome.column for outcome in outcomes], options.get("n_states")
+        columns, counts = (
+            [name for own in outcomes for name in own.columns],
+            options.get("n_states"),
+        )
         declared = () if None in columns or states is None else parse_states(states)
         histories = read_records(source, options, declared, columns)
         histories = with_coded_states(histories, outcomes, value_codes(options))
@@ -72,8 +75,10 @@ class Reading:
 
     def cohorts(self, histories: Histories) -> Iterator[Cohort]:
         """Some or all of the subjects, cleaned for each model in turn."""
+        cluster = self.options.get("cluster") or self.options.get("random_by")
         if self.structure is not None:
-            yield prepare_cohort(histories, self.structure, self.options, self.observed)
+            cohort = prepare_cohort(histories, self.structure, self.options, self.observed)
+            yield replace(cohort, cluster=cluster)
         for spec in self.observations:
             table = replace(histories.table, notices=list(histories.notices))
             cohort = observe(replace(histories, table=table), spec, self.options)
@@ -82,10 +87,10 @@ class Reading:
                     f"{table.source}: every subject has only one row, so no move is seen. Check "
                     "--subject."
                 )
-            for kind, column in zip(spec.kinds, spec.columns, strict=True):
-                if column is not None and kind != "categorical":
+            for _, kind, column, levels in spec.sources:
+                if not levels:
                     check_for_codes(cohort.histories, cohort.of(column), column, kind)
-            yield cohort
+            yield replace(cohort, cluster=cluster)
 
 
 def new_cohort(source: object, model: Model, options: Options, observed: str) -> Cohort:
@@ -95,7 +100,9 @@ def new_cohort(source: object, model: Model, options: Options, observed: str) ->
         cohort = prepare_cohort(histories, model.structure, options, observed, model.design)
         return replace(cohort, scale=(model.centre, model.spread))
     outcomes = [Outcome(*pair) for pair in zip(spec.kinds, spec.columns, strict=True)]
-    histories = read_records(source, options, spec.labels, spec.columns, model)
+    histories = read_records(
+        source, options, spec.labels, [c for o in outcomes for c in o.columns], model
+    )
     histories = with_coded_states(histories, outcomes, value_codes(options))
     cohort = observe(histories, spec, options, model.design)
     check_possible(cohort, model.possible_starts)

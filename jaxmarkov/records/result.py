@@ -18,9 +18,10 @@ from jaxmarkov.errors import InputError, NoticeWarning
 from jaxmarkov.record import Record
 from jaxmarkov.records.coefficients import Coefficient
 from jaxmarkov.records.decoding import Subjects
+from jaxmarkov.records.heterogeneity import RandomEffects
 from jaxmarkov.records.reading import new_cohort
 from jaxmarkov.records.summary import record_sections
-from jaxmarkov.results.comparison import Candidate
+from jaxmarkov.results.comparison import Candidate, ChiSquaredTest
 from jaxmarkov.results.fit import Fit, Mode
 from jaxmarkov.results.scenario import complete_profile, require_stochastic
 from jaxmarkov.summary import Section
@@ -31,7 +32,17 @@ if TYPE_CHECKING:
 _DERIVED = ("cut_intervals", "cut_clock", "cut_values", "clocks", "substates")
 MAX_FORECAST = 1_000_000
 # What described the fitted file, and need not hold for a new one.
-_OF_THE_FITTED_FILE = ("weights", "survey_weights", "sheet", "by", "group", "known", "true_state")
+_OF_THE_FITTED_FILE = (
+    "weights",
+    "survey_weights",
+    "sheet",
+    "by",
+    "group",
+    "known",
+    "true_state",
+    "cluster",
+    "follow_up_end",
+)
 # The JSON keys that only models with some feature have.
 _KEYS = {
     "one matrix": "transition_matrix modes starts failed",
@@ -40,6 +51,9 @@ _KEYS = {
     "cut_surface cut_intervals cut_test candidates reference",
     "cut clock": "cut_clock cut_values",
     "substates": "substates substate_matrices",
+    "random": "random_effects",
+    "visits": "visit_probabilities visit_test other_coefficients",
+    "robust": "clusters",
     "classes": "class_shares class_matrices other_coefficients",
     "hidden": "initial observed_states emission_matrix emission emissions window candidates",
 }
@@ -108,6 +122,10 @@ class RecordFit(Fit):
         window: The cycles pooled into one step, if any were.
         substate_matrices: With substates, each regime's matrix between the ``substates``. The
             other matrices are then those of the first cycle in each state.
+        random_effects: The random effect, if there is one. The matrices are for an effect of 0.
+        visit_probabilities: Under a visit process, each state's chance of a visit in a cycle.
+        visit_test: The test of whether those of the states that can be left differ.
+        clusters: If the standard errors are robust, how many independent clusters they rest on.
     """
 
     data: DataSummary
@@ -144,6 +162,10 @@ class RecordFit(Fit):
     emissions: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     window: int | None = None
     substate_matrices: np.ndarray | None = None
+    random_effects: RandomEffects | None = None
+    visit_probabilities: np.ndarray | None = None
+    visit_test: ChiSquaredTest | None = None
+    clusters: int | None = None
     _cohort: Cohort = None  # type: ignore[assignment]
 
     # The groups of JSON keys that a family always has.
@@ -188,7 +210,9 @@ class RecordFit(Fit):
             *["classes"] * (self._model.classes > 1),
         ]
         features += ["cut clock"] * bool(self.has_intervals and self.cut_clock)
-        features += ["substates"] * bool(self._model.substates)
+        model = self._model
+        parts = {"substates": model.substates, "random": model.random, "visits": model.visits}
+        features += [name for name, part in (parts | {"robust": self.clusters}).items() if part]
         absent = set(" ".join(_KEYS.values()).split())
         absent -= {key for feature in features for key in _KEYS[feature].split()}
         absent -= {"reference"} & self.settings.keys()
@@ -226,7 +250,9 @@ class RecordFit(Fit):
         return pd.DataFrame({"subject": subjects.labels, "log_likelihood": values})
 
     def _subjects(self, records: object, reading: dict[str, Any]) -> Subjects:
-        check_keywords(reading, "decode", ("known", "true_state", "value_codes"))
+        check_keywords(
+            reading, "decode", ("known", "true_state", "value_codes", "planned", "follow_up_end")
+        )
         cohort, notices = self._cohort, []
         if records is not None:
             kept = {name: v for name, v in self.settings.items() if name not in _OF_THE_FITTED_FILE}

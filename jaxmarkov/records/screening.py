@@ -32,18 +32,16 @@ def _features(cohort: Cohort) -> Iterator[np.ndarray]:
             yield (np.abs(column) > _OUTLYING)[cohort.covariates.pattern]
     if not isinstance(cohort, HiddenCohort):
         return
-    yield cohort.true_state[rows.row] + 1
+    yield cohort.given_state + 1
     yield cohort.trusted[rows.row] * (rows.state + 1)
-    for kind, name in zip(cohort.observation.kinds, cohort.observation.columns, strict=True):
-        if name is not None:
-            values = cohort.of(name)
-            if kind != "categorical":
-                low, high = np.nanquantile(values, [0.01, 0.99])
-                values = (
-                    np.clip(np.trunc((values - (low + high) / 2) / (high - low + 1e-300)), -1, 1)
-                    + 1
-                )
-            yield np.nan_to_num(values + 1)
+    for source in cohort.observation.sources:
+        values = cohort.of(source.column)
+        if not source.levels:
+            low, high = np.nanquantile(values, [0.01, 0.99])
+            values = 1 + np.clip(
+                np.trunc((values - (low + high) / 2) / (high - low + 1e-300)), -1, 1
+            )
+        yield np.nan_to_num(values + 1)
 
 
 def _in_stretches(cohort: Cohort, model: Model) -> Cohort:
@@ -51,8 +49,11 @@ def _in_stretches(cohort: Cohort, model: Model) -> Cohort:
     rows, living = cohort.histories, np.ix_(model.living, model.living)
     forgets = cohort.structure.reachable(len(model.states))[living].all() and model.classes == 1
     is_long = len(rows) > 5 * _ROWS_IN_A_STRETCH * rows.first.sum()
-    if model.substates or not (
-        is_long and forgets and model.opening is not None and model.opening.room.any()
+    if (
+        model.substates
+        or model.random
+        or model.visits
+        or not (is_long and forgets and model.opening is not None and model.opening.room.any())
     ):
         return cohort
     begins = rows.first | ((np.arange(len(rows)) % _ROWS_IN_A_STRETCH == 0) & ~rows.last)
@@ -61,6 +62,8 @@ def _in_stretches(cohort: Cohort, model: Model) -> Cohort:
 
 def screening_sample(cohort: Cohort, model: Model, seed: int) -> tuple[Cohort, float] | None:
     """The sample and the fraction of the cohort that it stands for, unless it would save little."""
+    if model.random is not None and model.random.by is not None:
+        return None
     cohort = _in_stretches(cohort, model)
     rows = cohort.histories
     lengths = np.bincount(rows.owner, cohort.is_observed | rows.first)

@@ -73,12 +73,23 @@ def _measured(
     rng: np.random.Generator | None,
 ) -> np.ndarray:
     """States show the values at the quantiles ``place`` or, given a generator, clusters of them."""
-    values, place = cohort.of(column), place[outcome.emits]
-    values = values[~np.isnan(values)]
+    table, place = outcome.density.transformed(cohort.of(column)), place[outcome.emits]
+    columns = np.atleast_2d(table.T)
+    lead = 0 if rng is None or len(columns) == 1 else rng.integers(len(columns))
+    values, spread = columns[lead][~np.isnan(columns[lead])], outcome.scale.spread
     if rng is None:
-        moments = np.quantile(values, place), np.full(len(place), 0.6 * outcome.scale.spread)
+        moments = np.quantile(values, place), np.full(len(place), 0.6 * np.ravel(spread)[lead])
     else:
         moments = tuple(_clusters(values, len(place), rng)[:, place.argsort().argsort()])
+    if table.ndim > 1:
+        # The other columns follow their regressions on the leading one.
+        scores = np.nan_to_num((table - outcome.scale.centre) / spread)
+        slopes = spread * (scores[:, lead] @ scores) / (scores[:, lead] ** 2).sum() / spread[lead]
+        means = outcome.scale.centre + (moments[0] - outcome.scale.centre[lead])[:, None] * slopes
+        moments = (
+            means,
+            np.where(np.arange(len(columns)) == lead, moments[1][:, None], 0.8 * spread),
+        )
     raw = np.zeros(outcome.entries.shape)
     raw[outcome.emits] = outcome.density.start(*moments, outcome.scale).T
     return raw
@@ -131,7 +142,7 @@ def fresh_start(
             )
     guess = Guess(
         _moves(cohort)[None, None], np.exp(-3 * rising * (number % 3 < 2)), tuple(outcomes)
-    )
+    ).with_even_visits(cohort)
     if number % 4 == 2 and any(isinstance(outcome, Numeric) for outcome in model.outcomes):
         guess = _in_likeliest_order(problem, guess)
     point = guess.as_point(model, size, rng, min(0.1 + 0.2 * number, 1.0))

@@ -18,7 +18,16 @@ from jaxmarkov.records.description import matrix_spread
 from jaxmarkov.results.comparison import candidates_section
 from jaxmarkov.results.fit import describe_starts, modes_section
 from jaxmarkov.results.scenario import describe_profile
-from jaxmarkov.summary import Block, Facts, Paragraph, Section, Table, frame_table, matrix_table
+from jaxmarkov.summary import (
+    Block,
+    Facts,
+    Paragraph,
+    Section,
+    Table,
+    format_number,
+    frame_table,
+    matrix_table,
+)
 
 if TYPE_CHECKING:
     from jaxmarkov.records.result import RecordFit
@@ -58,6 +67,8 @@ def _matrix_sections(fit: RecordFit, design: np.ndarray) -> list[Section]:
     caption = f"At {describe_profile(fit.reference)}" if model.varies else None
     if model.design.background is not None:
         caption = f"{caption}, including background mortality"
+    if model.random is not None:
+        caption = f"{caption}, with a random effect of 0" if caption else "At a random effect of 0"
     scale, first = model.timescale, fit.data.times[0] if model.timescale.clock else 0
     ends = (*(f"to {cut_names(scale, [cut])}" for cut in fit.cuts), "on")
     edges = list(zip(map(scale.describe, (first, *fit.cuts)), ends, strict=True))
@@ -122,11 +133,51 @@ def _unseen_sections(fit: RecordFit, design: np.ndarray) -> list[Section]:
     return sections
 
 
+def _random_blocks(fit: RecordFit) -> list[Block]:
+    if (effect := fit.random_effects) is None:
+        return []
+    facts = [
+        (f"One for each {effect.by or 'subject'}, on", ", ".join(effect.moves)),
+        (
+            "Standard deviation",
+            f"{effect.sd:.4f} (95% interval {effect.lower:.4g} to {effect.upper:.4g})",
+        ),
+        ("Test of no effect", f"likelihood ratio {effect.statistic:.2f}, p = {effect.p_value:.3g}"),
+        (
+            "Quadrature",
+            f"{effect.nodes} nodes; doubling them changes {effect.quadrature_error:.1g}",
+        ),
+    ]
+    note = "The matrices and odds ratios are for a given effect, and the measures average over it."
+    return [Facts(facts), Paragraph(note)]
+
+
+def _visit_blocks(fit: RecordFit, design: np.ndarray) -> list[Block]:
+    model, test = fit._model, fit.visit_test
+    if model.visits is None:
+        return []
+    found = spread(
+        lambda at: model.visit_chances(at, design)[:, 0], fit._estimate, "probability", 0.95
+    )
+    rows = [
+        (state, *(format_number(part[k], 5) for part in found))
+        for k, state in enumerate(model.states)
+    ]
+    verdict = "Too few states have a finite estimate to test whether visits depend on the state."
+    if test is not None:
+        verdict = (
+            f"The test that visits do not depend on the state gives chi-squared {test.statistic:.1f} "
+            f"with {test.degrees_of_freedom} degree(s) of freedom, p = {test.p_value:.3g}."
+        )
+    header = "state", "chance in a cycle", "s.e.", "95% lower", "upper"
+    return [Table(header, rows), Paragraph(verdict)]
+
+
 def _factor_blocks(fit: RecordFit) -> list[Block]:
     """Each other level of a covariate, or one unit more, against the reference."""
     design, rows = fit._model.design, []
     header: tuple[str, ...] = ()
-    for name in design.variables if fit.link else ():
+    for name in design.variables if fit.coefficients else ():
         for other in design.alternatives(name, fit.reference[name]):
             try:
                 with warnings.catch_warnings():
@@ -149,15 +200,11 @@ def record_sections(fit: RecordFit) -> list[Section]:
     ratio = link_named(fit.link or DEFAULT_LINK).RATIO
     facts = [*fit._facts(), ("Optimality residual", f"{fit.optimality_residual:.2g}")]
     facts += [("Starts", describe_starts(fit))] * (fit.starts > is_piecewise)
-    doubt = [Paragraph("The search did not converge: this may not be a maximum.")]
-    is_table = not (
-        fit.link
-        or fit.cuts
-        or fit._model.classes > 1
-        or fit._model.outcomes
-        or fit._model.substates
-        or fit._model.varies
+    facts += [("Standard errors", f"robust, from {fit.clusters or 0:,} clusters")] * bool(
+        fit.clusters
     )
+    doubt = [Paragraph("The search did not converge: this may not be a maximum.")]
+    is_table = not (fit.link or fit.cuts or not fit._model.is_markov or fit._model.varies)
     return [
         fit.data.section(),
         candidates_section(fit.candidates),
@@ -165,6 +212,8 @@ def record_sections(fit: RecordFit) -> list[Section]:
         *_matrix_sections(fit, design),
         oscillation_section(fit),
         *_unseen_sections(fit, design),
+        Section("Random effect", _random_blocks(fit)),
+        Section("Visits", _visit_blocks(fit, design)),
         Section(
             "Covariates", [coefficient_table(fit.coefficients, ratio)] * bool(fit.coefficients)
         ),

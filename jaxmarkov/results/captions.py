@@ -33,6 +33,9 @@ def facts_of(attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
         facts.append(("Versus", versus if isinstance(versus, str) else describe_profile(versus)))
     if "population" in attrs:
         facts.append(("Averaged over", f"{attrs['population']:,} distinct sets of covariates"))
+    if "effect" in attrs:
+        effect = attrs["effect"]
+        facts.append(("Random effect", "averaged over" if effect is None else f"{effect:g}"))
     if "start" in attrs:
         states = f", in {describe_states(attrs['from_state'])}" if "from_state" in attrs else ""
         facts.append(("Start", attrs["start"] + states))

@@ -91,6 +91,16 @@ class Course:
         return (at_starts + at_ends) / 2
 
 
+def expected(
+    compute: Callable[[Course, np.ndarray], np.ndarray],
+    scenario: Scenario,
+    points: np.ndarray,
+    cuts: np.ndarray,
+) -> np.ndarray:
+    """What is computed from a scenario's course and its points, averaged over any random effect."""
+    return scenario.averaged(lambda own: compute(Course.of(scenario, own, cuts), own), points)
+
+
 def _for_ever(initial: np.ndarray, matrices: np.ndarray, leaves: np.ndarray) -> Totals:
     """Under one matrix. A state recurs if it can be regained from wherever it leads."""
     stay = np.eye(matrices.shape[-1], dtype=bool)

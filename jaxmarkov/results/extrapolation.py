@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmarkov.data.background import beyond_the_table
 from jaxmarkov.errors import notice
-from jaxmarkov.results.course import Course
+from jaxmarkov.results.course import Course, expected
 from jaxmarkov.results.scenario import Scenario
 
 # Less than this part of the time lived, or of the survivors, is not worth a notice.
@@ -51,14 +51,18 @@ def note_extreme_subjects(scenarios: Sequence[Scenario]) -> None:
             note_other_covariates(scenarios[int(place)])
 
 
-def note_late_figures(course: Course, horizon: int | None) -> None:
+def note_late_figures(scenario: Scenario, point: np.ndarray, horizon: int | None) -> None:
     """Say how much of a course, at the estimate, lies after the end of the data."""
-    scenario, model = course.scenario, course.scenario.model
+    model, cuts = scenario.model, np.array([scenario.model.cuts], int)
     cycles = covered_cycles(scenario)
     if cycles is None or model.coverage is None or (horizon is not None and horizon <= cycles):
         return
     living = ~model.absorbing[model.state_of]
-    within, whole = (course.totals(steps).time[0, living].sum() for steps in (cycles, horizon))
+
+    def lived(course: Course, _: np.ndarray) -> np.ndarray:
+        return np.column_stack([course.totals(n).time[:, living].sum(1) for n in (cycles, horizon)])
+
+    within, whole = expected(lived, scenario, point[None], cuts)[0]
     if not within < (1 - _NEGLIGIBLE) * whole:
         return
     ends = [f"{name} {model.coverage.ranges[name][1]:.6g}" for name in model.design.ticking]
@@ -69,7 +73,10 @@ def note_late_figures(course: Course, horizon: int | None) -> None:
         "lies past that, where it rests on the model alone."
     )
     if (table := model.design.background) is not None:
-        alive = course.occupancy(len(scenario.changes))[0] @ living > _NEGLIGIBLE / 10
+        alive = (
+            Course.of(scenario, point[None], cuts).occupancy(len(scenario.changes))[0] @ living
+            > _NEGLIGIBLE / 10
+        )
         last = model.design.later(scenario.profile, int(alive.sum()))
         for text in beyond_the_table(
             table, {name: (scenario.profile[name], last[name]) for name in model.design.clocks}

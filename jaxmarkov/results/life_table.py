@@ -15,7 +15,7 @@ from jaxmarkov.data.labels import quote, split_list
 from jaxmarkov.errors import InputError, notice, without_notices
 from jaxmarkov.model.coverage import shares_at
 from jaxmarkov.model.spec import Model
-from jaxmarkov.results.course import Course
+from jaxmarkov.results.course import Course, expected
 from jaxmarkov.results.extrapolation import covered_cycles, note_other_covariates
 from jaxmarkov.results.profiles import listed_profiles
 from jaxmarkov.results.questions import Question, answer
@@ -98,10 +98,13 @@ def _beyond_data(
 ) -> np.ndarray:
     """The part of each figure that is lived after the data end."""
     point, covered = fit._estimate.point[None], covered_cycles(scenario)
-    course = Course.of(scenario, point, np.array([fit._model.cuts], int))
+    cuts = np.array([fit._model.cuts], int)
     within = min((n for n in (covered, horizon) if n is not None), default=None)
     with np.errstate(invalid="ignore", divide="ignore"):
-        early, whole = (_years(course, point, steps, half_cycle) for steps in (within, horizon))
+        early, whole = (
+            expected(partial(_years, horizon=steps, half_cycle=half_cycle), scenario, point, cuts)
+            for steps in (within, horizon)
+        )
         return np.asarray(np.nan_to_num(np.clip(1 - early / whole, 0, 1)).round(10).ravel())
 
 
@@ -172,7 +175,9 @@ def life_table(
             f"The data end at {clock} {model.coverage.ranges[clock][1]:.6g}. Up to {share:.0%} of "
             "a total lies past the data, where it rests on the model alone: see beyond_data."
         )
-    table.attrs = {key: about[key] for key in ("profile", "versus", "population") if key in about}
+    table.attrs = {
+        key: about[key] for key in ("profile", "versus", "population", "effect") if key in about
+    }
     table.attrs |= {"unit": "years", "closing_age": closing_age}
     table.attrs |= {"clock": clock, "strata": [*listed[0], *groups[0]]}
     return table

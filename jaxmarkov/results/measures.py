@@ -35,6 +35,11 @@ from jaxmarkov.runtime.effort import whole_option
 if TYPE_CHECKING:
     import pandas as pd
 
+_TYPICAL_SUBJECT = (
+    "The matrix is for a random effect of 0. A cohort that follows it is not the population, whose "
+    "curves the measures give."
+)
+
 
 def _or_for_ever(horizon: int | None) -> int | None:
     return None if horizon is None else checked_horizon(horizon)
@@ -101,7 +106,7 @@ class Measures(Uncertain):
                     "--start, or a --from-state."
                 )
             note_other_covariates(scenario)
-            note_late_figures(course, horizon)
+            note_late_figures(scenario, point, horizon)
             return scenario
 
         labels = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(False)
@@ -180,6 +185,9 @@ class Measures(Uncertain):
                 "The rescaled matrix is that of the first cycle, although the risks change from "
                 "cycle to cycle. To follow them, ask for probabilities over that horizon."
             )
+        if model.random is not None and options.get("effect") is None:
+            notice(_TYPICAL_SUBJECT)
+            options["effect"] = 0.0
         if model.classes == 1 or options.get("latent_class") is not None:
             return rescaled(self.matrix(start, **options), ratio)
         # Nobody changes class, so the classes are mixed after each is rescaled.
@@ -450,6 +458,8 @@ class Measures(Uncertain):
         start = 0 if model.timescale.clock else model.earliest
         scenario = Scenario.of(model, self._estimate.point, {"profile": profile, "start": start})
         matrices = model.matrices(points, scenario.design[:1])[:, :, 0]
+        if model.random is not None:
+            notice(_TYPICAL_SUBJECT)
         if not (matrices >= 0).all():
             raise InputError(
                 "Under the scaled link some draws are not stochastic at this profile. Stay within "

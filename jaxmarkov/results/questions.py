@@ -13,7 +13,7 @@ from jaxmarkov.data.labels import quote
 from jaxmarkov.errors import InputError, kept_notices, notice, without_notices
 from jaxmarkov.fitting.draws import Draws
 from jaxmarkov.fitting.estimate import Interval, percentiles
-from jaxmarkov.results.course import Course
+from jaxmarkov.results.course import Course, expected
 from jaxmarkov.results.extrapolation import note_extreme_subjects
 from jaxmarkov.results.profiles import Profile, listed_profiles, population_of
 from jaxmarkov.results.scenario import Scenario, ScenarioOptions
@@ -66,14 +66,14 @@ class _Arm:
     @property
     def starting_states(self) -> dict[str, float]:
         point = self.fit._estimate.point[None]
-        shares = sum(share * s.by_state(s.initial(point)) for s, share in self.members)
+        shares = sum(share * s.by_state(s.averaged(s.initial, point)) for s, share in self.members)
         return dict(zip(self.fit._model.states, np.ravel(shares).tolist(), strict=True))
 
     def __call__(self, points: np.ndarray, cuts: np.ndarray) -> np.ndarray:
         """(points, rows). A contrast asks for the same points several times."""
         if (key := points.tobytes() + cuts.tobytes()) not in self._values:
             total: Any = sum(
-                share * self.question.compute(Course.of(scenario, points, cuts), points)
+                share * expected(self.question.compute, scenario, points, cuts)
                 for scenario, share in self.members
             )
             self._values[key] = self.question.finish(total).reshape(len(points), -1)
@@ -195,6 +195,8 @@ def _description(arms: list[_Arm], listed: Profile, has_start: bool) -> dict[str
     fixed = [{k: v for k, v in arm.profile.items() if k not in listed} for arm in arms]
     start = "each subject's own" if first.start is None else scale.describe(first.start)
     facts: dict[str, Any] = {"unit": scale.unit, "profile": fixed[0], "start": start}
+    if first.fit._model.random is not None:
+        facts["effect"] = first.scenario.effect
     if len(first.members) > 1:
         facts["population"] = len(first.members)
     if arms[1:]:

@@ -1,6 +1,6 @@
 """Whose future is asked for: a covariate path, a start time and a starting state."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, TypedDict
@@ -12,6 +12,7 @@ from jaxmarkov.data.cycles import MAX_CYCLES
 from jaxmarkov.data.distributions import parse_distribution, parse_values
 from jaxmarkov.data.record_options import entries
 from jaxmarkov.errors import InputError, notice
+from jaxmarkov.kernels.logs import log_sum
 from jaxmarkov.kernels.measures import propagate
 from jaxmarkov.model.coverage import shares_at
 from jaxmarkov.model.spec import Model
@@ -23,6 +24,7 @@ MAX_HORIZON = 100_000
 # multiple of the follow-up.
 _FIRST_STEPS = 64
 _LONGEST_CLOCK = 50
+_LARGEST_EFFECT = 20
 
 
 class ScenarioOptions(TypedDict, total=False):
@@ -41,6 +43,7 @@ class ScenarioOptions(TypedDict, total=False):
         from_state: A state, or a distribution ``{"well": 0.8, "ill": 0.2}``. By default the
             subjects' first states, the estimated initial distribution, or a table's first state.
         latent_class: One latent class, from 1. By default, their mixture.
+        effect: One value of the random effect, in log odds. By default, the average over it.
         level: The confidence level; by default 0.95. None skips the intervals.
         method: ``"likelihood"`` (default), ``"bootstrap"`` or ``"posterior"``.
     """
@@ -54,6 +57,7 @@ class ScenarioOptions(TypedDict, total=False):
     start: int
     from_state: Any
     latent_class: int | None
+    effect: float | None
     level: float | None
     method: str
 
@@ -172,6 +176,7 @@ class Scenario:
         changes: (profiles - 1,) when each later one takes over. A clock makes that every cycle.
         distribution: Over the states at the start, or None for the model's own.
         lead: The scenario that brings the model's own distribution from entry to the start.
+        effect: The subject's random effect, or None for the population's.
     """
 
     model: Model
@@ -183,6 +188,7 @@ class Scenario:
     distribution: np.ndarray | None = None
     latent_class: int | None = None
     lead: "Scenario | None" = None
+    effect: float | None = None
 
     @classmethod
     def following(
@@ -235,6 +241,14 @@ class Scenario:
         while horizon is None and model.design.ticking and scenario._has_survivors(point):
             scenario = cls.following(model, profile, path, start, 2 * len(scenario.changes))
         scenario._check(point)
+        if (effect := options.get("effect")) is not None:
+            if model.random is None:
+                notice("The model has no random effect, so --effect has no effect.")
+            elif not abs(effect) <= _LARGEST_EFFECT:
+                raise InputError(
+                    f"--effect is {effect}. Give log odds within {_LARGEST_EFFECT} of 0."
+                )
+            scenario = replace(scenario, effect=effect)
         origin, chosen = options.get("from_state"), options.get("latent_class")
         if checked_class(chosen, model.classes) and model.classes == 1:
             notice("The model has no latent classes, so --latent-class has no effect.")
@@ -277,12 +291,13 @@ class Scenario:
             or 2 * steps > MAX_HORIZON
         ):
             return False
-        matrices = self.matrices(point[None])[0]
+        effect = self.model.random
+        points = point[None] if effect is None else effect.at_node(point, np.array([[-3], [3]]))
+        matrices = self.matrices(points)
         schedule = self.schedule(steps, np.array([self.model.cuts], int))[:, 0]
         living = ~self.model.absorbing[self.model.state_of]
-        return bool(
-            propagate(np.eye(size)[living].mean(0), matrices, schedule)[-1] @ living > 1e-12
-        )
+        start = np.eye(size)[living].mean(0)
+        return any(propagate(start, own, schedule)[-1] @ living > 1e-12 for own in matrices)
 
     def _check(self, point: np.ndarray) -> None:
         chain, times = self.model.chain(point, self.design), np.r_[self.start, self.changes]
@@ -299,17 +314,46 @@ class Scenario:
         chains = self.model.chain(points, self.design)
         return chains.reshape(len(points), -1, *chains.shape[-2:])
 
+    def _survivors(self, lead: "Scenario", points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The states at the start of those who are still alive, and the log of their share."""
+        model, logs = self.model, np.zeros(len(points))
+        cuts = np.tile(np.array(model.cuts, int), (len(points), 1))
+        now, matrices = lead.initial(points), lead.matrices(points)
+        for step in lead.schedule(self.start - lead.start, cuts):
+            now = np.einsum("pi,pij->pj", now, matrices[np.arange(len(points)), step])
+            now = now * ~model.absorbing[model.state_of]
+            alive = now.sum(1)
+            now, logs = now / alive[:, None], logs + np.log(alive)
+        return now, logs
+
+    def averaged(
+        self, compute: Callable[[np.ndarray], np.ndarray], points: np.ndarray
+    ) -> np.ndarray:
+        """The mean over any random effect of what is computed from points, on a first axis.
+
+        The effect is normal at entry, so a later start has fewer of those whom it makes frail.
+        """
+        if (random := self.model.random) is None:
+            return compute(points)
+        if self.effect is not None:
+            return compute(points + self.effect * random.direction(points.shape[1]))
+        nodes, weights = random.rule_for_measures
+        shifted, logs = random.at_node(points, nodes[:, None, None]), np.log(weights)[:, None]
+        if self.lead is not None:
+            alive = self._survivors(self.lead, np.concatenate(shifted))[1]
+            logs = logs + np.nan_to_num(alive, nan=-np.inf).reshape(len(nodes), -1)
+        shares = np.exp(logs - log_sum(logs, 0))
+        parts = (
+            np.where(share > 0, compute(own).T, 0) * share
+            for own, share in zip(shifted, shares, strict=True)
+        )
+        return np.transpose(sum(parts))
+
     def initial(self, points: np.ndarray, distribution: np.ndarray | None = None) -> np.ndarray:
         """(points, states of the chain). A state with substates is entered at the first."""
         model, first = self.model, self.design[:1]
         if distribution is None and self.lead is not None:
-            lead, cuts = self.lead, np.tile(np.array(model.cuts, int), (len(points), 1))
-            now, matrices = lead.initial(points), lead.matrices(points)
-            for step in lead.schedule(self.start - lead.start, cuts):
-                now = np.einsum("pi,pij->pj", now, matrices[np.arange(len(points)), step])
-                now = now * ~model.absorbing[model.state_of]
-                now /= now.sum(1, keepdims=True)
-            return now
+            return self._survivors(self.lead, points)[0]
         given = self.distribution if distribution is None else distribution
         shares = model.class_shares(points, first)[:, 0]
         if self.latent_class is not None:

@@ -122,6 +122,8 @@ class Uncertain(Record):
         elif draws is not None:
             made["draws"] = resampling.bootstrap(*known, draws, seed, progress)
         doubts = [text for drawn in made.values() for text in _doubts(drawn, self._estimate)]
+        if self._estimate.clusters is not None and draws is not None and draws_from == "posterior":
+            doubts.append(_CLUSTERED)
         if dropped > _NOTABLY_DROPPED:
             doubts.append(_STRAYED.format(dropped))
         return replace(self, notices=tuple(dict.fromkeys((*self.notices, *doubts))), **made)  # type: ignore[arg-type]
@@ -151,9 +153,9 @@ class Uncertain(Record):
         if not self._sized:
             return None
         if level not in self._limits:
-            needed = len(near_boundary(self._estimate))
-            problem: Any = self._live_problem() if needed else None
-            self._limits[level] = profile_limits(problem, self._estimate, level, progress)
+            entries = near_boundary(self._estimate, self._model.deviation)
+            problem: Any = self._live_problem() if len(entries) else None
+            self._limits[level] = profile_limits(problem, self._estimate, entries, level, progress)
         return self._limits[level]
 
     def _block_values(self, number: int) -> Quantity:
@@ -172,7 +174,7 @@ class Uncertain(Record):
             chosen = (block.entries == entry) & (not on_ridge or unbounded.sum() == 1)
             ends = self._block_values(number)(points, points)[:, chosen]
             # A share of 0 or 1 is not that probability where --min-stay or --fix takes a part.
-            extremes = np.array([[-np.inf], [np.inf]])
+            extremes = np.array([[0 if block.bounds == "positive" else -np.inf], [np.inf]])
             if block.bounds == "probability":
                 extremes = np.tile(self._estimate.point, (2, 1))
                 extremes[:, entry] = 0, 1
@@ -233,6 +235,10 @@ class Uncertain(Record):
 _STRAYED = (
     "{:.0%} of the sampler's steps reached matrices that oscillate, unlike the estimate, and were "
     "left out. The data alone do not rule them out."
+)
+_CLUSTERED = (
+    "The posterior's draws do not allow for clusters or survey weights, so they may vary too "
+    "little. Use --draws-from bootstrap."
 )
 _BOUNDARY = (
     "Some estimates are on the boundary, where bootstrap replicates vary too little. Intervals use "

@@ -13,10 +13,13 @@ DENSITIES = tuple(module.name for module in iter_modules(__path__))
 
 
 class Scale(NamedTuple):
-    """An outcome's typical value and spread, which keep the unconstrained parameters near 1."""
+    """An outcome's typical value and spread, which keep the unconstrained parameters near 1.
 
-    centre: float
-    spread: float
+    A joint outcome has an array of each, with an entry for each column.
+    """
+
+    centre: Tensor
+    spread: Tensor
 
 
 class Density(ABC):
@@ -25,22 +28,36 @@ class Density(ABC):
     Attributes:
         names: The parameters as they are reported.
         positive: Those among them that cannot be negative.
+        shared: The raw parameters that all states have in common.
+        shifted: How many of the first parameters covariates add to.
         gives_ratios: Whether a covariate multiplies the first parameter, and does not add to it.
         support: What the values must be, for the message about one that is not.
+        is_discrete: Whether they are whole numbers.
+        has_labels: Whether they are the positions of ordered labels.
+        is_joint: Whether they have a last axis of several columns, any of which can be NaN.
     """
 
     names: tuple[str, ...]
     positive: tuple[str, ...] = ()
+    shared: tuple[int, ...] = ()
+    shifted: int = 1
     gives_ratios: bool = False
     support: str = "a number"
+    is_discrete: bool = False
+    has_labels: bool = False
+    is_joint: bool = False
 
     @abstractmethod
     def parameters(self, raw: Tensor, scale: Scale) -> Tensor:
-        """The reported parameters, in the same shape."""
+        """The reported parameters, on the first axis."""
 
     @abstractmethod
     def log_prob(self, raw: Tensor, values: Tensor, scale: Scale) -> tuple[Tensor, Tensor]:
         """The log density of values that broadcast against ``raw[0]``, and its gradient."""
+
+    @abstractmethod
+    def cdf(self, parameters: np.ndarray, values: np.ndarray, column: int = 0) -> np.ndarray:
+        """The probability of at most each value, from the reported parameters."""
 
     @abstractmethod
     def sample(self, parameters: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -50,11 +67,28 @@ class Density(ABC):
     def start(self, means: np.ndarray, deviations: np.ndarray, scale: Scale) -> np.ndarray:
         """Raw parameters (parameters, states) for values with these means and deviations."""
 
+    @property
+    def width(self) -> int:
+        """How many raw parameters a state has."""
+        return len(self.names)
+
+    def sized(self, levels: tuple[str, ...]) -> "Density":
+        """The density for some labels or columns, if its parameters depend on them."""
+        return self
+
+    def bounds(self, name: str) -> str:
+        """What a reported parameter can be, for its interval."""
+        return "positive" if name in self.positive else "real"
+
+    def transformed(self, values: np.ndarray) -> np.ndarray:
+        """The values on which the scale and the starts are measured."""
+        return values
+
     def is_supported(self, values: np.ndarray) -> np.ndarray:
         """Which values the density can give."""
         return np.ones(len(values), bool)
 
-    def unit(self, scale: Scale) -> float:
+    def unit(self, scale: Scale) -> Tensor:
         """The reported size of a coefficient that is 1 in the point."""
         return 1.0
 
@@ -67,7 +101,17 @@ class Density(ABC):
         return False
 
 
-def density_named(name: str) -> Density:
-    """One of ``DENSITIES``."""
+def density_named(name: str, levels: tuple[str, ...] = ()) -> Density:
+    """One of ``DENSITIES``, for an outcome's labels or columns if it has any."""
     density: Density = import_module(f"{__name__}.{DENSITIES[DENSITIES.index(name)]}").DENSITY
-    return density
+    return density.sized(levels) if levels else density
+
+
+def is_joint(kind: str) -> bool:
+    """Whether an outcome of this kind spans several columns."""
+    return kind in DENSITIES and density_named(kind).is_joint
+
+
+def has_labels(kind: str) -> bool:
+    """Whether an outcome of this kind is read as labels, and not as numbers."""
+    return kind == "categorical" or (kind in DENSITIES and density_named(kind).has_labels)

@@ -10,7 +10,7 @@ from jaxmarkov.model.emissions import Density, Scale
 
 class Poisson(Density):
     names = positive = ("rate",)
-    gives_ratios = True
+    gives_ratios = is_discrete = True
     support = "a count"
 
     def parameters(self, raw: Tensor, scale: Scale) -> Tensor:
@@ -22,6 +22,11 @@ class Poisson(Density):
         rate = self.parameters(raw, scale)
         logs = values * (raw[0] + math.log(scale.centre)) - rate[0]
         return logs - factorials.reshape(values.shape), values - rate
+
+    def cdf(self, parameters: np.ndarray, values: np.ndarray, column: int = 0) -> np.ndarray:
+        from scipy.special import pdtr
+
+        return np.where(values < 0, 0, pdtr(np.floor(np.maximum(values, 0)), parameters[0]))
 
     def sample(self, parameters: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return rng.poisson(parameters[0])
@@ -35,7 +40,7 @@ class Poisson(Density):
         return np.asarray((values >= 0) & (values % 1 == 0))
 
     def information(self, scale: Scale) -> float:
-        return scale.centre
+        return float(scale.centre)
 
 
 DENSITY = Poisson()

@@ -1,0 +1,17 @@
+"""The log-gamma function and its derivative, for real, complex-step and traced arrays."""
+
+from jaxmarkov.kernels.arrays import Tensor, is_traced
+
+
+def log_gamma(array: Tensor) -> tuple[Tensor, Tensor]:
+    """Its value and its derivative, the digamma function."""
+    if is_traced(array):
+        from jax.scipy import special as traced
+
+        return traced.gammaln(array), traced.digamma(array)
+    from scipy import special
+
+    value, slope = special.gammaln(array.real), special.digamma(array.real)
+    if array.dtype.kind != "c":
+        return value, slope
+    return value + 1j * array.imag * slope, slope + 1j * array.imag * special.zeta(2, array.real)
