@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from jaxmarkov import datasets
+    from jaxmarkov.checks.calibration import calibration
     from jaxmarkov.checks.check_fit import check_fit
     from jaxmarkov.checks.result import FitChecks
     from jaxmarkov.counts.fit_counts import fit_counts
@@ -49,6 +50,7 @@ __all__ = [
     "PanelFit",
     "PiecewiseFit",
     "__version__",
+    "calibration",
     "check_fit",
     "compare",
     "count_log_likelihood",
@@ -83,6 +85,7 @@ _HOMES = {
     "counts.fit_counts": ("fit_counts",),
     "counts.grid_result": ("GridFit",),
     "counts.search_grid": ("search_grid",),
+    "checks.calibration": ("calibration",),
     "checks.check_fit": ("check_fit",),
     "checks.result": ("FitChecks",),
     "simulation.simulate": ("simulate",),

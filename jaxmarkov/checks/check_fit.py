@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxmarkov.checks.calibration import Predictions, calibration_table, predictions
 from jaxmarkov.checks.expected import Fitted
 from jaxmarkov.checks.markov import markov_tests
+from jaxmarkov.checks.moments import MomentTests
 from jaxmarkov.checks.moves import move_table, period_starts, prevalence
+from jaxmarkov.checks.outcomes import OutcomeCheck, check_outcome
 from jaxmarkov.checks.phases import phase_fits
-from jaxmarkov.checks.result import FitChecks
+from jaxmarkov.checks.result import FitChecks, HeldOut
 from jaxmarkov.checks.survival import check_survival, lifetimes
 from jaxmarkov.cohort.hidden import HiddenCohort
 from jaxmarkov.cohort.preparation import Cohort
@@ -17,7 +20,11 @@ from jaxmarkov.data.cleaning import has_ended
 from jaxmarkov.data.groups import subject_groups
 from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.refit import inverse_in_roots, off_the_boundary
+from jaxmarkov.records.clusters import units_of
+from jaxmarkov.records.decoding import Subjects
 from jaxmarkov.records.family import cohort_problem
+from jaxmarkov.records.folds import cross_validated
+from jaxmarkov.records.predictive import readings_of
 from jaxmarkov.runtime.effort import whole_option
 from jaxmarkov.runtime.workers import Progress
 from jaxmarkov.simulation.replicates import replicate
@@ -35,11 +42,13 @@ def require_possible(cohort: Cohort, is_mixed: bool, replicates: int, phases: in
     is_hidden = isinstance(cohort, HiddenCohort)
     if whole_option("--check-replicates", replicates, 0) and (is_hidden or is_mixed):
         raise InputError(
-            "A model with hidden states, substates or latent classes has no simulated checks. "
-            "Drop --check-replicates."
+            "Only a plain Markov model has simulated checks. The tests of this one allow for the "
+            "fitting already, so drop --check-replicates."
         )
-    ends = cohort.observation.terminal if is_hidden else cohort.structure.absorbing  # type: ignore[attr-defined]
-    if whole_option("--phases", phases, 0) > _MOST_PHASES * has_ended(cohort.histories, ends).any():
+    if (
+        whole_option("--phases", phases, 0)
+        > _MOST_PHASES * has_ended(cohort.histories, cohort.terminal).any()
+    ):
         raise InputError(
             f"--phases needs subjects who are absorbed, and is at most {_MOST_PHASES}. Give fewer."
         )
@@ -55,16 +64,57 @@ def _refitted(fit: Any, cohort: Cohort) -> Fitted:
     return Fitted.of(cohort, model, np.asarray(end.point[0]))
 
 
+def _outcome_checks(
+    fit: Any, fitted: Fitted, group: np.ndarray, seed: int
+) -> tuple[OutcomeCheck, ...]:
+    subjects, rows = Subjects(fitted.cohort, fitted.model, fitted.point), fitted.cohort.histories
+    if not (readings := readings_of(subjects, subjects.decoded, fitted.point)):
+        return ()
+    problem = fit._live_problem()
+    with np.errstate(all="ignore"):
+        scores = problem.likelihood.scores(fitted.point, fit._estimate.factor)
+    (weights, cluster), owner = (
+        units_of(fitted.cohort, problem),
+        getattr(problem.likelihood, "owner", None),
+    )
+    unit, within = (
+        (rows.owner, np.ones(len(rows))) if owner is None else (owner[rows.owner], rows.weight)
+    )
+    tests, rng = (
+        MomentTests(unit, scores, weights, within, cluster),
+        np.random.default_rng([seed, 4]),
+    )
+    return tuple(
+        check_outcome(own, rows, period_starts(fitted), group, tests, rng) for own in readings
+    )
+
+
+def _held_out(fit: Any, count: int, seed: int, progress: Progress | None) -> HeldOut:
+    """Absorption is predicted over a quarter of the usual follow-up."""
+    cohort, model, rows = fit._cohort, fit._model, fit._cohort.histories
+    folds = cross_validated(cohort, fit._live_problem(), fit._estimate, count, seed, progress)
+    horizon = max(int(np.median(rows.time[rows.last] - rows.time[rows.first])) // 4, 1)
+    horizon, parts = horizon * bool(has_ended(rows, cohort.terminal).any()), list[Predictions]()
+    whole = Subjects(cohort, model, fit._estimate.point)
+    bins = {own.name: own.bins() for own in readings_of(whole, whole.decoded, whole.point)}
+    for number, point in enumerate(folds.points):
+        subjects = Subjects(cohort.take(folds.fold[rows.owner] == number), model, point)
+        parts += predictions(subjects, horizon, bins)
+    table = calibration_table(parts).to_dict("records")
+    return HeldOut(count, folds.total, fit.log_likelihood, table)
+
+
 def check_fit(
     fit: Any,
     *,
     group: str | None = None,
     replicates: int = 0,
     phases: int = 0,
+    folds: int = 0,
     seed: int | None = None,
     progress: Progress | None = None,
 ) -> FitChecks:
-    """Compare a fit with its records. Unseen states or classes allow only a check of survival.
+    """Compare a fit with its records.
 
     Args:
         group: A column to check within: a covariate, or the fit's own ``group``, which is the
@@ -72,6 +122,8 @@ def check_fit(
         replicates: Simulated cohorts to refit, for p-values that allow for the fitting. Each keeps
             the fit's cuts.
         phases: Fit Coxian models with up to this many phases to the times of absorption.
+        folds: Refit without each of so many folds of the subjects, for the held-out log-likelihood
+            and calibration.
     """
     if not can_be_checked(fit):
         raise InputError("Checks need a fit to records, and a saved fit lacks them. Fit again.")
@@ -116,6 +168,10 @@ def check_fit(
         phases=phase_fits(
             product_limit(*lifetimes(fitted)), phases, rows.subject_weights.sum(), seed
         ),
+        outcomes=() if seen else _outcome_checks(fit, fitted, member, seed),
+        held_out=_held_out(fit, folds, seed, progress)
+        if whole_option("--folds", folds, 0)
+        else None,
         replicates=replicates,
         _unit=model.timescale.unit,
         moves_p_value=p_values[0] if replicates else None,

@@ -1,6 +1,6 @@
 """What a fit expects of the very subjects that it was fitted to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,9 +9,11 @@ from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.data.covariates import pooled
 from jaxmarkov.engine.steps import distinct_sequences
 from jaxmarkov.kernels.measures import propagate
+from jaxmarkov.model.random_effect import quadrature
 from jaxmarkov.model.spec import Model
 
 _CELLS_AT_ONCE = 2**22
+_MOST_NODES = 33
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +33,8 @@ class Fitted:
     ended: np.ndarray
     class_shares: np.ndarray
     openings: np.ndarray | None
-    model: Model | None = None
-    point: np.ndarray | None = None
+    model: Model
+    point: np.ndarray
 
     @classmethod
     def of(cls, cohort: Cohort, model: Model, point: np.ndarray) -> "Fitted":
@@ -50,7 +52,7 @@ class Fitted:
     @property
     def is_markov(self) -> bool:
         """Whether the recorded states are those of a Markov chain."""
-        return self.openings is None and len(self.ended) == len(self.cohort.structure.states)
+        return self.model.is_markov
 
     @property
     def has_clocks(self) -> bool:
@@ -58,7 +60,7 @@ class Fitted:
 
     def later(self, pattern: np.ndarray, cycles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Matrices, and where among their patterns are some of the cohort's so many cycles on."""
-        if self.model is None or self.point is None or not self.has_clocks:
+        if not self.has_clocks:
             return self.matrices, pattern
         found = self.cohort.covariates.later(pattern.ravel(), cycles.ravel())
         return self.model.chain(self.point, found.values), found.pattern.reshape(pattern.shape)
@@ -81,6 +83,16 @@ class Fitted:
 
         Each starts from its first row and follows its own covariates, keeping the last ones.
         """
+        if (effect := self.model.random) is not None:
+            plain, rule = (
+                replace(self.model, random=None),
+                quadrature(min(effect.nodes, _MOST_NODES)),
+            )
+            each = [
+                Fitted.of(self.cohort, plain, effect.at_node(self.point, z)) for z in rule.nodes
+            ]
+            before, after = np.tensordot(rule.weights, [own.flows(chosen) for own in each], 1)
+            return before, after
         rows, pattern = self.cohort.histories, self.cohort.covariates.pattern
         turns = np.flatnonzero(
             (rows.first | (~rows.last & (pattern != np.roll(pattern, 1)))) & chosen[rows.owner]
@@ -99,7 +111,7 @@ class Fitted:
             if self.openings is None
             else self.openings[opening]
         )
-        initial = initial if self.model is None else initial @ self.model.entering
+        initial = initial @ self.model.entering
         initial = (self.class_shares[opening, :, None] * initial[:, None]).reshape(len(first), size)
         before, after = np.zeros((2, self.steps, size))
         width = max(_CELLS_AT_ONCE // self.steps // size ** (1 + 2 * self.has_clocks), 1)

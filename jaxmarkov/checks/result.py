@@ -1,17 +1,72 @@
 """All the checks of one fit."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxmarkov.checks.markov import MarkovTest
 from jaxmarkov.checks.moves import MoveTable, Prevalence
+from jaxmarkov.checks.outcomes import OutcomeCheck
 from jaxmarkov.checks.survival import SurvivalCheck
 from jaxmarkov.record import Record
-from jaxmarkov.results.comparison import Candidate, candidates_section
-from jaxmarkov.summary import Block, Paragraph, Section, Summary, Table, format_number
+from jaxmarkov.results.comparison import Candidate, ChiSquaredTest, candidates_section
+from jaxmarkov.summary import (
+    Block,
+    Facts,
+    Paragraph,
+    Section,
+    Summary,
+    Table,
+    format_number,
+    frame_table,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _TIMES_SHOWN = 6
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut(Record):
+    """Cross-validation over the subjects.
+
+    Attributes:
+        log_likelihood: Their total, each under the fit that left it out.
+        fitted_log_likelihood: That of the fit to all, which is higher.
+        calibration: The rows of :func:`calibration`, from the same refits.
+    """
+
+    folds: int
+    log_likelihood: float
+    fitted_log_likelihood: float
+    calibration: tuple[dict[str, Any], ...]
+
+    def to_frame(self) -> pd.DataFrame:
+        """The calibration as a table."""
+        import pandas as pd
+
+        return pd.DataFrame(self.calibration)
+
+    def blocks(self) -> list[Block]:
+        value = f"{self.log_likelihood:.2f}, against {self.fitted_log_likelihood:.2f} as fitted"
+        facts = Facts([("Folds", str(self.folds)), ("Held-out log-likelihood", value)])
+        caption = "Calibration: predictions from each subject's past, in groups of rising chance"
+        return [facts, *[frame_table(self.to_frame(), caption)] * bool(self.calibration)]
+
+
+def _verdict(test: ChiSquaredTest | None) -> str:
+    if test is None:
+        return "no test: the data are too few, or the fit matches them by design"
+    freedom = f"{test.degrees_of_freedom} degree(s) of freedom"
+    return f"p = {test.p_value:.3g}, from {test.statistic:.1f} on {freedom}"
+
+
+def _counts(observed: np.ndarray, expected: np.ndarray) -> list[str]:
+    return [f"{a:,.10g} ({b:,.1f})" for a, b in zip(observed.round(1), expected, strict=True)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -20,7 +75,9 @@ class FitChecks(Record):
 
     Attributes:
         survival: For each group; none without an absorbing state.
-        prevalence: None for a hidden model; likewise ``moves``.
+        prevalence: None unless the recorded states are a plain Markov chain; likewise ``moves``.
+        outcomes: In their place, each column's readings against their predictions.
+        held_out: The cross-validation, if it was asked for.
         replicates: How many simulated cohorts were refitted for the bootstrap p-values.
         moves_p_value: The share of them with a larger Pearson statistic, or None without any.
         survival_p_values: The same for each group's Hollander-Proschan statistic.
@@ -39,7 +96,49 @@ class FitChecks(Record):
     replicates: int
     moves_p_value: float | None
     survival_p_values: tuple[float, ...] | None
+    outcomes: tuple[OutcomeCheck, ...] = ()
+    held_out: HeldOut | None = None
     _unit: str = "cycles"
+
+    def residuals(self) -> pd.DataFrame:
+        """The pseudo-residual of each reading, by its ``outcome`` and its ``row`` in the source."""
+        import pandas as pd
+
+        rows = (
+            (own.name, *pair)
+            for own in self.outcomes
+            for pair in zip(own._rows, own._residuals, strict=True)
+        )
+        return pd.DataFrame(rows, columns=["outcome", "row", "residual"])
+
+    def _outcome_section(self, own: OutcomeCheck) -> Section:
+        shares = [
+            (str(own.starts[k]), self.groups[g], *_counts(own.observed[k, g], own.expected[k, g]))
+            for k, g in np.argwhere(own.observed.any(-1))
+        ]
+        moves = [
+            (name, *_counts(*pair))
+            for name, *pair in zip(own.classes, own.observed_moves, own.expected_moves, strict=True)
+        ]
+        residuals = (
+            f"mean {own.residual_mean:.3f}, deviation {own.residual_sd:.3f}, correlation of "
+            f"neighbours {own.residual_correlation:.3f}"
+        )
+        facts = [
+            ("Test of prevalence", _verdict(own.prevalence_test)),
+            ("Test of moves", _verdict(own.moves_test)),
+            ("Test of residuals", _verdict(own.residual_test)),
+            ("Pseudo-residuals", residuals),
+        ]
+        expected = "observed (expected from each subject's earlier rows)"
+        return Section(
+            f"Readings of {own.name}, among the living",
+            [
+                Table(("from cycle", "group", *own.classes), shares, f"Prevalence: {expected}"),
+                Table(("from \\ to", *own.classes), moves, f"Moves: {expected}"),
+                Facts(facts),
+            ],
+        )
 
     def summary(self) -> Summary:
         """Lay the checks out for reading."""
@@ -64,6 +163,8 @@ class FitChecks(Record):
                 Section("Survival against Kaplan-Meier", self._survival_blocks()),
                 Section("Prevalence", self._prevalence_blocks()),
                 Section("Moves", self._move_blocks()),
+                *map(self._outcome_section, self.outcomes),
+                Section("Held-out subjects", self.held_out.blocks() if self.held_out else []),
                 Section(
                     "The Markov assumption",
                     [Table(("state", "exits", "z", "p"), markov, caption), *advice] * bool(markov),

@@ -81,7 +81,13 @@ class Delivery:
         """Refuse what cannot be delivered, and give notice of options that will have no effect."""
         named = {name: path for name, path in vars(options).items() if isinstance(path, Path)}
         check_destinations([*inputs, *measures.files()], **named, **others)
-        measures.check([*named, *["intervals"] * bool(resampling.bootstrap)])
+        measures.check(
+            [
+                *named,
+                *(name for name, path in others.items() if path),
+                *["intervals"] * bool(resampling.bootstrap),
+            ]
+        )
         _check_draws(resampling, options.draws_output is not None, measures)
         return cls(options, measures, resampling)
 

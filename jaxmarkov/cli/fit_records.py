@@ -46,8 +46,13 @@ class RecordCommand:
     ----------
     decode
         Write each visit's state probabilities and the most likely path to this file.
+    prognosis
+        Write each visit's state probabilities from the past alone, and each subject's life
+        expectancy, with intervals, to this file.
     forecast
-        Add rows to it for these cycles after each subject's last: `6,12`.
+        Add rows to either for these cycles after each subject's last: `6,12`.
+    effects
+        Write the predicted random effects to this file.
     """
 
     columns: ColumnOptions = ColumnOptions()
@@ -65,6 +70,8 @@ class RecordCommand:
     checking: CheckOptions = CheckOptions()
     out: OutputOptions = OutputOptions()
     decode: Annotated[Path | None, Parameter(group="Output")] = None
+    prognosis: Annotated[Path | None, Parameter(group="Output")] = None
+    effects: Annotated[Path | None, Parameter(group="Output")] = None
     forecast: Annotated[str | None, Parameter(group="Output")] = None
     machines: ClusterOptions = ClusterOptions()
 
@@ -79,12 +86,14 @@ class RecordCommand:
             self.timing.background or Path(),
         ]
         delivery = Delivery.checked(
-            self.out, inputs, self.measures, self.resampling, decode=self.decode
+            self.out, inputs, self.measures, self.resampling, **self._subject_files
         )
         if self.forecast is not None:
             whole_numbers(self.forecast, "--forecast", MAX_FORECAST)
-            if self.decode is None:
+            if self.decode is None and self.prognosis is None:
                 raise InputError("--forecast adds rows to a table. Name its file with --decode.")
+        if self.effects is not None and self.groups.random is None:
+            raise InputError("--effects writes predicted random effects. Add --random, or drop it.")
         parts = (
             self.columns,
             self.rows,
@@ -96,7 +105,9 @@ class RecordCommand:
             self.files,
         )
         keywords = self.model.keywords() | given(hidden, *parts, self.search, self.resampling)
-        pipeline = Pipeline.of(kind, keywords | {"group": self.checking.group})
+        pipeline = Pipeline.of(
+            kind, keywords | {"group": self.checking.group, "folds": self.checking.folds}
+        )
         configure_jax()
         leads = self.machines.join()
         with progress_bar() as progress:
@@ -107,7 +118,8 @@ class RecordCommand:
                     delivery.check_model(
                         structure.states, structure.absorbing, cohort.covariates.design, classes
                     )
-                self.checking.check(cohort, classes > 1 or bool(self.timing.substates))
+                unseen = self.timing.substates, self.groups.random, self.visits.visit_process
+                self.checking.check(cohort, classes > 1 or any(unseen))
                 if leads and self.groups.by is None:
                     announcer(self.out.json)(cohort.summary)
 
@@ -122,21 +134,30 @@ class RecordCommand:
         try:
             return delivery.send(fit, self._checks(fit), skip="Data")
         finally:
-            self._write_decoded(fit, self.decode)
+            self._write_subjects(fit, self._subject_files)
 
     def _checks(self, fit: RecordFit) -> Any:
         with progress_bar() as progress:
             return self.checking.run(fit, progress)
 
-    def _write_decoded(self, fit: RecordFit, path: Path | None) -> None:
-        if path is not None:
-            write_rows(path, frame_rows(fit.decode(forecast=self.forecast)))
+    @property
+    def _subject_files(self) -> dict[str, Path]:
+        """The tables of subjects that were asked for, by the methods that make them."""
+        named = {"decode": self.decode, "prognosis": self.prognosis, "effects": self.effects}
+        return {name: path for name, path in named.items() if path is not None}
+
+    def _write_subjects(self, fit: RecordFit, paths: dict[str, Path]) -> None:
+        for name, path in paths.items():
+            keywords = self.measures.keywords(name, fit)
+            keywords |= {} if name == "effects" else {"forecast": self.forecast}
+            with progress_bar():
+                write_rows(path, frame_rows(getattr(fit, name)(**keywords)))
 
     def _send_groups(
         self, fits: dict[str, RecordFit], delivery: Delivery, inputs: list[Path]
     ) -> int:
         """One result with all the groups, and files of its own for each."""
-        by, shown, named = self.groups.by, {}, vars(self.out) | {"decode": self.decode}
+        by, shown, named = self.groups.by, {}, vars(self.out) | self._subject_files
         paths = {name: path for name, path in named.items() if isinstance(path, Path)}
         endings = [re.sub(r"[^\w.-]", "_", group) for group in fits]
         if len({ending.casefold() for ending in endings}) < len(endings):
@@ -146,7 +167,7 @@ class RecordCommand:
                 name: path.with_stem(f"{path.stem}-{ending}") for name, path in paths.items()
             }
             check_destinations(inputs, **files)
-            self._write_decoded(fit, files.pop("decode", None))
+            self._write_subjects(fit, {name: files.pop(name) for name in self._subject_files})
             checks = self._checks(fit)
             for notice in fit.notices:
                 tell(f"Notice for {by}={printable(group)}", notice)

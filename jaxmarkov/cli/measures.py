@@ -55,7 +55,7 @@ _LENGTHS = ("time_in_state", "life_expectancy", "mean_stay")
 _CURVES = (*MEASURES, "plot", "report")
 # What each option acts on: measures by their names, and other results by their flags.
 _ACTS_ON = {
-    "horizon": tuple(name for name in _CURVES if name != "life_table"),
+    "horizon": (*(name for name in _CURVES if name != "life_table"), "prognosis", "calibration"),
     **dict.fromkeys(("ages", "strata", "closing_age", "prevalence"), ("life_table",)),
     "profile": (*_CURVES, "rescale", "output", "draws_output"),
     "profiles": (*_CURVES, "draws_output"),
@@ -72,8 +72,8 @@ _ACTS_ON = {
     "discount": (*_TIMES, "visits"),
     "discount_cycles": (*_TIMES, "visits"),
     "half_cycle": (*_TIMES, "life_table"),
-    "level": (*_CURVES, "intervals"),
-    "method": (*_CURVES, "intervals"),
+    "level": (*_CURVES, "intervals", "prognosis", "effects", "calibration"),
+    "method": (*_CURVES, "intervals", "prognosis"),
 }
 # A reader could take these to hold for every figure, so each measure that they skip is named.
 _ADJUSTMENTS = ("given_survival", "discount", "half_cycle")
@@ -294,6 +294,10 @@ class MeasureOptions:
             reward_values(self.rewards, states)
         if self.given_survival or set(self.names()) & set(_NEED_ABSORPTION):
             living_states(absorbing)
+
+    def unused_by(self, results: Collection[str]) -> list[str]:
+        """The options that were given, and act on none of some results."""
+        return [name for name in given(self) if set(results).isdisjoint(_ACTS_ON.get(name, ()))]
 
     def keywords(self, result: str, fit: Any) -> dict[str, Any]:
         """The options that act on a result. The bootstrap is the default where a fit has one."""

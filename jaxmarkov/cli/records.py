@@ -119,19 +119,24 @@ class CheckOptions:
     Parameters
     ----------
     checks
-        Compare with Kaplan-Meier, prevalence and the moves seen, and test the Markov assumption.
+        Compare with Kaplan-Meier, prevalence and the moves seen, and test the Markov assumption
+        or, for hidden states, the pseudo-residuals.
     group
         A column of groups to check within.
     check_replicates
         Simulated cohorts to refit, for p-values that allow for the fitting.
     phases
         Fit Coxian models with up to this many phases to the times of absorption.
+    folds
+        Cross-validate with so many folds of the subjects: the held-out log-likelihood of each
+        model that is compared, and the calibration of the one that is chosen.
     """
 
     checks: bool = False
     group: str | None = None
     check_replicates: int = 0
     phases: int = 0
+    folds: int | None = None
 
     def check(self, cohort: Cohort, is_mixed: bool) -> None:
         """Refuse, before the fit, the checks that the model will not allow."""
@@ -147,5 +152,9 @@ class CheckOptions:
         from jaxmarkov.checks.check_fit import check_fit
 
         return check_fit(
-            fit, replicates=self.check_replicates, phases=self.phases, progress=progress
+            fit,
+            replicates=self.check_replicates,
+            phases=self.phases,
+            folds=self.folds or 0,
+            progress=progress,
         )

@@ -1,5 +1,6 @@
 """``jaxmarkov show``, ``compare``, ``predict`` and ``simulate``: the commands for saved fits."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -96,9 +97,19 @@ def compare(*fits: Path, json: bool = False, debug: bool = False) -> int:
     return 0
 
 
-def _note_unused(options: dict[str, Any], reason: str) -> None:
+def _note_unused(options: Iterable[str], reason: str) -> None:
     for name in options:
         tell("Notice", f"{as_flag(name)} has no effect {reason}.")
+
+
+def _subject_table(name: str, fit: Any, forecast: str | None, keywords: dict[str, Any]) -> Any:
+    from jaxmarkov.checks.calibration import calibration
+
+    if name == "calibration":
+        return calibration(fit, **keywords)
+    if name == "effects":
+        return fit.effects(**keywords)
+    return (fit.prognosis if name == "prognosis" else fit.decode)(forecast=forecast, **keywords)
 
 
 def predict(
@@ -107,6 +118,9 @@ def predict(
     /,
     *,
     forecast: str | None = None,
+    prognosis: bool = False,
+    effects: bool = False,
+    calibration: bool = False,
     measures: MeasureOptions = MeasureOptions(),
     columns: ColumnOptions = ColumnOptions(),
     files: FileOptions = FileOptions(),
@@ -124,6 +138,14 @@ def predict(
         Subjects to decode, fitted or new. They are read as the fitted ones were.
     forecast
         Add rows for these cycles after each subject's last: `6,12`.
+    prognosis
+        In place of decoding, give each visit's state probabilities from the past alone, and each
+        subject's life expectancy up to any `--horizon`, with intervals.
+    effects
+        In its place, give the predicted random effects.
+    calibration
+        In its place, compare the predictions for these subjects with what happened to them: their
+        next readings, and absorption within any `--horizon`.
     output
         Write the table to this `.csv`, `.tsv`, `.xlsx` or `.parquet` file, in place of printing it.
         A workbook gets a sheet for each measure.
@@ -134,12 +156,14 @@ def predict(
     """
     check_destinations([fit, *filter(None, [records]), *measures.files()], output=output)
     asked = len(measures.names()) + measures.intervals + (measures.rescale is not None)
-    if bool(asked) == (records is not None) or (forecast and records is None):
+    flags = {"prognosis": prognosis, "effects": effects, "calibration": calibration}
+    tables = [name for name, is_asked in flags.items() if is_asked]
+    if bool(asked) == (records is not None) or ((forecast or tables) and records is None):
         raise InputError(
             "Give either a --measure, as in --measure survival --horizon 60, or a file "
             "of records to decode."
         )
-    if output is not None and asked > 1 and not is_workbook(output):
+    if output is not None and asked + len(tables) > 1 and not is_workbook(output):
         raise InputError(
             "--output holds one table, unless it is a workbook. End its name in .xlsx."
         )
@@ -150,16 +174,23 @@ def predict(
         measures.check()
         frames = measures.frames(loaded)
     elif hasattr(loaded, "decode"):
-        _note_unused(given(measures), "on decoded records, which hold their covariates and times")
+        reason = "on decoded records, which hold their covariates and times"
+        _note_unused(measures.unused_by(tables), reason)
+        if forecast and tables and not prognosis:
+            _note_unused(["forecast"], "without a table of visits to add rows to")
+        reading = given(columns, files) | {"records": records}
         with progress_bar():
             frames = {
-                "subjects": loaded.decode(records, forecast=forecast, **given(columns, files))
+                name: _subject_table(
+                    name, loaded, forecast, measures.keywords(name, loaded) | reading
+                )
+                for name in tables or ["subjects"]
             }
     else:
         raise InputError(
             f"{fit} was fitted to counts, so it cannot read records. Give a --measure."
         )
-    if output is not None and is_workbook(output) and records is None:
+    if output is not None and is_workbook(output) and (records is None or len(frames) > 1):
         write_sheets(output, measures.sheets(frames))
     elif output is not None:
         write_rows(output, frame_rows(*frames.values()))

@@ -80,8 +80,8 @@ def _with_ends(cohort: _Cohort, options: Options, is_open: np.ndarray) -> _Cohor
     return replace(cohort, histories=longer, covariates=covariates)
 
 
-def with_visits(cohort: _Cohort, options: Options, terminal: np.ndarray) -> _Cohort:
-    """The cohort ready for a visit process, if one is asked for. ``terminal`` marks labels."""
+def with_visits(cohort: _Cohort, options: Options, *, is_fitted: bool) -> _Cohort:
+    """The cohort ready for a visit process, if one is asked for."""
     if not options.get("visit_process"):
         return cohort
     if cohort.changes or options.get("observed") == "changes" or options.get("window"):
@@ -90,7 +90,7 @@ def with_visits(cohort: _Cohort, options: Options, terminal: np.ndarray) -> _Coh
             "--window."
         )
     rows, column = cohort.histories, options.get("planned")
-    table, is_open = rows.table, ~has_ended(rows, terminal)[rows.last]
+    table, is_open = rows.table, ~has_ended(rows, cohort.terminal)[rows.last]
     planned = np.zeros(len(table.numbers), bool)
     if column is not None:
         planned = table.read_flags(table.column(column, "--planned"))
@@ -101,7 +101,7 @@ def with_visits(cohort: _Cohort, options: Options, terminal: np.ndarray) -> _Coh
     unclosed = is_open & ((cohort.is_observed & ~planned[rows.row]) | rows.first)[rows.last]
     if options.get("follow_up_end") is not None:
         cohort = _with_ends(cohort, options, is_open)
-    elif unclosed.sum() > 0.25 * is_open.sum():
+    elif is_fitted and unclosed.sum() > 0.25 * is_open.sum():
         rows.notices.append(
             f"Follow-up ends at a visit for {unclosed.sum():,} of {is_open.sum():,} subject(s) who "
             "are not absorbed. Any silence after it is lost, which biases the chances of a visit "

@@ -195,7 +195,7 @@ def observe(
         trusted=trusted | (not form.noisy),
         values=values,
     )
-    return with_visits(cohort, options, form.terminal)
+    return with_visits(cohort, options, is_fitted=design is None)
 
 
 def check_possible(cohort: HiddenCohort, initial: np.ndarray) -> None:

@@ -321,4 +321,4 @@ def prepare_cohort(
     link = link_of(options, structure, histories)
     cohort = Cohort(histories, structure, covariates, exact, changes, link)
     check_histories(histories, cohort.possible_moves, cohort.entered, changes=changes)
-    return with_visits(cohort, options, structure.absorbing)
+    return with_visits(cohort, options, is_fitted=design is None)

@@ -67,6 +67,6 @@ class RandomEffect:
         """(entries,) how a point moves for an effect of 1."""
         return np.isin(np.arange(size), self.intercepts) * 1.0
 
-    def at_node(self, points: Tensor, node: float) -> Tensor:
+    def at_node(self, points: Tensor, node: Tensor) -> Tensor:
         """Points (..., entries) for a subject whose effect is so many standard deviations."""
         return points + node * points[..., self.entry, None] * self.direction(points.shape[-1])

@@ -281,7 +281,7 @@ class Model:
     def probability_rows(self) -> list[StochasticRows]:
         """Every block of probabilities."""
         shown = [outcome.rows for outcome in self.outcomes if isinstance(outcome, Categorical)]
-        others = self.opening, self.membership, self.visits and self.visits.rows
+        others = self.opening, self.membership, self.visits.rows if self.visits else None
         return [self.transitions, *filter(None, others), *shown]
 
     def blocks(self, point: np.ndarray) -> Iterator[Block]:

@@ -36,17 +36,10 @@ def resampled(cohort: Cohort, cluster: np.ndarray | None, rng: np.random.Generat
     return rng.multinomial(total, weights / weights.sum()) * (weights.sum() / total)
 
 
-def robust_estimate(
-    cohort: Cohort, problem: Problem, estimate: Estimate
-) -> tuple[Estimate, list[str]]:
-    """The estimate with the sandwich covariance, and the notices about it."""
-    likelihood, cluster, weights = (
-        problem.likelihood,
-        clusters_of(cohort),
-        problem.variation.weights,
-    )
+def units_of(cohort: Cohort, problem: Problem) -> tuple[np.ndarray, np.ndarray | None]:
+    """The weight and the cluster of each subject, or of each group that shares a random effect."""
+    likelihood, cluster = problem.likelihood, clusters_of(cohort)
     if isinstance(likelihood, MixedLikelihood) and likelihood.owner is not None:
-        assert cluster is not None
         of_group = np.zeros(likelihood.subjects, int)
         of_group[likelihood.owner] = cluster
         if (of_group[likelihood.owner] != cluster).any():
@@ -54,11 +47,17 @@ def robust_estimate(
                 "A group of --random-by lies in several clusters of --cluster, which are then not "
                 "independent. Give clusters that hold whole groups."
             )
-        cluster, weights = of_group, likelihood.pooled(weights)
+        cluster = of_group
+    return likelihood.of_subjects(problem.variation.weights), cluster
+
+
+def robust_estimate(
+    cohort: Cohort, problem: Problem, estimate: Estimate
+) -> tuple[Estimate, list[str]]:
+    """The estimate with the sandwich covariance, and the notices about it."""
     with np.errstate(all="ignore"):
-        sums, count = cluster_sums(
-            likelihood.scores(estimate.point, estimate.factor), weights, cluster
-        )
+        scores = problem.likelihood.scores(estimate.point, estimate.factor)
+    sums, count = cluster_sums(scores, *units_of(cohort, problem))
     notices = []
     if count < max(_FEW_CLUSTERS, estimate.factor.shape[1] + 1):
         notices.append(

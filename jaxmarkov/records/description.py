@@ -69,9 +69,9 @@ def _other_coefficients(
         if rows is not None
     }
     if model.visits is not None:
-        axes = model.states, ("no visit", "visit")
+        ends = model.states, ("no visit", "visit")
         found["visit"] = describe_coefficients(
-            model, estimate, model.visits.rows, axes, design, count
+            model, estimate, model.visits.rows, ends, design, count
         )
     for number, (name, outcome) in enumerate(zip(model.outcome_names, model.outcomes, strict=True)):
         axes = model.states, model.parameter_names(number)

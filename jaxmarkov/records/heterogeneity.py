@@ -48,7 +48,7 @@ class RandomEffects(Record):
             f"{self.quadrature_error:.2g}, so the fit is approximate. Raise --quadrature, or give "
             "very large groups a covariate in place of a random effect."
         )
-        absent = "The random effect's standard deviation is estimated as 0, so the fit is that without it."
+        absent = "The random effect's deviation is estimated as 0, so the fit is that without it."
         return [coarse] * (not self.quadrature_error <= SETTLED) + [absent] * (self.sd == 0)
 
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from jaxmarkov.cohort.hidden import HiddenCohort
 from jaxmarkov.cohort.preparation import Cohort
-from jaxmarkov.cohort.step_counts import gradient_scale, step_counts
-from jaxmarkov.cohort.step_counts import visit_rate
+from jaxmarkov.cohort.step_counts import gradient_scale, step_counts, visit_rate
 from jaxmarkov.data.design import Design
 from jaxmarkov.data.distributions import parse_distribution, parse_values
 from jaxmarkov.data.labels import state_index
@@ -115,7 +114,9 @@ def _outcome(
     )
     own = emits[:, None] & ~np.isin(np.arange(width), density.shared)
     entries[own] = layout.place(np.full(own.sum(), count))
-    entries[np.ix_(emits, density.shared)] = layout.place(np.full(len(density.shared), count))
+    entries[np.ix_(emits, np.array(density.shared, int))] = layout.place(
+        np.full(len(density.shared), count)
+    )
     slots[slots >= 0] = layout.place(np.full((slots >= 0).sum(), count))
     return Numeric(entries, slots, scale, density)
 
@@ -124,7 +125,7 @@ def _visits(layout: Layout, cohort: Cohort, options: Options) -> VisitProcess:
     """An exact state that is absorbing is always seen, so it has no parameter."""
     exact, rows = cohort.exact, cohort.histories
     if isinstance(cohort, HiddenCohort):
-        exact = cohort.observation.shows[:, exact].any(1)
+        exact = np.asarray(cohort.observation.shows[:, exact].any(1))
     free = ~(exact & cohort.structure.absorbing)[:, None] | (np.arange(2) == VISITED)
     terms, rate = (cohort.covariates.design, options, "visit_covariates"), visit_rate(cohort)
     slots = _slots((free & free[:, :1] & [False, True])[None], *terms)

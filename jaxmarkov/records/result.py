@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -19,11 +19,14 @@ from jaxmarkov.record import Record
 from jaxmarkov.records.coefficients import Coefficient
 from jaxmarkov.records.decoding import Subjects
 from jaxmarkov.records.heterogeneity import RandomEffects
+from jaxmarkov.records.predictive import surprise_notices
+from jaxmarkov.records.prognosis import prognosis_table
 from jaxmarkov.records.reading import new_cohort
+from jaxmarkov.records.subject_tables import decoded_table, effect_table
 from jaxmarkov.records.summary import record_sections
 from jaxmarkov.results.comparison import Candidate, ChiSquaredTest
 from jaxmarkov.results.fit import Fit, Mode
-from jaxmarkov.results.scenario import complete_profile, require_stochastic
+from jaxmarkov.results.scenario import checked_horizon, complete_profile, require_stochastic
 from jaxmarkov.summary import Section
 
 if TYPE_CHECKING:
@@ -31,6 +34,8 @@ if TYPE_CHECKING:
 
 _DERIVED = ("cut_intervals", "cut_clock", "cut_values", "clocks", "substates")
 MAX_FORECAST = 1_000_000
+# A new subject may have a longer history than any that the quadrature was chosen for.
+_NODES_FOR_NEW_SUBJECTS = 41
 # What described the fitted file, and need not hold for a new one.
 _OF_THE_FITTED_FILE = (
     "weights",
@@ -231,6 +236,8 @@ class RecordFit(Fit):
     ) -> pd.DataFrame:
         """For each visit, the state on the most likely path and each state's probability.
 
+        Both use all of a subject's rows, later ones too. The last columns are the source's own.
+
         Args:
             records: New subjects. By default, those that were fitted.
             forecast: Cycles after each subject's last row, such as ``[6, 12]``, to add rows for.
@@ -239,14 +246,46 @@ class RecordFit(Fit):
                 A hidden model's ``known`` and ``true_state`` are read only if named here.
         """
         ahead = [] if forecast is None else whole_numbers(forecast, "--forecast", MAX_FORECAST)
-        return self._subjects(records, reading).frame(ahead)
+        return decoded_table(self._subjects(records, reading), ahead, self.settings | reading)
+
+    def prognosis(
+        self,
+        records: object = None,
+        *,
+        forecast: Any = None,
+        horizon: int | None = None,
+        level: float | None = 0.95,
+        method: str = "likelihood",
+        **reading: Any,
+    ) -> pd.DataFrame:
+        """Each state's probability as of each visit, from the past alone, with its interval.
+
+        A subject's last row also has the life expectancy from then, in cycles, up to any
+        ``horizon``. ``level=None`` skips the intervals, which take most of the time. The other
+        arguments are those of :meth:`decode`.
+        """
+        ahead = [] if forecast is None else whole_numbers(forecast, "--forecast", MAX_FORECAST)
+        subjects = self._subjects(records, reading)
+        return prognosis_table(
+            subjects,
+            ahead,
+            None if horizon is None else checked_horizon(horizon),
+            lambda quantity, bounds: self._spread(quantity, bounds, level, method),
+            self.settings | reading,
+        )
+
+    def effects(
+        self, records: object = None, *, level: float = 0.95, **reading: Any
+    ) -> pd.DataFrame:
+        """Each subject's or group's predicted random effect in log odds, given the estimates."""
+        return effect_table(self._subjects(records, reading), level)
 
     def score(self, records: object = None, **reading: Any) -> pd.DataFrame:
         """Each subject's log-likelihood. The arguments are those of :meth:`decode`."""
         import pandas as pd
 
         subjects = self._subjects(records, reading)
-        values = subjects.decode().log_likelihoods
+        values = np.bincount(subjects.cohort.histories.owner, subjects.decoded.terms)
         return pd.DataFrame({"subject": subjects.labels, "log_likelihood": values})
 
     def _subjects(self, records: object, reading: dict[str, Any]) -> Subjects:
@@ -263,9 +302,17 @@ class RecordFit(Fit):
             raise InputError("A saved fit holds no subjects. Give the records to decode.")
         elif reading:
             notices = [f"Without new records there is nothing for {', '.join(reading)} to change."]
-        for text in notices:
+        subjects = Subjects(cohort, self._model, self._estimate.point)
+        if records is not None and (effect := self._model.random) is not None:
+            finer = replace(effect, nodes=max(effect.nodes, _NODES_FOR_NEW_SUBJECTS))
+            subjects = replace(subjects, model=replace(self._model, random=finer))
+            if effect.by is not None:
+                notices.append(
+                    f'The effect of each "{effect.by}" is learnt from these records alone.'
+                )
+        for text in notices + (surprise_notices(subjects) if records is not None else []):
             warnings.warn(text, NoticeWarning, stacklevel=3)
-        return Subjects(cohort, self._model, self._estimate.point)
+        return subjects
 
     def baseline(self, reference: Any = None, **options: Any) -> pd.DataFrame:
         """Each interval's one-cycle probabilities at a reference profile, with standard errors."""

@@ -166,8 +166,8 @@ def _visit_blocks(fit: RecordFit, design: np.ndarray) -> list[Block]:
     verdict = "Too few states have a finite estimate to test whether visits depend on the state."
     if test is not None:
         verdict = (
-            f"The test that visits do not depend on the state gives chi-squared {test.statistic:.1f} "
-            f"with {test.degrees_of_freedom} degree(s) of freedom, p = {test.p_value:.3g}."
+            f"The test that visits do not depend on the state gives {test.statistic:.1f} on "
+            f"{test.degrees_of_freedom} degree(s) of freedom, p = {test.p_value:.3g}."
         )
     header = "state", "chance in a cycle", "s.e.", "95% lower", "upper"
     return [Table(header, rows), Paragraph(verdict)]

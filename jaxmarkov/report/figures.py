@@ -9,13 +9,21 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxmarkov.checks.check_fit import can_be_checked
 from jaxmarkov.checks.result import FitChecks
 from jaxmarkov.counts.grid_result import GridFit
 from jaxmarkov.report import plots
+from jaxmarkov.report.plots.style import literal
 from jaxmarkov.runtime.archive import write_file
 
 Panel = tuple[str, Callable[[Axes], Axes]]
 """A title, and what draws under it."""
+_OF_READINGS = {
+    "Fitted densities": plots.densities,
+    "Prevalence": plots.readings,
+    "Moves": plots.moves,
+    "Pseudo-residuals": plots.residuals,
+}
 
 
 def _of_tables(tables: Mapping[str, Any]) -> list[tuple[str, Any, Any]]:
@@ -59,12 +67,22 @@ def panels(
         getattr(fit, "cut_profiles", ())
     )
     chosen += [("Both cuts", plots.cut_surface, fit)] * bool(getattr(fit, "cut_surface", None))
+    if fit._model.random is not None and can_be_checked(fit) and fit.random_effects.sd:
+        chosen.append(("Predicted random effects", plots.effects, fit))
     if checks is not None:
         chosen += [
             ("Survival against the data", plots.survival, checks),
             ("Cumulative hazard", plots.cumulative_hazard, checks),
         ] * bool(checks.survival)
         chosen += [("Prevalence", plots.prevalence, checks)] * (checks.prevalence is not None)
+        chosen += [
+            (f"{title} of {own.name}", partial(draw, outcome=own.name), checks)
+            for own in checks.outcomes
+            for title, draw in _OF_READINGS.items()
+            if draw is not plots.densities or fit._model.outcomes
+        ]
+        has_table = bool(checks.held_out and checks.held_out.calibration)
+        chosen += [("Calibration on held-out subjects", plots.calibration, checks)] * has_table
     return [(title, partial(draw, subject)) for title, draw, subject in chosen]
 
 
@@ -74,7 +92,7 @@ def picture(chosen: list[Panel], kind: str, dpi: int = 110) -> bytes:
     rows = -(-len(chosen) // columns)
     figure, buffer = Figure(figsize=(4.8 * columns, 3.8 * rows), layout="constrained"), io.BytesIO()
     for place, (title, draw) in enumerate(chosen, start=1):
-        draw(figure.add_subplot(rows, columns, place)).set_title(title, fontsize="medium")
+        draw(figure.add_subplot(rows, columns, place)).set_title(literal(title), fontsize="medium")
     figure.savefig(buffer, format=kind, dpi=dpi)
     return buffer.getvalue()
 

@@ -43,7 +43,7 @@ def _data(fit: Any) -> list[str]:
         )
     if not isinstance(fit, HiddenFit):
         sentences.append("The likelihood is conditional on each subject's first state.")
-    if fit.link:
+    if fit.coefficients:
         terms = ", ".join(dict.fromkeys(readable_term(c.term) for c in fit.coefficients))
         sentences.append(f"Covariates ({terms}) acted through {link_named(fit.link).DESCRIPTION}.")
     return sentences
@@ -53,7 +53,7 @@ def _unseen(fit: RecordFit) -> list[str]:
     form, sentences = fit._model.observation, []
     if form is not None:
         seen = " and ".join(
-            f"a {kind} distribution for {column or 'the recorded state'}"
+            f"a {kind.replace('_', ' ')} distribution for {column or 'the recorded state'}"
             for kind, column in zip(form.kinds, form.columns, strict=True)
         )
         start = "fixed" if "initial" in fit.settings else "estimated"
@@ -64,6 +64,17 @@ def _unseen(fit: RecordFit) -> list[str]:
         sentences.append(
             f"Subjects belonged to {len(fit.class_shares)} latent classes, each with its "
             "own transition matrix."
+        )
+    if (effect := fit.random_effects) is not None:
+        sentences.append(
+            f"Each {effect.by or 'subject'} had a normal random intercept on the log odds of "
+            f"{', '.join(effect.moves)}, integrated by quadrature with {effect.nodes} nodes; its "
+            "test used an equal mixture of 0 and chi-squared with one degree of freedom."
+        )
+    if fit.visit_probabilities is not None:
+        sentences.append(
+            "Each state had its own probability of a visit in a cycle, estimated jointly with the "
+            f"moves{', apart from planned visits' * bool(fit.settings.get('planned'))}."
         )
     if fit.other_coefficients:
         sentences.append(f"Covariates acted on: {', '.join(fit.other_coefficients)}.")
@@ -120,6 +131,7 @@ def _search(fit: Any) -> list[str]:
         )
     if getattr(fit, "candidates", ()):
         criterion = fit.settings.get("criterion", "bic").upper()
+        criterion = criterion.replace("HELD-OUT", "cross-validated log-likelihood")
         sentences.append(f"The model was chosen among {len(fit.candidates)} by {criterion}.")
     verdict = "met" if fit.converged else "did NOT meet"
     sentences.append(
@@ -152,6 +164,11 @@ def methods_paragraph(fit: Any, level: float, method: str) -> str:
         "bounded, and "
         "from the profile likelihood for parameters near a boundary"
     )
+    if clusters := getattr(fit, "clusters", None):
+        basis = (
+            f"from sandwich standard errors over {clusters:,} independent clusters, with Student's "
+            "t, on the logit or log scale where the quantity is bounded"
+        )
     if method != "likelihood":
         kind = (
             "bootstrap replicates"

@@ -78,7 +78,9 @@ def write_report(
     summary = fit.summary(notices=False)
     is_timed = bool(fit._model.cuts) and fit._model.timescale.clock is None
     when = f" at time {scenario.get('start', 0)}" * is_timed
-    moment = {key: scenario[key] for key in ("path", "start", "latent_class") if key in scenario}
+    moment = {
+        key: scenario[key] for key in ("path", "start", "latent_class", "effect") if key in scenario
+    }
     drawn: list[Any] = [
         (f"Moves in one cycle{when}", partial(plots.diagram, fit, profile=profile, **moment)),
         *panels(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any, TypedDict
 
@@ -214,7 +215,7 @@ class Scenario:
     def of(
         cls, model: Model, point: np.ndarray, options: ScenarioOptions, horizon: int | None = 1
     ) -> "Scenario":
-        """Without a horizon, clocks run until next to nobody is left."""
+        """From the keywords of a measure, with notices about what they leave open."""
         if unknown := sorted(options.keys() - ScenarioOptions.__optional_keys__):
             raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
         opening = parse_values(options.get("profile"), "--profile")
@@ -235,11 +236,7 @@ class Scenario:
             if time > start
         }
         profile = complete_profile(model, from_time | opening)
-        scenario = cls.following(
-            model, profile, path, start, _FIRST_STEPS if horizon is None else horizon
-        )
-        while horizon is None and model.design.ticking and scenario._has_survivors(point):
-            scenario = cls.following(model, profile, path, start, 2 * len(scenario.changes))
+        scenario = cls.following(model, profile, path, start, 0).lasting(point, horizon)
         scenario._check(point)
         if (effect := options.get("effect")) is not None:
             if model.random is None:
@@ -256,6 +253,16 @@ class Scenario:
             states = parse_distribution(origin, model.states, "--from-state")
             return replace(scenario, distribution=states, latent_class=chosen)
         return replace(scenario, latent_class=chosen).from_entry(is_typical=not opening)
+
+    def lasting(self, point: np.ndarray, horizon: int | None) -> "Scenario":
+        """With the clocks running to the horizon or, without one, until next to nobody is left."""
+        if not self.model.design.ticking:
+            return self
+        run = partial(self.following, self.model, self.profile, self.path, self.start)
+        scenario = run(_FIRST_STEPS if horizon is None else horizon)
+        while horizon is None and scenario._has_survivors(point):
+            scenario = run(2 * len(scenario.changes))
+        return scenario
 
     def from_entry(self, *, is_typical: bool = False, earliest: bool = False) -> "Scenario":
         """With the states of those who entered the data and are still alive at the start.

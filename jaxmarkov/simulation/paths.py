@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmarkov.data.covariates import Covariates, every_cycle
+from jaxmarkov.data.covariates import Covariates, every_cycle, pooled
+from jaxmarkov.data.groups import subject_groups
 from jaxmarkov.data.histories import Histories
 from jaxmarkov.errors import InputError
 
@@ -66,35 +67,54 @@ def draw_paths(
 
 
 def walk(
-    chain: Callable[[np.ndarray], np.ndarray],
+    chain: Callable[..., np.ndarray],
     state_of: np.ndarray,
     cuts: tuple[int, ...],
     planned: tuple[Histories, Covariates],
     initial: np.ndarray,
     rng: np.random.Generator,
+    effects: np.ndarray | None = None,
 ) -> Paths:
     """Paths through planned rows, with any clocks running. A jump between substates is not listed.
 
     Args:
         chain: From a design to the matrices (intervals, patterns, n, n).
         state_of: (n,) the state that each of the chain's states is in.
+        effects: Each subject's random effect, which ``chain`` then takes for each pattern.
     """
     rows, covariates = planned
     source, since = every_cycle(rows.first, rows.time * bool(covariates.design.ticking))
     covariates = covariates.later(covariates.pattern[source], since)
-    if not ((matrices := chain(covariates.values)) >= 0).all():
-        _, pattern, state, _ = np.argwhere(~(matrices >= 0))[0]
+    pattern, given = covariates.pattern, [covariates.values]
+    if effects is not None:
+        example, pattern = pooled(covariates.pattern, rows.owner[source])
+        given = [
+            covariates.values[covariates.pattern[example]],
+            effects[rows.owner[source[example]]],
+        ]
+    if not ((matrices := chain(*given)) >= 0).all():
+        _, invalid, state, _ = np.argwhere(~(matrices >= 0))[0]
         raise InputError(
-            f"{rows.place(source[(covariates.pattern == pattern).argmax()])} has covariates at "
+            f"{rows.place(source[(pattern == invalid).argmax()])} has covariates at "
             f"which the moves out of state {state_of[state] + 1} add up to more than 1. Use the "
             "logit link there."
         )
-    schedule = rows.first[source] & (since == 0), rows.time[source] + since, covariates.pattern
+    schedule = rows.first[source] & (since == 0), rows.time[source] + since, pattern
     paths = draw_paths(matrices, np.array(cuts, int), schedule, initial, rng)
     seen = state_of[paths.jump_state] != state_of[paths.jump_origin]
     return Paths(
         paths.states[since == 0], source[paths.jump_row[seen]], *(part[seen] for part in paths[2:])
     )
+
+
+def draw_effects(rows: Histories, by: str | None, rng: np.random.Generator) -> np.ndarray:
+    """A standard normal for each subject, which those in one group of a column share."""
+    owner = (
+        np.arange(rows.owner[-1] + 1)
+        if by is None
+        else subject_groups(rows, by, "--random-by", np.inf)[1]
+    )
+    return rng.normal(size=owner.max() + 1)[owner]
 
 
 def observed_rows(

@@ -9,7 +9,7 @@ from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.cohort.product_limit import product_limit
 from jaxmarkov.errors import InputError
 from jaxmarkov.model.spec import Model
-from jaxmarkov.simulation.paths import draw, observed_rows, walk
+from jaxmarkov.simulation.paths import draw, draw_effects, observed_rows, walk
 
 
 def _planned_ends(cohort: Cohort, rng: np.random.Generator) -> np.ndarray:
@@ -49,7 +49,7 @@ def _schedule(cohort: Cohort, rng: np.random.Generator) -> tuple[np.ndarray, np.
 
 
 def replicate(cohort: Cohort, model: Model, point: np.ndarray, rng: np.random.Generator) -> Cohort:
-    """The same subjects, entries and covariates, with new paths and any latent classes."""
+    """The same subjects, entries and covariates, with new paths, classes and random effects."""
     rows = cohort.histories
     if (rows.weight != 1).any():
         raise InputError(
@@ -64,8 +64,15 @@ def replicate(cohort: Cohort, model: Model, point: np.ndarray, rng: np.random.Ge
     if model.classes > 1:
         shares = model.class_shares(point, covariates.values)[covariates.pattern[planned.first]]
         initial = initial + len(model.parent) * draw(shares, rng)
+    effects = draw_effects(planned, model.random.by, rng) if model.random else None
     paths = walk(
-        partial(model.chain, point), model.state_of, model.cuts, (planned, covariates), initial, rng
+        partial(model.chain, point),
+        model.state_of,
+        model.cuts,
+        (planned, covariates),
+        initial,
+        rng,
+        effects,
     )
     recorded, absorbing = np.stack([cohort.exact | cohort.changes, model.absorbing])[
         :, model.state_of

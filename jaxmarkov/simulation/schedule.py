@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,6 +35,26 @@ class Schedule:
     covariates: Covariates
     variables: dict[str, tuple[np.ndarray, Any]]
     given: Any
+
+    def with_chance_visits(
+        self, rate: float, rng: np.random.Generator
+    ) -> tuple[Schedule, np.ndarray]:
+        """With a row added in each other cycle at this rate, and the row that each follows."""
+        rows = self.rows
+        row = np.flatnonzero(~rows.last)
+        parts, now = [(np.arange(len(rows)), rows.time)], rows.time[row]
+        if rate * (rows.time[row + 1] - now).sum() > MAX_ROWS:
+            raise InputError(f"That is over the limit of {MAX_ROWS:,} visits. Give fewer subjects.")
+        while rate and len(row):
+            now = now + rng.geometric(rate, len(row))
+            row, now = (part[now < rows.time[row + 1]] for part in (row, now))
+            parts.append((row, now))
+        source, time = map(np.concatenate, zip(*parts, strict=True))
+        order = np.lexsort((time, source))
+        source, since = source[order], (time - rows.time[source])[order]
+        longer = replace(rows.take(source), time=rows.time[source] + since)
+        covariates = self.covariates.later(self.covariates.pattern[source], since)
+        return replace(self, rows=longer, covariates=covariates), source
 
     def frame(self, row: np.ndarray, time: np.ndarray, **columns: Any) -> pd.DataFrame:
         """Records at some of the rows, with their subjects and covariates."""
@@ -95,9 +115,14 @@ def read_schedule(
     formula: str,
     model: Model | None,
     clock: object = None,
+    groups: str | None = None,
 ) -> Schedule:
     """A table of subjects, times in cycles and covariates; or one list of times for everyone."""
     if not is_table(visits):
+        if groups is not None:
+            raise InputError(
+                f'The random effect is by "{groups}". Give --visits a table with that column.'
+            )
         times, count = (
             _times(visits),
             whole_option("--subjects", 1000 if subjects is None else subjects, 1),
@@ -118,6 +143,7 @@ def read_schedule(
     columns = [
         *(design.variables if design else formula_variables(formula) if formula else ()),
         *clock_rates(clocks),
+        *filter(None, [groups]),
     ]
     rows = with_clocks(
         read_histories(visits, options, columns=columns, with_states=False), clocks, timescale
@@ -127,4 +153,10 @@ def read_schedule(
     rows, variables = filled_in(
         rows, formula, drop_incomplete=False, design=design, background=background
     )
-    return Schedule(rows, read_covariates(rows, formula, variables, design), variables, given)
+    covariates = read_covariates(rows, formula, variables, design)
+    if groups is not None:
+        variables = {
+            groups: rows.table.read_labels(rows.table.column(groups, "--random-by")),
+            **variables,
+        }
+    return Schedule(rows, covariates, variables, given)

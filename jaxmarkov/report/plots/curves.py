@@ -86,7 +86,7 @@ def cumulative_hazard(checks: FitChecks, ax: Axes | None = None) -> Axes:
 def prevalence(checks: FitChecks, ax: Axes | None = None) -> Axes:
     """The observed share in each state (solid) against the expected (dashed)."""
     if checks.prevalence is None:
-        raise InputError("Hidden states have no observed prevalence. Plot the fit's occupancy.")
+        raise InputError("Hidden states have no observed prevalence. Plot the readings.")
     ax, shares = (
         prepared(ax, time_axis(checks._unit), "Share: observed, and expected (dashed)"),
         checks.prevalence,

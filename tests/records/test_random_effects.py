@@ -1,0 +1,155 @@
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from scipy.special import logsumexp, softmax
+
+import jaxmarkov as jm
+from tests.records.cycle_by_cycle import (
+    LOG_WEIGHTS,
+    MATRIX,
+    MISREAD,
+    MODEL,
+    NODES,
+    STATES,
+    filtered,
+    log_likelihoods,
+    shifted,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmarkov.NoticeWarning")
+MOVES = ["well:ill", "ill:dead"]
+
+
+def simulated(sd, subjects=150, **more):
+    times = np.arange(0, 25, 3)
+    visits = pd.DataFrame({"subject": np.arange(subjects).repeat(len(times))})
+    visits = visits.assign(time=np.tile(times, subjects), clinic=visits.subject % 15)
+    given = {"states": STATES, "exact": "dead", "random": MOVES, "random_sd": sd, "seed": 2}
+    return jm.simulate(MATRIX, visits, **given, **more)
+
+
+@cache
+def fitted(kind):
+    if kind == "hidden":
+        records = simulated(1.0, emission_matrix=MISREAD)
+        return records, jm.fit_hmm(records, **MODEL, random=MOVES, initial="well")
+    by = "clinic" if kind == "clinics" else None
+    records = simulated(2.0 if kind == "wide" else 1.0, random_by=by)
+    return records, jm.fit_panel(records, **MODEL, random=MOVES, random_by=by)
+
+
+def at_nodes(fit):
+    return shifted(fit.transition_matrix, MOVES, fit.random_effects.sd * NODES)
+
+
+def parts_of(fit):
+    return {} if fit.initial is None else {"initial": fit.initial, "shows": fit.emission_matrix}
+
+
+@pytest.mark.parametrize("kind", ["subjects", "wide", "clinics", "hidden"])
+def test_the_likelihood_and_the_effects_are_the_plain_integral(kind):
+    records, fit = fitted(kind)
+    logs = log_likelihoods(records, at_nodes(fit), **parts_of(fit))
+    if kind == "clinics":
+        logs = logs.reshape(-1, 15, len(NODES)).sum(0)
+    assert fit.converged
+    assert fit.log_likelihood == pytest.approx(logsumexp(logs + LOG_WEIGHTS, 1).sum(), abs=1e-3)
+    assert fit.random_effects.quadrature_error < 1e-3
+    means = softmax(logs + LOG_WEIGHTS, 1) @ NODES * fit.random_effects.sd
+    np.testing.assert_allclose(fit.effects()["effect"], means, atol=5e-3)
+    assert fit.effects().columns[0] == ("clinic" if kind == "clinics" else "subject")
+
+
+def test_doubling_the_nodes_changes_nothing_at_a_deviation_of_two():
+    records, fit = fitted("wide")
+    finer = jm.fit_panel(records, **MODEL, random=MOVES, quadrature=2 * fit.random_effects.nodes)
+    assert fit.random_effects.sd > 1.5
+    assert finer.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-3)
+    coarse = jm.fit_panel(records, **MODEL, random=MOVES, quadrature=3)
+    assert any("fit is approximate" in text for text in coarse.notices)
+
+
+def test_the_boundary_test_halves_the_chi_squared_tail():
+    records, fit = fitted("subjects")
+    plain = jm.fit_panel(records, **MODEL)
+    statistic = 2 * (fit.log_likelihood - plain.log_likelihood)
+    assert fit.random_effects.statistic == pytest.approx(statistic, abs=1e-5)
+    assert fit.random_effects.p_value == pytest.approx(stats.chi2.sf(statistic, 1) / 2, rel=1e-4)
+    assert jm.likelihood_ratio_test(plain, fit).p_value == pytest.approx(fit.random_effects.p_value)
+    row = fit.intervals().iloc[-1]
+    assert [row.lower, row.upper] == pytest.approx(
+        [fit.random_effects.lower, fit.random_effects.upper]
+    )
+
+
+def test_measures_average_the_curves_and_survivors_are_hardier():
+    _, fit = fitted("subjects")
+    matrices, weights = at_nodes(fit), np.exp(LOG_WEIGHTS)
+    alive = np.array([np.linalg.matrix_power(matrices, n)[:, 0, :2].sum(1) for n in range(41)])
+    np.testing.assert_allclose(fit.survival(40)["estimate"], alive @ weights, atol=1e-6)
+    typical = np.linalg.matrix_power(shifted(fit.transition_matrix, MOVES, np.array([0.7]))[0], 9)
+    np.testing.assert_allclose(fit.matrix(0, 9, effect=0.7), typical, atol=1e-12)
+    later = fit.survival(20, start=20)["estimate"]
+    np.testing.assert_allclose(later, alive[20:] @ weights / (alive[20] @ weights), atol=1e-6)
+    lives = np.linalg.inv(np.eye(2) - matrices[:, :2, :2])[:, 0].sum(1)
+    assert fit.life_expectancy()["estimate"][0] == pytest.approx(lives @ weights, rel=1e-5)
+
+
+def test_a_prognosis_uses_the_posterior_of_the_effect_from_the_past_alone():
+    records, fit = fitted("hidden")
+    sizes = records.groupby("subject").size()
+    history = records[records.subject == sizes.idxmax()].iloc[:5]
+    table, matrices = fit.prognosis(history, forecast=[6]), at_nodes(fit)
+    joint = filtered(history, matrices, **parts_of(fit)) * np.exp(LOG_WEIGHTS)[:, None]
+    joint /= joint.sum((1, 2), keepdims=True)
+    later = np.einsum("ki,kij->j", joint[-1], np.linalg.matrix_power(matrices, 6))
+    shares = table[[f"p_{state}" for state in STATES]]
+    np.testing.assert_allclose(shares, [*joint.sum(1), later], atol=1e-5)
+    life = (joint[-1, :, :2] * np.linalg.inv(np.eye(2) - matrices[:, :2, :2]).sum(2)).sum()
+    last = table.iloc[4]
+    assert last.life_expectancy == pytest.approx(life, rel=1e-4)
+    assert last.life_expectancy_lower < life < last.life_expectancy_upper
+
+
+def test_it_survives_saving_resampling_and_simulation(tmp_path):
+    records, fit = fitted("clinics")
+    fit = fit.resample(bootstrap=12)
+    fit.save(tmp_path / "a.fit")
+    loaded = jm.load(tmp_path / "a.fit")
+    assert loaded.to_dict() == fit.to_dict()
+    pd.testing.assert_frame_equal(loaded.survival(9), fit.survival(9))
+    assert np.ptp(fit.bootstrap._points[:, -1]) > 0.1
+    again = jm.simulate(loaded, records[["subject", "time", "clinic"]])
+    assert (again.groupby("clinic")["true_effect"].nunique() == 1).all()
+
+
+def test_it_composes_with_cuts_covariates_and_every_change():
+    records = simulated(1.0, observed="changes").assign(odd=lambda f: f.subject % 2)
+    given = {**MODEL, "at": 12, "covariates": "odd"}
+    plain, mixed = (
+        jm.fit_piecewise(records, **given),
+        jm.fit_piecewise(records, **given, random=MOVES),
+    )
+    assert mixed.converged
+    assert mixed.n_parameters == plain.n_parameters + 1
+    assert mixed.random_effects.statistic == pytest.approx(
+        2 * (mixed.log_likelihood - plain.log_likelihood)
+    )
+    assert mixed.score()["log_likelihood"].sum() == pytest.approx(mixed.log_likelihood)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"random": "dead:well"}, "not a move that the model estimates"),
+        ({"random": "all", "link": "scaled"}, "needs the logit link"),
+        ({"random_by": "clinic"}, "part of a model with --random"),
+        ({"random": "all", "random_by": "time"}, "blank or changes"),
+    ],
+)
+def test_what_cannot_be_fitted_is_refused(options, message):
+    with pytest.raises(jm.InputError, match=message):
+        jm.fit_panel(fitted("subjects")[0], **MODEL, **options)
