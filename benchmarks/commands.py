@@ -32,5 +32,9 @@ def time_command(records: Any, command: str, *flags: str) -> dict[str, Any]:
         "rows": len(records),
         "wall_seconds": seconds,
         "peak_megabytes": kilobytes / 1024,
-        **{key: result[key] for key in ("converged", "log_likelihood", "cuts") if key in result},
+        **{
+            key: result[key]
+            for key in ("converged", "log_likelihood", "cuts", "random_effects")
+            if key in result
+        },
     }

@@ -108,7 +108,7 @@ class Search:
             if self.progress is not None:
                 self.progress(label, self.starts + done, max(planned, self.starts + len(starts)))
 
-        tolerance = _FIRM if planned == 1 and self.sample is None else TOLERANCE / 10
+        tolerance = TOLERANCE if self.sample else _FIRM if planned == 1 else TOLERANCE / 10
         climb = partial(
             _loosened(self.tried).climb, tolerance=tolerance, progress=(tell, "Searching")
         )
@@ -155,8 +155,10 @@ class Search:
             )
             ranked = np.argsort(-heights, kind="stable")[:_CONFIRMED]
             tops = [tops[k] for k in ranked if heights[k] > -_WORTH_CONFIRMING]
-        how = {"tolerance": _FIRM, "progress": (self.progress, "Refitting to all subjects")}
         for top in tops:
+            # The runners-up seldom win, and Newton's method finishes one that does.
+            tolerance = TOLERANCE if ends else _FIRM
+            how = {"tolerance": tolerance, "progress": (self.progress, "Refitting to all subjects")}
             rough = Estimate.of(small.newton(top.point, max_iterations=0), small.coordinates)
             start = off_the_boundary(rough, np.asarray(small.coordinates.scale))
             # What ran off to infinity in the sample need not do so in the whole.
