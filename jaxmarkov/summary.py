@@ -34,6 +34,11 @@ def format_number(value: float | None, decimals: int = 4) -> str:
     return f"{value:.{decimals}f}"
 
 
+def format_p(value: float) -> str:
+    """A p-value in a sentence."""
+    return "p < 1e-15" if value < 1e-15 else f"p = {value:.3g}"
+
+
 def printable(text: str) -> str:
     """Spell out control characters, which could break a row or drive a terminal."""
     return "".join(c if c.isprintable() or c == "\xa0" else ascii(c)[1:-1] for c in text)

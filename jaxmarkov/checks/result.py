@@ -21,6 +21,7 @@ from jaxmarkov.summary import (
     Summary,
     Table,
     format_number,
+    format_p,
     frame_table,
 )
 
@@ -62,7 +63,7 @@ def _verdict(test: ChiSquaredTest | None) -> str:
     if test is None:
         return "no test: the data are too few, or the fit matches them by design"
     freedom = f"{test.degrees_of_freedom} degree(s) of freedom"
-    return f"p = {test.p_value:.3g}, from {test.statistic:.1f} on {freedom}"
+    return f"{format_p(test.p_value)}, from {test.statistic:.1f} on {freedom}"
 
 
 def _counts(observed: np.ndarray, expected: np.ndarray) -> list[str]:

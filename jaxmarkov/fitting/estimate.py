@@ -20,6 +20,7 @@ _RUNAWAY_ERROR = 25.0
 _RANGES = {
     "real": (-np.inf, np.inf),
     "positive": (0, np.inf),
+    "deviation": (0, np.inf),
     "probability": (0, 1),
     "correlation": (-1, 1),
 }
@@ -139,7 +140,8 @@ def normal_quantile(level: float) -> float:
 
 def _wald(value: np.ndarray, half: np.ndarray, bounds: str) -> tuple[np.ndarray, np.ndarray]:
     """Symmetric on the logit or log scale, so that it stays within the bounds."""
-    if bounds == "real":
+    # The likelihood of a random effect's deviation is nearer symmetry without a logarithm.
+    if bounds in ("real", "deviation"):
         return value - half, value + half
     if bounds == "correlation":
         lower, upper = _wald((1 + value) / 2, half / 2, "probability")

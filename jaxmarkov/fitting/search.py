@@ -144,7 +144,8 @@ class Search:
 
     def _confirmed(self, sample: Sample) -> list[LocalMaximum]:
         """Take the sample's best maxima to all the data, with the curvature that it shows."""
-        tops, (problem, small), ends = self.tops, map(_loosened, (self.problem, sample.problem)), []
+        tops, (problem, small) = self.tops, map(_loosened, (self.problem, sample.problem))
+        ends: list[tuple[LocalMaximum, bool]] = []
         if len(tops) > 1:
             heights = np.nan_to_num(
                 problem.values(np.stack([top.point for top in tops])), nan=-np.inf

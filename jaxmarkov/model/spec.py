@@ -26,7 +26,7 @@ class Block(NamedTuple):
     Attributes:
         labels: For each, its values of ``parameter``, ``from``, ``to``, ``term`` and so on.
         values: Their values.
-        bounds: ``"probability"``, ``"positive"``, ``"correlation"`` or ``"real"``.
+        bounds: ``"probability"``, ``"positive"``, ``"deviation"``, ``"correlation"`` or ``"real"``.
         entries: The entry of the point that each is a rising function of, or -1.
     """
 
@@ -310,7 +310,7 @@ class Model:
         if self.random is not None:
             label: Labels = {"parameter": "random effect sd", "from": None}
             entry = np.array([self.random.entry])
-            yield Block(iter([label]), np.abs(point[entry]), "positive", entry)
+            yield Block(iter([label]), np.abs(point[entry]), "deviation", entry)
 
     def _row_blocks(
         self,

@@ -27,7 +27,7 @@ from jaxmarkov.model.spec import Model
 from jaxmarkov.records.clusters import clusters_of, resampled
 from jaxmarkov.records.gap_tables import panel_objective
 from jaxmarkov.records.guesses import Guess
-from jaxmarkov.records.labelling import in_stable_order
+from jaxmarkov.records.labelling import equivalent_orders, in_stable_order
 from jaxmarkov.records.parameters import lay_out, substate_counts
 from jaxmarkov.records.screening import screening_sample
 from jaxmarkov.records.starts import fresh_start
@@ -48,11 +48,19 @@ _MAXIMA_CARRIED = 4
 _WITHIN_REACH = 30.0
 # Starts run on a sample where one evaluation of all the data takes this many seconds.
 _SCREENED_FROM = 1e-3
-# A random effect only refines the maxima without it, so where it is this slow two starts will do.
+# A random effect only refines the maxima without it, so if it is slow, two starts from each do.
 _SLOW_TO_INTEGRATE = 0.01
 # The error that the quadrature may have while the starts climb.
 _ROUGHLY_SETTLED = 0.05
 _NO_DEVIATION = 1e-3
+_BY_MEAN = (
+    "Only their readings tell some hidden states apart, so they were named in rising order of "
+    '"{}". If that is not what the names mean, reorder --states, or give --initial or --true-state.'
+)
+_BY_LIKELIHOOD = (
+    "Only the random effect tells some hidden states apart, so they were named as fits it best. "
+    "Check their emissions against the names, or give --initial or --true-state."
+)
 
 
 class Member(NamedTuple):
@@ -293,13 +301,12 @@ class Family:
         search = Search(problem, self._sample(member, problem), self.progress)
         starts = self._starts(member, search.tried, rng, list(known))
         most = asked or (1 if self.is_concave(member) else _MOST_STARTS)
-        is_brief = self.is_concave(member)
         if member.has_random:
             if search.sample is None:
                 starts = chain([first := next(starts)], starts)
                 search.problem = self._integrated(member, first, _ROUGHLY_SETTLED)
-            is_brief = not asked and search.tried.likelihood.work > _SLOW_TO_INTEGRATE
-            most = asked or (2 if is_brief else ROUND)
+            is_slow = search.tried.likelihood.work > _SLOW_TO_INTEGRATE
+            most = asked or max(2 * len(self.guesses(member.simpler()[0])), 0 if is_slow else ROUND)
 
         def run(until: int) -> None:
             while search.starts < until and (asked or not search.is_settled):
@@ -308,7 +315,7 @@ class Family:
 
         # Of the starts that were asked for, the last half is open to variations of the best.
         run(max(most // 2, min(most, ROUND)) if asked else most)
-        if not is_brief:
+        if not (self.is_concave(member) or member.has_random):
             fraction = 1.0 if search.sample is None else search.sample.fraction
             search.improve(
                 lambda tried, point: varied_starts(tried, point, fraction, rng), asked or np.inf
@@ -320,8 +327,21 @@ class Family:
         """The highest log-likelihood without the random effect, whose starts begin from there."""
         (plain,) = member.simpler()
         if plain not in self._values:
-            self._values[plain] = self.maximum(plain).peak.value
+            best = self.maximum(plain)
+            self._values[plain] = best.peak.value
+            if isinstance(self.cohort, HiddenCohort):
+                # An effect on named moves tells apart orders of the states that were one model.
+                points = [
+                    best.estimate.point,
+                    *equivalent_orders(self.problem(plain), best.estimate.point),
+                ]
+                self._guesses[plain] = [Guess.at(best.model, point) for point in points]
         return self._values[plain]
+
+    def _has_equivalent_orders(self, member: Member, search: Search, point: np.ndarray) -> bool:
+        if member.has_random:
+            return len(self.guesses(member.simpler()[0])) > 1
+        return bool(equivalent_orders(search.tried, point))
 
     def _table_maximum(self, member: Member) -> Maximum:
         tables, (model, coordinates) = self.tables, self.lay_out(member)
@@ -366,6 +386,11 @@ class Family:
                 f"The {search.starts} starts ran on a random sample of the subjects, and the best "
                 "maxima were then refitted to all. Hits count the sample's, and another --seed "
                 "draws another."
+            )
+        is_named = self.options.get("states") is not None and None not in model.outcome_columns
+        if is_named and model.outcomes and self._has_equivalent_orders(member, search, points[0]):
+            notices.append(
+                _BY_LIKELIHOOD if member.has_random else _BY_MEAN.format(model.outcome_columns[0])
             )
         if search.collapsed:
             notices.append(

@@ -59,7 +59,7 @@ def random_effects(
     model = problem.likelihood.model
     assert model.random is not None
     entry, statistic = model.random.entry, 2 * gain * (gain > 1e-6)
-    sd, error, lower, upper = spread(lambda at: np.abs(at[:, entry]), estimate, "positive", 0.95)
+    sd, error, lower, upper = spread(lambda at: np.abs(at[:, entry]), estimate, "deviation", 0.95)
     if entry in near_boundary(estimate, entry):
         limits = profile_limits(problem, estimate, np.array([entry]), 0.95, progress)
         lower, upper = np.where(limits.unbounded[0], [0, np.inf], limits.points[0, :, entry])

@@ -58,6 +58,19 @@ def relabelled(
     return None
 
 
+def equivalent_orders(problem: Problem, point: np.ndarray) -> list[np.ndarray]:
+    """The point with the living states reversed or two exchanged, where that is the same model."""
+    model = problem.likelihood.model
+    same, living = np.arange(len(model.states)), np.flatnonzero(model.living)
+    moved = [list(living), *map(list, combinations(living, 2))]
+    orders = np.tile(same, (len(moved), 1))
+    for order, states in zip(orders, moved, strict=True):
+        order[states] = states[::-1]
+    orders = np.unique(orders[(orders != same).any(1)], axis=0) if model.outcomes else orders[:0]
+    found = (relabelled(problem, point, order, np.arange(model.classes)) for order in orders)
+    return [other for other in found if other is not None]
+
+
 def _positions(model: Model, point: np.ndarray) -> np.ndarray:
     """Where each state belongs: at the label that it shows most, or by its first outcome's mean."""
     shown, labels = (

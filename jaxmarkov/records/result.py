@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 _DERIVED = ("cut_intervals", "cut_clock", "cut_values", "clocks", "substates")
 MAX_FORECAST = 1_000_000
 # A new subject may have a longer history than any that the quadrature was chosen for.
-_NODES_FOR_NEW_SUBJECTS = 41
+_NODES_FOR_NEW_SUBJECTS = 21
 # What described the fitted file, and need not hold for a new one.
 _OF_THE_FITTED_FILE = (
     "weights",

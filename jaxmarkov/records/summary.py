@@ -25,6 +25,7 @@ from jaxmarkov.summary import (
     Section,
     Table,
     format_number,
+    format_p,
     frame_table,
     matrix_table,
 )
@@ -142,7 +143,10 @@ def _random_blocks(fit: RecordFit) -> list[Block]:
             "Standard deviation",
             f"{effect.sd:.4f} (95% interval {effect.lower:.4g} to {effect.upper:.4g})",
         ),
-        ("Test of no effect", f"likelihood ratio {effect.statistic:.2f}, p = {effect.p_value:.3g}"),
+        (
+            "Test of no effect",
+            f"likelihood ratio {effect.statistic:.2f}, {format_p(effect.p_value)}",
+        ),
         (
             "Quadrature",
             f"{effect.nodes} nodes; doubling them changes {effect.quadrature_error:.1g}",
@@ -167,7 +171,7 @@ def _visit_blocks(fit: RecordFit, design: np.ndarray) -> list[Block]:
     if test is not None:
         verdict = (
             f"The test that visits do not depend on the state gives {test.statistic:.1f} on "
-            f"{test.degrees_of_freedom} degree(s) of freedom, p = {test.p_value:.3g}."
+            f"{test.degrees_of_freedom} degree(s) of freedom, {format_p(test.p_value)}."
         )
     header = "state", "chance in a cycle", "s.e.", "95% lower", "upper"
     return [Table(header, rows), Paragraph(verdict)]

@@ -174,7 +174,7 @@ class Uncertain(Record):
             chosen = (block.entries == entry) & (not on_ridge or unbounded.sum() == 1)
             ends = self._block_values(number)(points, points)[:, chosen]
             # A share of 0 or 1 is not that probability where --min-stay or --fix takes a part.
-            extremes = np.array([[0 if block.bounds == "positive" else -np.inf], [np.inf]])
+            extremes = np.array([[0 if block.bounds == "deviation" else -np.inf], [np.inf]])
             if block.bounds == "probability":
                 extremes = np.tile(self._estimate.point, (2, 1))
                 extremes[:, entry] = 0, 1

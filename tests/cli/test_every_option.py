@@ -40,7 +40,10 @@ AGEING = "--clock age=1 --covariates age+treated"
 BACKGROUND = "--clock age --cycle-length 1y --background life.csv"
 DATED = "--time date --date-order dmy --cycle 1d"
 LIFE_TABLE = "--measure life-table --closing-age 30"
+RANDOM = "--random well:ill"
+VISITS = "--visit-process --observed visits --cycle 1/2"
 SAVED_FITS = {
+    "random.fit": ("panel", RANDOM),
     "plain.fit": ("piecewise", ""),
     "cuts.fit": ("piecewise", "--covariates treated"),
     "ageing.fit": ("panel", AGEING),
@@ -227,6 +230,34 @@ ROWS = [
     changes("--forecast 2", "--decode states.csv", on=RECORDS),
     changes("--forecast 2", "cuts.fit visits.csv --measure=", on="predict"),
     refused("--forecast soon", "--decode states.csv", on=RECORDS),
+    # Subjects who differ, and their visits.
+    changes(RANDOM),
+    refused("--random dead:well"),
+    changes("--random-by treated", RANDOM),
+    refused("--random-by treated"),
+    changes("--quadrature 3", RANDOM),
+    idle("--quadrature 3"),
+    changes("--effect 1", f"{RANDOM} {CURVE}", on=RECORDS),
+    changes("--effect 1", f"random.fit {CURVE}", on=SAVED),
+    idle("--effect 1", CURVE),
+    changes("--effects effects.csv", RANDOM, on=RECORDS),
+    refused("--effects effects.csv", on=RECORDS),
+    changes("--effects", "random.fit visits.csv --measure=", on="predict"),
+    changes("--prognosis outlook.csv", on=RECORDS),
+    changes("--prognosis", "cuts.fit visits.csv --measure=", on="predict"),
+    changes("--calibration", "cuts.fit visits.csv --measure= --horizon 2", on="predict"),
+    changes("--cluster weight"),
+    changes("--robust"),
+    idle("--robust", "--cluster weight"),
+    changes("--visit-process", "--observed visits --cycle 1/2"),
+    changes("--visit-covariates treated", VISITS),
+    changes("--planned treated", VISITS),
+    changes("--follow-up-end 9", VISITS),
+    *map(refused, ("--visit-covariates treated", "--planned treated", "--follow-up-end 9")),
+    changes("--value-order treated=1,0", "--emission categorical,ordinal --value treated"),
+    idle("--value-order treated=1,0"),
+    changes("--folds 2"),
+    refused("--folds 1"),
     # The search and resampling.
     changes("--starts 5", on="counts panel hmm"),
     idle("--starts 5", on="piecewise"),

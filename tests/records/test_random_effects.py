@@ -153,3 +153,12 @@ def test_it_composes_with_cuts_covariates_and_every_change():
 def test_what_cannot_be_fitted_is_refused(options, message):
     with pytest.raises(jm.InputError, match=message):
         jm.fit_panel(fitted("subjects")[0], **MODEL, **options)
+
+
+def test_the_effect_finds_its_moves_where_hidden_states_could_be_reversed():
+    falling = {"y": ("gaussian", {"mean": [5, 0], "sd": [1, 1]})}
+    records = simulated(1.5, 250, emissions=falling, from_state=[0.5, 0.5, 0])
+    options = {**MODEL, "emission": "gaussian", "value": "y", "starts": 4}
+    plain, mixed = jm.fit_hmm(records, **options), jm.fit_hmm(records, **options, random=MOVES)
+    assert plain.emission["mean"][0] < 1 < 4 < mixed.emission["mean"][0]
+    assert any("rising order" in text for text in plain.notices)
