@@ -29,6 +29,12 @@ MISREAD = np.array([[0.9, 0.1, 0], [0.15, 0.85, 0], [0, 0, 1]])
 NORMAL = {"y": ("gaussian", {"mean": [0, 3], "sd": [1, 1]})}
 MOVES, CHANCES, DEVIATION, EFFECT = "well:ill,ill:dead", (0.1, 0.4, 1), 0.8, 0.4
 CLINICS, LAST_DAY = 60, 6 * 365
+_VISITS = {"visit_process": True, "planned": "planned"}
+STUDY_MODELS: dict[str, dict[str, Any]] = {
+    "without": {},
+    "with": _VISITS,
+    "with the last reading": _VISITS | {"visit_covariates": "C(reading)"},
+}
 
 
 def _quietly(work: Callable[[int], dict], seed: int) -> dict:
@@ -163,10 +169,8 @@ def _study_estimates(number: int, mechanism: str) -> dict:
     )
     records["planned"], found = (records.time == LAST_DAY) & (records.state < 5), {}
     model = {"allow": "adjacent", "absorbing": "5", "misclassify": "adjacent", "exact": "5"}
-    for name, more in {
-        "without": {},
-        "with": {"visit_process": True, "planned": "planned"},
-    }.items():
+    records["reading"] = records.state.clip(upper=4)
+    for name, more in STUDY_MODELS.items():
         problem, start = first_start(records, **model, **more)
         end = problem.climb(start[None], tolerance=TOLERANCE / 10)
         point, spec = end.point[0], problem.likelihood.model
@@ -182,7 +186,7 @@ def study(replicates: int = 40) -> dict:
     truth, results = quantities(*kidney_model(), 1), {}
     for mechanism in MECHANISMS:
         found = _replicates(partial(_study_estimates, mechanism=mechanism), replicates)
-        for name in ("without", "with"):
+        for name in STUDY_MODELS:
             bias = pd.DataFrame({key: found[name, key] - value for key, value in truth.items()})
             results[f"{mechanism}, {name}"] = {
                 "converged": int(found[name, "converged"].sum()),

@@ -13,7 +13,7 @@ from benchmarks.recording import cpu_time, save, time_once
 from benchmarks.simulated_cohorts import MISREAD, MONTHLY, MOVES, misread, panel
 from jaxmarkov.datasets.kidney import kidney_cohort, kidney_model
 from jaxmarkov.fitting.problem import Problem
-from jaxmarkov.records.family import Family, Member
+from jaxmarkov.records.family import Family
 from jaxmarkov.records.guesses import Guess
 from jaxmarkov.records.reading import Reading
 from jaxmarkov.records.starts import fresh_start
@@ -27,7 +27,8 @@ def first_start(records: object, **options: object) -> tuple[Problem, np.ndarray
     """A hidden model's likelihood, and the point from which its search begins."""
     reading = Reading.hidden(records, options)
     (cohort,) = reading.cohorts(reading.histories)
-    problem = Family(cohort, options | {"classes": 1}, reading.custom).problem(Member())
+    family = Family(cohort, options | {"classes": 1}, reading.custom)
+    problem = family.problem(family.member())
     return problem, fresh_start(cohort, problem, 0, np.random.default_rng(0))
 
 

@@ -23,6 +23,7 @@ def counts(
     *table: Path,
     tables: TableOptions = TableOptions(),
     cycle_length: str | None = None,
+    prove: float | None = None,
     model: ModelOptions = ModelOptions(),
     files: FileOptions = FileOptions(),
     search: SearchOptions = SearchOptions(),
@@ -41,6 +42,9 @@ def counts(
         CSV or Excel files: square with state labels, bare numbers, or `from,to,count[,cycles]`.
     cycle_length
         How long a cycle is, such as `1m` or `30d`, for the units of tables and plots.
+    prove
+        The most seconds to spend on proving that the maximum is global. Default: a brief try, if
+        the problem is small.
     """
     paths, keywords = count_problem(table, tables, model)
     delivery = Delivery.checked(out, [*paths, *model.files()], measures, resampling)
@@ -53,7 +57,9 @@ def counts(
         if given(measures, resampling) and all(path.is_file() for path in paths):
             _check_against_tables(delivery, source, keywords)
         keywords |= given(search, resampling)
-        fit = fit_counts(source, cycle_length=cycle_length, progress=progress, **keywords)
+        fit = fit_counts(
+            source, cycle_length=cycle_length, prove=prove, progress=progress, **keywords
+        )
         return delivery.send(fit)
 
 

@@ -46,6 +46,8 @@ class RecordCommand:
     ----------
     decode
         Write each visit's state probabilities and the most likely path to this file.
+    own_columns
+        Add your file's own ids, times and readings to it, to join on.
     prognosis
         Write each visit's state probabilities from the past alone, and each subject's life
         expectancy, with intervals, to this file.
@@ -70,6 +72,7 @@ class RecordCommand:
     checking: CheckOptions = CheckOptions()
     out: OutputOptions = OutputOptions()
     decode: Annotated[Path | None, Parameter(group="Output")] = None
+    own_columns: Annotated[bool, Parameter(group="Output")] = False
     prognosis: Annotated[Path | None, Parameter(group="Output")] = None
     effects: Annotated[Path | None, Parameter(group="Output")] = None
     forecast: Annotated[str | None, Parameter(group="Output")] = None
@@ -92,6 +95,8 @@ class RecordCommand:
             whole_numbers(self.forecast, "--forecast", MAX_FORECAST)
             if self.decode is None and self.prognosis is None:
                 raise InputError("--forecast adds rows to a table. Name its file with --decode.")
+        if self.own_columns and self.decode is None:
+            tell("Notice", "--own-columns has no effect without --decode.")
         if self.effects is not None and self.groups.random is None:
             raise InputError("--effects writes predicted random effects. Add --random, or drop it.")
         parts = (
@@ -150,6 +155,7 @@ class RecordCommand:
         for name, path in paths.items():
             keywords = self.measures.keywords(name, fit)
             keywords |= {} if name == "effects" else {"forecast": self.forecast}
+            keywords |= {"own_columns": self.own_columns} if name == "decode" else {}
             with progress_bar():
                 write_rows(path, frame_rows(getattr(fit, name)(**keywords)))
 

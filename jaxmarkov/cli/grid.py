@@ -64,7 +64,7 @@ def grid(
     """Map the maxima of a count table by a local search from every point of a grid.
 
     Try `jaxmarkov grid --example hiv3 --resolution 21 --sample 100000`. To find the best matrix,
-    `jaxmarkov counts` is faster and looks where a grid does not.
+    `jaxmarkov counts` is faster, and a grid ends by running it.
 
     Parameters
     ----------

@@ -118,6 +118,7 @@ def predict(
     /,
     *,
     forecast: str | None = None,
+    own_columns: bool = False,
     prognosis: bool = False,
     effects: bool = False,
     calibration: bool = False,
@@ -138,6 +139,8 @@ def predict(
         Subjects to decode, fitted or new. They are read as the fitted ones were.
     forecast
         Add rows for these cycles after each subject's last: `6,12`.
+    own_columns
+        Add the file's own ids, times and readings to the decoded rows, to join on.
     prognosis
         In place of decoding, give each visit's state probabilities from the past alone, and each
         subject's life expectancy up to any `--horizon`, with intervals.
@@ -167,6 +170,8 @@ def predict(
         raise InputError(
             "--output holds one table, unless it is a workbook. End its name in .xlsx."
         )
+    if own_columns and (tables or records is None):
+        _note_unused(["own_columns"], "except on decoded records")
     configure_jax()
     loaded = _load(fit)
     if records is None:
@@ -179,6 +184,7 @@ def predict(
         if forecast and tables and not prognosis:
             _note_unused(["forecast"], "without a table of visits to add rows to")
         reading = given(columns, files) | {"records": records}
+        reading |= {} if tables else {"own_columns": own_columns}
         with progress_bar():
             frames = {
                 name: _subject_table(

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmarkov.counts.endings import Endings
 from jaxmarkov.counts.objective import Objective
+from jaxmarkov.counts.proof import Proof, proof_tolerance
 from jaxmarkov.counts.refits import count_model
 from jaxmarkov.counts.roots import explain_root, oscillation, stochastic_roots
 from jaxmarkov.data.count_problem import CountProblem
@@ -86,11 +87,11 @@ def _tables(problem: CountProblem, step: np.ndarray) -> dict[str, Any]:
 
 
 def describe_maxima(
-    problem: CountProblem, objective: Objective, peaks: list[Peak], endings: Endings
+    problem: CountProblem, objective: Objective, proof: Proof, endings: Endings
 ) -> dict[str, Any]:
     """The fields of a ``CountFit``, but for its seed and its steady fit."""
     tables, tie = problem.tables, tie_tolerance(objective.weight)
-    peaks, roots, roots_note = preferred_root(objective, peaks)
+    peaks, roots, roots_note = preferred_root(objective, proof.peaks)
     best = peaks[0]
 
     def whole_cycle(step: np.ndarray) -> np.ndarray:
@@ -99,9 +100,14 @@ def describe_maxima(
     step = objective.matrix(best.point)
     matrix = whole_cycle(step)
     errors = _standard_errors(objective, best, problem.substeps) if tables.sized else None
-    proven = best.value >= objective.bound - tie
+    tolerance = max(tie, proof_tolerance(objective, is_sized=tables.sized))
+    proven = best.value >= proof.upper_bound - tolerance
     flat = move_names(tables.states, best.information.flat.reshape(step.shape))
-    notices = [*problem.notices, *search_notices(peaks, endings.starts, proven=proven)]
+    notices = [
+        *problem.notices,
+        *search_notices(peaks, endings.starts, proven=proven),
+        *proof.notices,
+    ]
     notices += identification_notices(tables.states, flat, errors)
     modes = tuple(Mode(p.value, whole_cycle(objective.matrix(p.point)), p.hits) for p in peaks)
     notices += equal_maxima_notices(objective, peaks, roots)
@@ -125,6 +131,8 @@ def describe_maxima(
         "unfinished": endings.unfinished,
         "optimality_residual": best.residual,
         "saturated_log_likelihood": objective.bound,
+        "upper_bound": max(proof.upper_bound, best.value),
+        "boxes": proof.boxes,
         "proven_global": bool(proven),
         "roots": None if roots is None else tuple(map(whole_cycle, roots)),
         "roots_note": roots_note,

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from jaxmarkov.counts.diagnosis import describe_maxima
 from jaxmarkov.counts.objective import count_objective
+from jaxmarkov.counts.proof import check_seconds, proof_tolerance
+from jaxmarkov.counts.proof import prove as proved
 from jaxmarkov.counts.result import CountFit
 from jaxmarkov.counts.search import search
 from jaxmarkov.counts.steady import steady_structure, with_steady_fit
@@ -53,6 +55,7 @@ def fit_counts(
     cycle_length: str | None = None,
     starts: int | None = None,
     seed: int = 0,
+    prove: float | None = None,
     bootstrap: int | None = None,
     draws: int | None = None,
     draws_from: str = "posterior",
@@ -69,6 +72,8 @@ def fit_counts(
         cycle_length: How long a cycle is, such as ``"1m"``, for the units of the results.
         starts: How many local searches to run. By default the effort grows with the problem.
         seed: Sets the starts and any resampling.
+        prove: The most seconds to spend on proving that the maximum is global, compiling aside.
+            By default a small problem gets a brief try, and 0 leaves that out.
         bootstrap: See :meth:`CountFit.resample`; likewise ``draws``, ``draws_from`` and ``prior``.
         progress: Called with a label, the work done and its total.
         options: How to read the tables, and the model: see :class:`CountOptions`.
@@ -81,15 +86,22 @@ def fit_counts(
     ([[0.9, 0.1], [0.0, 1.0]], True)
     """
     starts, seed = check_effort(starts, seed)
+    check_seconds(prove)
     check_resampling(bootstrap, draws, draws_from, prior)
     problem = prepare_counts(counts, cycles=cycles, **options)
     timescale = Timescale(days_in_a_cycle(cycle_length))
-    fit = _fit(problem, timescale, starts, seed, progress)
+    fit = _fit(problem, timescale, starts, seed, prove, progress)
     if fit.oscillates:
         structure = steady_structure(problem.structure, problem.substeps)
         steady = structure and replace(problem, structure=structure, notices=())
-        fit = with_steady_fit(fit, steady and _fit(steady, timescale, starts, seed, progress))
-    settings = {"probabilities": False, "min_stay": 0.0, "cycles": cycles, "starts": starts}
+        fit = with_steady_fit(fit, steady and _fit(steady, timescale, starts, seed, 0, progress))
+    settings = {
+        "probabilities": False,
+        "min_stay": 0.0,
+        "cycles": cycles,
+        "starts": starts,
+        "prove": prove,
+    }
     return replace(fit, settings=plain_settings({**settings, **options})).resample(
         bootstrap=bootstrap, draws=draws, draws_from=draws_from, prior=prior, progress=progress
     )
@@ -100,10 +112,15 @@ def _fit(
     timescale: Timescale,
     starts: int | None,
     seed: int,
+    seconds: float | None,
     progress: Progress | None,
 ) -> CountFit:
     objective = count_objective(problem)
     found = search(objective, starts, seed, progress)
-    fit = CountFit(seed=seed, **describe_maxima(problem, objective, found.peaks, found.endings))
+    tolerance = proof_tolerance(objective, is_sized=problem.tables.sized)
+    proof = proved(objective, found.peaks, seconds, tolerance, progress)
+    fit = CountFit(seed=seed, **describe_maxima(problem, objective, proof, found.endings))
     model = replace(fit._model, timescale=timescale)
-    return replace(fit, notices=(*fit.notices, *found.notices), _model=model)
+    return replace(
+        fit, notices=(*fit.notices, *found.notices * (not fit.proven_global)), _model=model
+    )

@@ -10,6 +10,12 @@ from jaxmarkov.record import Record
 from jaxmarkov.summary import Facts, Section, format_number
 
 NEAR_TOP = 0.5
+_FINDERS = {
+    "grid": ("", "the grid's own starts"),
+    "off_plateau": ("Off the plateau", "grid points that were slowed to the gap"),
+    "refinement": ("Around the best point", "starts around the grid's best point"),
+    "default_search": ("The default search", "the default search, and none of the grid's starts"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +55,9 @@ class GridFit(CountFit):
         histogram: The log-likelihoods of all end points.
         sample: Up to 2,000 end points.
         refinement: The search around the best point, or None if none was needed.
+        off_plateau: The same for grid points that were slowed, to bring them off the plateau.
+        default_search: The same for the search of :func:`fit_counts`.
+        found_by: Which starts first reached the best maximum: ``"grid"``, or one of those three.
     """
 
     resolution: int | None
@@ -60,6 +69,9 @@ class GridFit(CountFit):
     histogram: Histogram
     sample: EndPointSample
     refinement: Refinement | None
+    off_plateau: Refinement | None = None
+    default_search: Refinement | None = None
+    found_by: str | None = None
 
     def _sections(self) -> list[Section]:
         def share(count: int) -> str:
@@ -77,10 +89,15 @@ class GridFit(CountFit):
             ("On the flat plateau", share(self.plateau)),
             ("Failed", share(self.failed)),
         ]
-        if (extra := self.refinement) is not None:
-            gain = format_number(round(extra.gain, 6))
-            text = f"{extra.starts} more starts gained {gain}; {extra.hits} returned to the best"
-            facts.append(("Around the best point", text))
+        for name, (title, _) in _FINDERS.items():
+            if (extra := getattr(self, name, None)) is not None:
+                gain = format_number(round(extra.gain, 6))
+                text = (
+                    f"{extra.starts:,} more starts gained {gain}; {extra.hits:,} reached the best"
+                )
+                facts.append((title, text))
+        if self.found_by is not None:
+            facts.append(("Best maximum found by", _FINDERS[self.found_by][1]))
         first, *rest = super()._sections()
         return [first, Section("Grid search", [Facts(facts)]), *rest]
 

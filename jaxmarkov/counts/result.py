@@ -31,7 +31,9 @@ class CountFit(Fit):
         unfinished: How many reached the iteration limit.
         optimality_residual: The largest violation of the first-order conditions for a maximum.
         saturated_log_likelihood: That of the observed proportions, which no model can exceed.
-        proven_global: Whether the fit attains that bound.
+        upper_bound: The lowest log-likelihood that no permitted matrix is proven to exceed.
+        boxes: How many boxes of matrices that proof examined.
+        proven_global: Whether the fit is within 0.01 of that bound.
         observed_matrices: Row proportions, shaped (tables, S, S); NaN in rows without counts.
         fitted_matrices: The estimate raised to each table's cycles, in the same shape.
         frobenius_distances: The distance from fitted to observed, relative to the observed.
@@ -53,6 +55,8 @@ class CountFit(Fit):
     unfinished: int = 0
     optimality_residual: float
     saturated_log_likelihood: float
+    upper_bound: float = None  # type: ignore[assignment]
+    boxes: int | None = None
     proven_global: bool
     observed_matrices: np.ndarray
     fitted_matrices: np.ndarray
@@ -63,6 +67,12 @@ class CountFit(Fit):
     oscillates: bool = False
     steady_fit: CountFit | None = None
     flat_moves: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        # A fit that was saved before there were proofs has the saturated bound alone.
+        if self.upper_bound is None:
+            object.__setattr__(self, "upper_bound", self.saturated_log_likelihood)
+        super().__post_init__()
 
     @property
     def saturated_gap(self) -> float:

@@ -21,7 +21,8 @@ from jaxmarkov.counts.grid_result import NEAR_TOP, EndPointSample, GridFit, Hist
 from jaxmarkov.counts.grid_starts import GivenStarts, Grid
 from jaxmarkov.counts.local_search import DEFAULT_SOLVER, SOLVERS
 from jaxmarkov.counts.objective import Objective, count_objective
-from jaxmarkov.counts.refinement import refine
+from jaxmarkov.counts.proof import proof_tolerance, prove
+from jaxmarkov.counts.refinement import off_the_plateau, refine, with_default_search
 from jaxmarkov.counts.sweep import Sweep
 from jaxmarkov.data.count_problem import CountProblem, prepare_counts
 from jaxmarkov.data.structure import Structure
@@ -55,7 +56,7 @@ def search_grid(
 ) -> GridFit:
     """Map the maxima of a count likelihood from a grid of starts, on all devices and processes.
 
-    To find the best matrix, :func:`fit_counts` is faster and looks where a grid does not. The
+    To find the best matrix, :func:`fit_counts` is faster, and a grid ends by running it. The
     arguments not listed here are the same as its own.
 
     Args:
@@ -208,10 +209,15 @@ def _sample(objective: Objective, census: Census, best: np.ndarray) -> EndPointS
 
 def _result(problem: CountProblem, sweep: Sweep, census: Census, seed: int) -> GridFit:
     objective, points, endings = sweep.objective, sweep.starts, census.endings
-    peaks, refinement = refine(sweep, finish_best(objective, endings), seed)
+    peaks, extras = finish_best(objective, endings), dict[str, Any]()
+    peaks, extras["off_plateau"] = off_the_plateau(sweep, peaks, endings, seed)
+    peaks, extras["refinement"] = refine(sweep, peaks, seed)
+    peaks, extras["default_search"] = with_default_search(sweep, peaks, seed)
+    finders = ["grid", *(name for name, extra in extras.items() if extra and extra.gain > 0)]
+    proof = prove(objective, peaks, None, proof_tolerance(objective, is_sized=problem.tables.sized))
     levels = census.levels(objective)
     fit = GridFit(
-        **describe_maxima(problem, objective, peaks, endings),
+        **describe_maxima(problem, objective, proof, endings),
         seed=seed,
         settings={"min_stay": problem.structure.min_stay**problem.substeps},
         resolution=points.resolution if isinstance(points, Grid) else None,
@@ -222,14 +228,15 @@ def _result(problem: CountProblem, sweep: Sweep, census: Census, seed: int) -> G
         mean_iterations=census.iterations / endings.starts,
         histogram=Histogram(levels, census.frequencies),
         sample=_sample(objective, census, peaks[0].point),
-        refinement=refinement,
+        found_by=finders[-1],
+        **extras,
     )
     notices = [*fit.notices, *points.notices]
     if fit.oscillates:
         notices.append("The best matrix oscillates between states. Compare with --min-stay 0.5.")
-    if not fit.proven_global and fit.plateau > fit.starts / 2:
+    if len(finders) > 1 and fit.plateau > fit.starts / 2:
         notices.append(
-            f"{fit.plateau / fit.starts:.0%} of the starts ended on the flat plateau. A grid can "
-            "miss maxima near the boundary, so compare with the default search, jaxmarkov counts."
+            f"{fit.plateau / fit.starts:.0%} of the starts ended on the flat plateau, and none "
+            "reached the best maximum, which further starts found."
         )
     return replace(fit, notices=tuple(notices))

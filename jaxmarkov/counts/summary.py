@@ -74,13 +74,18 @@ def oscillation_section(fit: Any) -> Section:
 
 
 def _evidence(fit: CountFit) -> list[tuple[str, str]]:
-    gap = (
-        "0: proven global maximum"
-        if fit.proven_global
-        else f"{format_number(fit.saturated_gap)} (no matrix can gain more than this)"
-    )
+    gap, left = format_number(round(fit.saturated_gap, 6)), fit.upper_bound - fit.log_likelihood
+    proof = f"not proven: no matrix can gain more than {format_number(left)}"
+    if fit.proven_global:
+        how = (
+            f"by branch and bound over {fit.boxes:,} boxes" if fit.boxes else "by the saturated fit"
+        )
+        proof = f"proven global maximum, {how}"
+    elif fit.upper_bound >= fit.saturated_log_likelihood:
+        proof += "; try --prove 10"
     return [
         ("Gap to saturated fit", gap),
+        ("Proof", proof),
         ("Optimality residual", f"{fit.optimality_residual:.2g}"),
         (
             "Starts",

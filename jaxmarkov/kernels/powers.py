@@ -42,7 +42,7 @@ def whole_gaps(gaps: Tensor) -> Tensor:
     return array.astype(np.int32)
 
 
-def _plan(exponents: Sequence[int]) -> dict[int, tuple[int, int]]:
+def power_plan(exponents: Sequence[int]) -> dict[int, tuple[int, int]]:
     """Each power to build, as the sum of two earlier ones. Exponents share their prefixes."""
     plan: dict[int, tuple[int, int]] = {}
     for wanted in exponents:
@@ -55,7 +55,7 @@ def _plan(exponents: Sequence[int]) -> dict[int, tuple[int, int]]:
 
 def product_count(exponents: Sequence[int]) -> int:
     """How many matrix products it takes to build these powers."""
-    return len(_plan(exponents))
+    return len(power_plan(exponents))
 
 
 def matrix_power(transition_matrix: ArrayLike, cycles: int) -> Float[Array, "*batch states states"]:
@@ -76,7 +76,7 @@ def matrix_power(transition_matrix: ArrayLike, cycles: int) -> Float[Array, "*ba
     if cycles == 0:
         return jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
     powers = {1: matrix}
-    for exponent, (left, right) in _plan([cycles]).items():
+    for exponent, (left, right) in power_plan([cycles]).items():
         powers[exponent] = jnp.matmul(powers[left], powers[right], precision="highest")
     return powers[cycles]
 
@@ -89,7 +89,7 @@ def powers_with_adjoint(
     The adjoint walks the squarings backwards. It equals the sum over ``k = 1..T`` of
     ``(P^(k-1))' W (P^(T-k))'`` at a cost that grows with ``log T``.
     """
-    plan = _plan(exponents)
+    plan = power_plan(exponents)
     powers = {1: matrices}
     for exponent, (left, right) in plan.items():
         powers[exponent] = product(powers[left], powers[right])

@@ -24,6 +24,11 @@ from jaxmarkov.records.coefficients import (
 from jaxmarkov.records.family import Maximum
 from jaxmarkov.records.heterogeneity import visit_test
 
+_BY_READINGS = (
+    "The visit process takes visits to follow the true state. If they are booked by the last "
+    "reading, that biases the fit: give --visit-covariates a column with that reading."
+)
+
 
 def _at_one_profile(
     model: Model, estimate: Estimate, design: np.ndarray, by_state: bool = False
@@ -232,6 +237,7 @@ def describe(cohort: Cohort, best: Maximum, *, by_interval: bool) -> dict[str, A
         *rival_notices(best.modes),
         *_other_flat_notices(model, estimate),
         *(_unused_state_notices(cohort, model, point) if model.outcomes else ()),
+        *[_BY_READINGS] * bool(model.visits and model.outcomes and not model.visits.rows.link),
         *(_substate_notices(cohort, model) if model.substates else ()),
         *identification_notices(model.row_names, flat, weak),
         *coefficient_notices(coefficients),

@@ -18,7 +18,7 @@ from jaxmarkov.data.groups import subject_groups
 from jaxmarkov.data.histories import Histories
 from jaxmarkov.data.record_options import Options
 from jaxmarkov.data.settings import plain_settings
-from jaxmarkov.data.terms import require_intervals
+from jaxmarkov.data.terms import free_moves, require_intervals
 from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.quadrature import MOST_NODES
 from jaxmarkov.model.layout import dimension
@@ -165,6 +165,7 @@ class Pipeline(Generic[Result]):
             if not entrants:
                 require_same_work(cohort.data_hash, self.settings, self.options["seed"])
                 clusters_of(cohort)
+                free_moves(self.options.get("random") or "all", cohort.structure, "--random")
                 self.before_fitting(cohort)
             seeds = _with_one_more_state(entrants[-1].family, cohort) if entrants else ()
             family = Family(cohort, self.options, reading.custom, seeds, self.progress)

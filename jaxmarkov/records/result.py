@@ -232,21 +232,28 @@ class RecordFit(Fit):
         return self.intervals()
 
     def decode(
-        self, records: object = None, *, forecast: Any = None, **reading: Any
+        self,
+        records: object = None,
+        *,
+        forecast: Any = None,
+        own_columns: bool = False,
+        **reading: Any,
     ) -> pd.DataFrame:
         """For each visit, the state on the most likely path and each state's probability.
 
-        Both use all of a subject's rows, later ones too. The last columns are the source's own.
+        Both use all of a subject's rows, later ones too.
 
         Args:
             records: New subjects. By default, those that were fitted.
             forecast: Cycles after each subject's last row, such as ``[6, 12]``, to add rows for.
                 They keep the last covariates, and ``most_likely`` is the likeliest single state.
+            own_columns: Add each visit's row in the source and the cells read from it, to join on.
             reading: Options such as ``subject`` or ``sheet``, where they differ from the fit's.
                 A hidden model's ``known`` and ``true_state`` are read only if named here.
         """
         ahead = [] if forecast is None else whole_numbers(forecast, "--forecast", MAX_FORECAST)
-        return decoded_table(self._subjects(records, reading), ahead, self.settings | reading)
+        settings = self.settings | reading if own_columns else None
+        return decoded_table(self._subjects(records, reading), ahead, settings)
 
     def prognosis(
         self,

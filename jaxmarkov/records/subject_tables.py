@@ -18,11 +18,12 @@ if TYPE_CHECKING:
 
 
 def visit_table(
-    subjects: Subjects, ahead: list[int], columns: dict[str, np.ndarray], settings: Options
+    subjects: Subjects, ahead: list[int], columns: dict[str, np.ndarray], settings: Options | None
 ) -> pd.DataFrame:
     """``columns`` hold the visits' values, and then each subject's for each forecast in turn.
 
-    The table ends with each visit's ``row`` in the source and the cells that were read from it.
+    Given the ``settings`` of the reading, the table ends with each visit's ``row`` in the source
+    and the cells that were read from it.
     """
     import pandas as pd
 
@@ -39,6 +40,9 @@ def visit_table(
             **columns,
         }
     )
+    order = np.argsort(rows.owner[source], kind="stable")
+    if settings is None:
+        return frame.iloc[order].reset_index(drop=True)
     spec, place = subjects.model.observation, rows.row[source]
     names = [str(settings.get(key) or key) for key in ("time", "state")]
     names += [own.column for own in spec.sources] if spec else []
@@ -48,10 +52,10 @@ def visit_table(
     frame["row"] = pd.Series(table.numbers[place], dtype="Int64").where(is_read)
     for name, values in cells.items():
         frame[f"given_{name}" if name in frame else name] = values
-    return frame.iloc[np.argsort(rows.owner[source], kind="stable")].reset_index(drop=True)
+    return frame.iloc[order].reset_index(drop=True)
 
 
-def decoded_table(subjects: Subjects, ahead: list[int], settings: Options) -> pd.DataFrame:
+def decoded_table(subjects: Subjects, ahead: list[int], settings: Options | None) -> pd.DataFrame:
     """A row for each visit, and for each of the cycles ``ahead`` of a subject's last."""
     found, model = subjects.decoded, subjects.model
     later = [subjects.forecast(subjects.point, subjects.last_rows, found.origins, n) for n in ahead]

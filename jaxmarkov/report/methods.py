@@ -139,7 +139,11 @@ def _search(fit: Any) -> list[str]:
         f"log-likelihood {fit.log_likelihood:.3f}."
     )
     if getattr(fit, "proven_global", False):
-        sentences.append("It attains the saturated likelihood, so it is a global maximum.")
+        sentences.append(
+            "Branch and bound proved it to be a global maximum, to within 0.01."
+            if fit.boxes
+            else "It attains the saturated likelihood, so it is a global maximum."
+        )
     return sentences
 
 

@@ -9,6 +9,7 @@ from jaxmarkov.checks.expected import Fitted
 from jaxmarkov.checks.markov import markov_tests
 from jaxmarkov.checks.survival import hollander_proschan
 from jaxmarkov.cohort.product_limit import product_limit
+from jaxmarkov.records.parameters import lay_out
 from jaxmarkov.records.reading import Reading
 from tests import oracle
 
@@ -52,6 +53,12 @@ def prepare_cohort(records, options, observed):
     return next(reading.cohorts(reading.histories))
 
 
+def with_matrices(cohort, matrices, cuts):
+    model, coordinates = lay_out(cohort, {}, cuts)
+    point = np.zeros(len(coordinates.entries))
+    return Fitted(cohort, matrices, cuts, DEAD, DEAD, np.ones((2, 1)), None, model, point)
+
+
 def test_expected_moves_between_visits_follow_the_covariates_and_cuts():
     records = pd.DataFrame(
         {"subject": 1, "time": [0, 2, 5], "state": ["well", "", "ill"], "x": [0, 1, 1]}
@@ -60,9 +67,7 @@ def test_expected_moves_between_visits_follow_the_covariates_and_cuts():
         records, {"states": oracle.STATES, "covariates": "x", "allow": "all"}, "visits"
     )
     (a, b), (_, d) = matrices = np.random.default_rng(0).dirichlet(np.ones(3), (2, 2, 3))
-    found = Fitted(cohort, matrices, (3,), DEAD, DEAD, np.ones((2, 1)), None).over_gaps(
-        np.array([0]), np.array([2])
-    )
+    found = with_matrices(cohort, matrices, (3,)).over_gaps(np.array([0]), np.array([2]))
     np.testing.assert_allclose(found[0], (a @ a @ b @ d @ d)[0])
 
 
@@ -84,9 +89,7 @@ def test_hollander_proschan_holds_its_size_with_ties_and_censoring():
 def test_the_markov_test_holds_its_size_and_sees_duration():
     def statistic(records):
         cohort = prepare_cohort(records, {"states": "1,2,3"}, "changes")
-        return markov_tests(
-            Fitted(cohort, oracle.MATRIX[None, None], (), DEAD, DEAD, np.ones((2, 1)), None)
-        )[-1].statistic
+        return markov_tests(with_matrices(cohort, oracle.MATRIX[None, None], ()))[-1].statistic
 
     null = [
         statistic(jm.simulate(oracle.MATRIX, [0, 20], subjects=150, observed="changes", seed=s))

@@ -115,7 +115,7 @@ def test_a_prognosis_ignores_the_future_and_joins_back(measured):
         whole, early, decoded = (
             fit.prognosis(own, forecast=[3], **names),
             fit.prognosis(own.groupby("id").head(2), **names),
-            fit.decode(own, **names),
+            fit.decode(own, own_columns=True, **names),
         )
     for table in (whole, decoded):
         joined = own.merge(table, on=["id", "seen"], validate="1:1")

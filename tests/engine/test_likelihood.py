@@ -29,13 +29,13 @@ def test_the_general_path_and_decoding_equal_enumerated_paths(seed):
     weights = case.records.groupby("subject").weight.first() ** ("weights" in case.options)
     assert_same([case.evaluated(shortcuts=False)[0][0]], [weights @ np.log(chances)])
     subjects = Subjects(case.cohort, case.model, case.points[:, 0])
-    decoded = subjects.decode()
+    decoded = subjects.decoded
     # A subject with nothing but blanks after the first row is left out.
     kept = np.isin(np.arange(len(chances)), subjects.labels.astype(int))
-    assert_same([decoded.log_likelihoods], [np.log(chances)[kept]])
+    assert_same([np.bincount(case.cohort.histories.owner, decoded.terms)], [np.log(chances)[kept]])
     # A hidden model of changes gets a row for every cycle, which the records do not have.
     if len(decoded.path) == len(case.records):
-        assert_same([decoded.probabilities], [np.concatenate(joint)])
+        assert_same([decoded.smoothed], [np.concatenate(joint).reshape(len(case.records), -1)])
 
 
 @pytest.mark.parametrize("seed", SEEDS)
