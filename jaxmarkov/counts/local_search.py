@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxmarkov.counts.objective import Arrays, Likelihood, Objective
 from jaxmarkov.fitting.maxima import TOLERANCE
-from jaxmarkov.kernels.arrays import Tensor
+from jaxmarkov.kernels.arrays import Tensor, fusion_barrier
 from jaxmarkov.runtime.compilation import cached_program
 from jaxmarkov.runtime.devices import collect, deal, is_wide, start_lanes
 from jaxmarkov.solvers.accelerated_em import MAX_ITERATIONS, AcceleratedEM
@@ -18,7 +18,7 @@ from jaxmarkov.solvers.barrier import Barrier
 from jaxmarkov.solvers.em import EM
 from jaxmarkov.solvers.multistart import EndPoints, run_starts
 from jaxmarkov.solvers.reading import Read, Reading
-from jaxmarkov.solvers.simplex import slope_in_roots
+from jaxmarkov.solvers.simplex import Slope, slope_in_roots
 
 DEFAULT_SOLVER = "accelerated-em"
 # The other methods take many more steps, and are given them.
@@ -45,10 +45,26 @@ def accelerated_em(
     count: Array,
     lanes: int,
     max_iterations: int | Array = MAX_ITERATIONS,
+    still_rows: int = 0,
 ) -> EndPoints:
-    """EM with quasi-Newton acceleration, in the square roots of the shares."""
-    solver = AcceleratedEM(lambda roots: arrays.slope(likelihood, roots), TOLERANCE, max_iterations)
-    return _as_shares(run_starts(solver, jnp.sqrt(shares), count, lanes), len(arrays.base))
+    """EM with quasi-Newton acceleration, in the square roots of the shares.
+
+    The last ``still_rows`` rows are absorbing, so the solver need not carry them.
+    """
+    size = len(arrays.base)
+    moving = (size - still_rows) * size
+    rest = np.eye(size).reshape(-1, 1)[moving:]
+
+    def whole(roots: Array) -> Array:
+        return jnp.concatenate([roots, jnp.broadcast_to(rest, (len(rest), roots.shape[1]))])
+
+    def slope(roots: Array) -> Slope:
+        found = arrays.slope(likelihood, fusion_barrier(whole(roots)) if still_rows else roots)
+        return found._replace(gradient=found.gradient[:moving], metric=found.metric[:moving])
+
+    solver = AcceleratedEM(slope, TOLERANCE, max_iterations)
+    ends = run_starts(solver, jnp.sqrt(shares[:, :moving]), count, lanes)
+    return _as_shares(ends._replace(point=whole(ends.point.T).T), size)
 
 
 def _search(
@@ -58,11 +74,12 @@ def _search(
     solver: str,
     likelihood: Likelihood,
     lanes: int,
+    still_rows: int = 0,
 ) -> EndPoints:
     """From (shares, count). The limit that comes with the arrays is the default solver's."""
     (shares, count), (arrays, limit) = starts, shared
     if solver == DEFAULT_SOLVER:
-        return accelerated_em(likelihood, arrays, shares, count, lanes, limit)
+        return accelerated_em(likelihood, arrays, shares, count, lanes, limit, still_rows)
     return SOLVERS[solver](likelihood, arrays, shares, count, lanes)
 
 
@@ -74,9 +91,15 @@ def launch_search(
     solver: str = DEFAULT_SOLVER,
     limit: int = MAX_ITERATIONS,
     device: int | None = None,
+    still_rows: int = 0,
 ) -> EndPoints:
     """Set the devices to work on the shares and counts dealt to them, or one on its own."""
-    static = {"solver": solver, "likelihood": objective.likelihood, "lanes": lanes}
+    static = {
+        "solver": solver,
+        "likelihood": objective.likelihood,
+        "lanes": lanes,
+        "still_rows": still_rows,
+    }
     shared = objective.arrays, np.int32(limit)
     return EndPoints(*cached_program(_search)(starts, shared, device=device, **static))
 

@@ -40,6 +40,13 @@ class Sweep:
         return start_lanes(self.objective.size**2, wide=self.wide)
 
     @cached_property
+    def still_rows(self) -> int:
+        """How many of the last rows only ever stay. A grid earns a program of its own."""
+        free = self.objective.structure.free
+        is_still = (free == np.eye(len(free), dtype=bool)).all(1)
+        return int(is_still[:0:-1].cumprod().sum())
+
+    @cached_property
     def capacity(self) -> int:
         """How many starts one device takes in a batch."""
         starts = 2 ** round(np.log2(_BATCH_WORK / self.objective.step_work))
@@ -49,7 +56,9 @@ class Sweep:
         """Set this process's devices to work. The function returned waits for the end points."""
         dealt, counts = deal(numbers, self.capacity)
         starts = self.starts.shares(dealt), counts
-        ends = launch_search(self.objective, starts, self.lanes, solver=self.solver)
+        ends = launch_search(
+            self.objective, starts, self.lanes, solver=self.solver, still_rows=self.still_rows
+        )
         return lambda: collect(ends, len(numbers))
 
     def seconds(self, remaining: int) -> float:

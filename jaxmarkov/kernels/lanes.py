@@ -7,11 +7,14 @@ product is a broadcast multiply and a sum, and every instruction works on a vect
 import math
 from typing import TypeAlias
 
-from jaxmarkov.kernels.arrays import LIBRARY_PRODUCT_STATES, Tensor, product
+from jaxmarkov.kernels.arrays import LIBRARY_PRODUCT_STATES, Tensor, fusion_barrier, product
 
 Matrices: TypeAlias = Tensor  # (states, states, lanes)
 
 _BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
+_BITS_OF_ONE = 0x3FF0000000000000
+# Those of 2^52, below which a float's last bits are a whole number.
+_BITS_OF_WHOLES = 0x4330000000000000
 _MANTISSA_BITS = 52
 
 
@@ -40,12 +43,17 @@ def log(values: Tensor) -> Tensor:
 
     if values.dtype != jnp.float64:
         return jnp.log(values)
-    bits = lax.bitcast_convert_type(values, jnp.int64)
-    exponent = (bits - _BITS_OF_ROOT_HALF) >> _MANTISSA_BITS
-    mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
+    # Unsigned shifts and no conversion to float, since AVX2 has neither signed kind for 64 bits.
+    bits = lax.bitcast_convert_type(fusion_barrier(values), jnp.uint64)
+    biased = (bits + (_BITS_OF_ONE - _BITS_OF_ROOT_HALF)) >> _MANTISSA_BITS
+    mantissa = lax.bitcast_convert_type(
+        bits + _BITS_OF_ONE - (biased << _MANTISSA_BITS), jnp.float64
+    )
+    exponent = lax.bitcast_convert_type(biased | _BITS_OF_WHOLES, jnp.float64) - (2.0**52 + 1023)
     ratio = (mantissa - 1) / (mantissa + 1)
     series = jnp.full_like(ratio, 1 / 21)
     for odd in range(19, 0, -2):
         series = series * (ratio * ratio) + 1 / odd
-    result = exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2) + 2 * ratio * series
-    return jnp.where(values > 0, result, jnp.where(values == 0, -jnp.inf, jnp.nan))
+    result = exponent * math.log(2) + 2 * ratio * series
+    # Fused into a sum, the series would run one lane at a time.
+    return fusion_barrier(jnp.where(values > 0, result, jnp.where(values == 0, -jnp.inf, jnp.nan)))

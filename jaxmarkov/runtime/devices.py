@@ -23,7 +23,7 @@ def start_lanes(parameters: int, *, wide: bool) -> int:
         per_lane = 8 * parameters * 64
         return min(max(2 ** (_WIDE_BYTES // per_lane).bit_length() // 2, 32), 16384)
     # Fewer lanes leave the cost of each kernel launch unshared; more overflow the cache.
-    if parameters <= 16:
+    if parameters <= 25:
         return 64
     if parameters <= 36:
         return 32
