@@ -1,57 +1,94 @@
-"""The grid search on whatever devices JAX finds, GPUs included. It needs no reference data.
+"""A GPU beside the CPU on a grid, a proof, a cohort fit and a bootstrap, in under ten minutes.
 
-Prints starts per second of wall time, with compiling timed apart.
+Each backend runs in a process of its own. A task runs twice, so the second wall time has no
+compiling in it. The records are simulated, and no reference data are needed.
 """
 
 import argparse
 import json
-import resource
+import os
+import subprocess
+import sys
 import time
-
-import jax
+import warnings
+from collections.abc import Callable
+from functools import cache
 
 import jaxmarkov as jm
-from benchmarks.recording import environment
+from jaxmarkov.cli.process import configure_jax
+
+# It has no square root, and its proof takes some millions of boxes.
+TABLE = [[20, 160, 20], [140, 20, 40], [30, 30, 140]]
+KIDNEY = {"allow": "adjacent", "misclassify": "adjacent", "absorbing": "5", "exact": "5"}
 
 
-def measure(example: str, sample: int, layout: str) -> dict[str, float]:
-    """Time a sample of a shipped table's published grid."""
-    table, moments = jm.datasets.example(example), [time.perf_counter()]
+def grid() -> float:
+    table = jm.datasets.example("hiv5")
+    options = {"allow": table.allow, "resolution": 9, "sample": 2**18}
+    return jm.search_grid(table.path, table.cycles, **options).log_likelihood
 
-    def mark(*_: object) -> None:
-        moments.append(time.perf_counter())
 
-    fit = jm.search_grid(
-        table.path,
-        table.cycles,
-        allow=table.allow,
-        resolution=9 if example == "hiv5" else 21,
-        sample=sample,
-        layout=layout,
-        announce=mark,
-        progress=mark,
-    )
-    return {
-        "compile_seconds": moments[1] - moments[0],
-        "starts_per_second": fit.starts / (moments[-1] - moments[1]),
-        "log_likelihood": fit.log_likelihood,
-        "hits": fit.modes[0].hits,
-        "peak_host_megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
-    }
+def proof() -> float:
+    fit = jm.fit_counts(TABLE, 8, prove=60)
+    return fit.upper_bound
+
+
+@cache
+def _records() -> object:
+    return jm.datasets.kidney_study(subjects=4000)
+
+
+def cohort_fit() -> float:
+    return jm.fit_hmm(_records(), **KIDNEY, starts=8).log_likelihood
+
+
+@cache
+def _fitted() -> jm.HiddenFit:
+    return jm.fit_hmm(_records(), **KIDNEY, starts=1)
+
+
+def bootstrap() -> float:
+    return float(_fitted().resample(bootstrap=16).intervals(method="bootstrap").standard_error[0])
+
+
+def _timed(task: Callable[[], float]) -> dict[str, float]:
+    seconds = []
+    for _ in range(2):
+        began = time.perf_counter()
+        result = task()
+        seconds.append(time.perf_counter() - began)
+    return {"first_seconds": seconds[0], "seconds": seconds[1], "result": result}
+
+
+def _in_process(platform: str | None) -> dict:
+    setting = {"JAXMARKOV_CACHE": "off"} | ({"JAX_PLATFORMS": platform} if platform else {})
+    command = [sys.executable, "-m", "benchmarks.devices", "--here"]
+    return json.loads(subprocess.check_output(command, env=os.environ | setting))
 
 
 def main() -> None:
-    """Print one JSON object."""
+    """Print each backend's times and results, and their ratio if there is a GPU."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--example", default="hiv4", choices=list(jm.datasets.EXAMPLES))
-    parser.add_argument("--sample", type=int, help="default: 2**18 on a CPU, else 2**22")
-    parser.add_argument("--layout", action="append", choices=["blocked", "wide"])
-    options = parser.parse_args()
-    on_cpu = jax.default_backend() == "cpu"
-    sample = options.sample or (2**18 if on_cpu else 2**22)
-    layouts = options.layout or (["blocked", "wide"] if on_cpu else ["wide"])
-    results = {layout: measure(options.example, sample, layout) for layout in layouts}
-    print(json.dumps(environment() | {"results": results}, indent=1))
+    parser.add_argument("--here", action="store_true", help="run on this process's backend alone")
+    if parser.parse_args().here:
+        configure_jax()
+        import jax
+
+        warnings.simplefilter("ignore", jm.NoticeWarning)
+        tasks = {task.__name__: _timed(task) for task in (grid, proof, cohort_fit, bootstrap)}
+        print(json.dumps({"backend": jax.default_backend(), "tasks": tasks}))
+        return
+    from benchmarks.recording import save
+
+    first = _in_process(None)
+    results = {first["backend"]: first["tasks"]}
+    if first["backend"] != "cpu":
+        results["cpu"] = _in_process("cpu")["tasks"]
+        results["times_faster"] = {
+            name: results["cpu"][name]["seconds"] / own["seconds"]
+            for name, own in first["tasks"].items()
+        }
+    print(save("devices", results).read_text())
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """All 18 grids of the published study, every start, beside the published figures.
 
 With ``--checkpoint`` the run can be stopped and resumed, and its times add up. Time is CPU time
-over all threads, from the call to the last batch, so it includes compiling and the summaries.
+over all threads, for the whole call, so it includes compiling and the searches that follow a grid.
 """
 
 import argparse
@@ -28,8 +28,8 @@ PUBLISHED_SHARES = {"hiv3_6": "70%", "hiv4_12": "94%", "hiv5_6": "94%"} | {
 PUBLISHED_LOWER = {"study4_100": -3182.31456, "study5_100": -2405.87424, "study7_100": -5156.91796}
 
 
-def run_case(case: Case, directory: Path | None) -> dict:
-    """Search one whole grid, or read it from a finished checkpoint."""
+def run_case(case: Case, directory: Path | None, sample: int | None) -> dict:
+    """Search one grid, or read it from a finished checkpoint."""
     folder = directory and directory / case.name
     clock = folder and folder / "cpu_seconds.txt"
     earlier = float(clock.read_text()) if clock and clock.exists() else 0.0
@@ -46,10 +46,12 @@ def run_case(case: Case, directory: Path | None) -> dict:
         case.cycles,
         allow=case.allowed,
         resolution=case.resolution,
+        sample=sample,
         checkpoint=folder,
         max_hours=np.inf,
         progress=progress,
     )
+    progress()
     levels, frequencies = fit.histogram.log_likelihoods, fit.histogram.starts
     return {
         "case": case.name,
@@ -57,6 +59,7 @@ def run_case(case: Case, directory: Path | None) -> dict:
         "best": fit.log_likelihood,
         "best_known": case.log_likelihood,
         "refinement_gain": fit.refinement and fit.refinement.gain,
+        "found_by": fit.found_by,
         "hits_on_best": fit.modes[0].hits,
         "near_best_known": int(frequencies[levels >= case.log_likelihood - 0.5].sum()),
         "published_share": PUBLISHED_SHARES[case.name],
@@ -89,14 +92,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help="by default, all")
     parser.add_argument("--checkpoint", type=Path)
+    parser.add_argument("--sample", type=int, help="run only so many starts of each")
     options = parser.parse_args()
     configure_jax()
     rows = []
     for case in load_cases():
         if case.name in options.cases or not options.cases:
-            rows.append(run_case(case, options.checkpoint))
+            rows.append(run_case(case, options.checkpoint, options.sample))
             print(rows[-1], flush=True)
-    if not options.cases:
+    if options.sample and not options.cases:
+        save("sampled_grids", rows)
+    elif not options.cases:
         save("full_grids", rows)
         draw(rows)
 

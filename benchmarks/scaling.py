@@ -14,7 +14,7 @@ def run(cores: int, sample: int) -> dict[str, float]:
     """A new process, confined to some cores with a device on each."""
     allowed = sorted(os.sched_getaffinity(0))[:cores]
     output = subprocess.check_output(
-        [sys.executable, "-m", "benchmarks.devices", "--layout=blocked", f"--sample={sample}"],
+        [sys.executable, "-m", "benchmarks.grid_rate", "--layout=blocked", f"--sample={sample}"],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": str(cores)},
         preexec_fn=lambda: os.sched_setaffinity(0, allowed),
     )

@@ -57,6 +57,8 @@ class CutOptions:
         Known cuts: in cycles, as `19,93`; as values of `--cut-clock`; or as dates.
     cut_clock
         The clock that cuts are on, such as `age` or `year`. Default: the time.
+    exhaustive
+        Fit every set of cuts, however long that takes.
     min_length
         The shortest interval. Default: a twentieth of the time covered.
     criterion
@@ -72,6 +74,7 @@ class CutOptions:
     cuts: str | None = None
     at: str | None = None
     cut_clock: str | None = None
+    exhaustive: bool = False
     min_length: int | None = None
     criterion: str | None = None
     share_intervals: str | None = None

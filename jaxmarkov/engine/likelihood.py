@@ -29,16 +29,20 @@ from jaxmarkov.runtime.workers import Progress, in_threads, total_over
 _STEP = 1e-40
 # The numbers in use for one group of points, which should stay within the processor's cache.
 _GROUP_NUMBERS = 2**19
-IMPOSSIBLE = -1e200
 _NEARLY_ZERO = 1e-13
 _SECONDS_FOR_A_NUMBER = 1.5e-8
+
+
+def _impossible(logs: Tensor) -> float:
+    """A finite stand-in for minus infinity, which can be added and weighted without overflow."""
+    return -(float(np.finfo(logs.dtype).max) ** 0.65)
 
 
 def _by_subject(logs: Tensor, pool: Pool, subjects: int) -> Tensor:
     """The sums of the units' log-likelihoods (units, batch)."""
     xp, (unit, subject, count) = namespace(logs), pool
     # Minus infinity would spoil the imaginary part of a product.
-    found = xp.where(constant(logs) == -xp.inf, IMPOSSIBLE, logs).take(unit, axis=0)
+    found = xp.where(constant(logs) == -xp.inf, _impossible(logs), logs).take(unit, axis=0)
     sums = xp.zeros((subjects, logs.shape[1]), logs.dtype)
     return add_at(sums, subject, np.reshape(count, (-1, 1)) * found)
 
@@ -80,7 +84,7 @@ def _mixture(
 
 def reported(logs: Tensor) -> Tensor:
     """Log-likelihoods without their derivatives, and minus infinity for what is impossible."""
-    return namespace(logs).where(constant(logs) < IMPOSSIBLE / 1e9, -np.inf, constant(logs))
+    return namespace(logs).where(constant(logs) < _impossible(logs) / 1e9, -np.inf, constant(logs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +175,7 @@ class Likelihood:
         return list((in_threads if is_shared else map)(np.errstate(all="ignore")(work), groups))
 
     def subject_logs(self, points: Tensor) -> Tensor:
-        """(subjects, batch) each one's log-likelihood, which is ``IMPOSSIBLE`` at the least."""
+        """(subjects, batch) each one's log-likelihood, which is finite until ``reported``."""
         xp, model, points = namespace(points), self.model, self._lifted(points)
 
         def of_batch(batch: Batch) -> Tensor:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxmarkov.kernels.arrays import Tensor, constant, exp, is_traced, log, look_up
 from jaxmarkov.kernels.streams import Passed, Streams, few_rows, log_pass, scaled_pass
 from jaxmarkov.runtime.compilation import cached_program
-from jaxmarkov.runtime.workers import compiled_lanes, current_device
+from jaxmarkov.runtime.workers import compiled_lanes, current_device, has_accelerator
 
 STEPS_IN_A_LANE = 256
 MOST_OPERATORS = 4096
@@ -71,8 +71,9 @@ class Passes:
 
     @property
     def width(self) -> int:
-        """The points in one call. Where the lanes are few, points fill the vector registers."""
-        return 1 if self.streams.operator.shape[1] == compiled_lanes()[0] else 8
+        """The points in one call. They fill a GPU, or the vector registers if lanes are few."""
+        is_full = self.streams.operator.shape[1] == compiled_lanes()[0]
+        return 1 if is_full and not has_accelerator() else 8
 
     def _compiled(self, tables: tuple[np.ndarray, ...], *, in_logs: bool) -> Passed:
         """An imaginary part goes through the program as a tangent."""

@@ -10,6 +10,7 @@ import numpy as np
 from jaxmarkov.data.clocks import Timescale
 from jaxmarkov.data.design import Design
 from jaxmarkov.data.structure import Structure
+from jaxmarkov.kernels.arrays import Tensor, namespace
 from jaxmarkov.model.coverage import Coverage
 from jaxmarkov.model.observation import ObservationSpec
 from jaxmarkov.model.outcomes import Categorical, Numeric, Outcome
@@ -36,20 +37,20 @@ class Block(NamedTuple):
     entries: np.ndarray
 
 
-def block_diagonal(blocks: np.ndarray) -> np.ndarray:
+def block_diagonal(blocks: Tensor) -> Tensor:
     """From (classes, ..., S, S) to (..., classes x rows, classes x rows)."""
     classes, size = len(blocks), blocks.shape[-1]
-    whole = np.zeros((*blocks.shape[1:-2], classes * size, classes * size))
-    for first, block in zip(range(0, classes * size, size), blocks, strict=True):
-        whole[..., first : first + size, first : first + size] = block
-    return whole
+    rows = namespace(blocks).moveaxis(blocks, 0, -3)[..., None, :]
+    whole = namespace(blocks).where(np.eye(classes, dtype=bool)[:, None, :, None], rows, 0)
+    return whole.reshape(*blocks.shape[1:-2], classes * size, classes * size)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
     """A model apart from its estimates and its data. Every family is a case of it.
 
-    The methods for matrices and distributions take one point, or points on a first axis.
+    The methods for matrices and distributions take one point, or points on a first axis, of
+    NumPy or of JAX.
 
     Attributes:
         states: The labels.
@@ -216,7 +217,7 @@ class Model:
         if self.design.background is not None:
             risk, death = self.background(design)
             step = step * (1 - risk) + risk * death
-        return np.linalg.matrix_power(step, self.substeps)
+        return namespace(step).linalg.matrix_power(step, self.substeps)
 
     def chain(
         self, point: np.ndarray, design: np.ndarray, effects: np.ndarray | None = None
@@ -226,7 +227,7 @@ class Model:
         if self.classes == 1:
             return matrices
         by_class = matrices.reshape(*matrices.shape[:-4], self.classes, -1, *matrices.shape[-3:])
-        return block_diagonal(np.moveaxis(by_class, -5, 0))
+        return block_diagonal(namespace(point).moveaxis(by_class, -5, 0))
 
     def _row(self, rows: StochasticRows, point: np.ndarray, design: np.ndarray) -> np.ndarray:
         return rows.at(point, self.standardised(design))[..., 0, :, 0, :]

@@ -16,6 +16,7 @@ class FitOptions(RecordOptions, total=False):
     Attributes:
         cuts: How many cuts to find: ``2``, or several to compare, as ``"0-4"`` or ``range(5)``.
         at: Known cuts, in cycles, in place of a search.
+        exhaustive: Fit every set of cuts, however long that takes.
         min_length: The shortest interval; by default a twentieth of the time covered.
         criterion: ``"bic"``, ``"aic"`` or ``"held-out"``, to choose among numbers of cuts or of
             hidden states.
@@ -43,6 +44,7 @@ class FitOptions(RecordOptions, total=False):
 
     cuts: Any
     at: Any
+    exhaustive: bool
     min_length: int | None
     criterion: str
     folds: int | None

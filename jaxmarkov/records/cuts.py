@@ -106,7 +106,9 @@ def cut_search(family: Family, most: int, least: int, effort: float = 1.0) -> Cu
     used = slots[slots >= 0]
     is_tied = len(np.unique(used)) < len(used) or (len(used) and family.cohort.structure.min_stay)
     if family.is_concave(member) and not is_tied and not family.cohort.covariates.design.ticking:
-        return SplitSearch(slots >= 0, least)
+        return SplitSearch(
+            slots >= 0, least, effort == 1 and bool(family.options.get("exhaustive"))
+        )
     return JointSearch(family, least, effort)
 
 

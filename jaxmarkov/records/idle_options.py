@@ -19,6 +19,7 @@ def idle_option_notices(given: Options, fit: RecordFit, request: CutRequest) -> 
     reasons = {
         "criterion": (not fit.candidates, "only one model was fitted"),
         "min_length": (not (has_cuts or request.replicates), "no cuts are sought"),
+        "exhaustive": (not (fit.cuts_estimated and has_cuts), "no cuts are sought"),
         "share_intervals": (not (has_terms and has_cuts), "it needs covariates and cuts"),
         "quadrature": (model.random is None, "there is no --random"),
         "robust": (

@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.maxima import TOLERANCE
 from jaxmarkov.fitting.problem import Problem
 from jaxmarkov.model.spec import Model
@@ -25,6 +26,7 @@ _LEAST_FITS = 60
 _CLIMBED_FROM = 3
 _SHAKEN_STARTS = 3
 _SAME_HEIGHT = 1e-3
+_MOST_SETS = 1_000_000
 
 Cuts = tuple[int, ...]
 
@@ -93,6 +95,27 @@ class _Landscape:
                 self.unsure.append(cuts)
             if self.progress is not None:
                 self.progress("Cuts", done, len(new))
+
+    def sweep(self, number: int) -> None:
+        """Fit every other set from the maxima of its neighbours, and the best ones in full."""
+        total, steps = self.lattice_size(number, 1), np.eye(number, dtype=int)
+        for done, cuts in enumerate(self.lattice(number, 1), 1):
+            if cuts not in self.values:
+                near = (tuple((cuts + step).tolist()) for step in (*steps, *-steps))
+                best = max(
+                    (c for c in near if c in self.points), key=self.values.__getitem__, default=None
+                )
+                guesses = [(self.parents[0], 0.01)]
+                self._climb(
+                    cuts,
+                    guesses
+                    + [(Guess.at(self.model, self.points[c]), 0.0) for c in filter(None, [best])],
+                )
+            if self.progress is not None:
+                self.progress("Every set of cuts", done, total)
+        shaken = [(self.parents[0], 1.0 + k / 2) for k in range(_SHAKEN_STARTS)]
+        for cuts in self.ranked()[:_LEAST_FITS]:
+            self._climb(cuts, shaken)
 
     def revisit(self) -> None:
         """Where there are several maxima, a good one is passed back to the sets fitted earlier."""
@@ -191,6 +214,14 @@ class JointSearch:
                 land.refine(cuts, fine)
         if is_thorough:
             land.revisit()
+        if not is_whole and self.effort == 1 and family.options.get("exhaustive"):
+            if (sets := land.lattice_size(number, 1)) > _MOST_SETS:
+                raise InputError(
+                    f"--exhaustive would fit {sets:,} sets of {number} cuts, over the limit of "
+                    f"{_MOST_SETS:,}. Give a longer --cycle or --min-length, or fewer --cuts."
+                )
+            land.sweep(number)
+            is_whole = True
         best, is_sound = land.ranked()[0], not land.failed
         guess = Guess.at(land.model, land.points[best])
         return Found(best, land.values[best], is_whole and is_sound, land.profiles, is_sound, guess)

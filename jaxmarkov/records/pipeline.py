@@ -267,8 +267,10 @@ class Pipeline(Generic[Result]):
         if not found.exhaustive:
             fields["notices"] += (
                 (
-                    "The search for cuts was not exhaustive, so better ones may exist. A longer "
-                    "--cycle, fewer cuts or fewer distinct covariate values can make it so."
+                    "The search for cuts was not exhaustive, so better ones may exist. "
+                    "A longer --cycle makes the sets of cuts fewer."
+                    + " --exhaustive fits them all."
+                    * (not self.options.get("exhaustive"))
                 ),
             )
         if is_estimated and cuts and min(np.diff(np.sort([*span_of(cohort), *cuts]))) == least > 1:

@@ -75,10 +75,12 @@ class SplitSearch:
 
     Attributes:
         present: (intervals, S, S, terms) which terms each interval has, for the most cuts.
+        is_patient: Whether memory alone limits the candidates, and not time.
     """
 
     present: np.ndarray
     least: int
+    is_patient: bool = False
 
     def _over(
         self, cohort: Cohort, edges: np.ndarray, numbers: list[int], progress: Progress | None
@@ -113,6 +115,7 @@ class SplitSearch:
         patterns, terms = cohort.covariates.values.shape
         each = (patterns + 20) * (terms + 1) * cohort.structure.n_parameters
         affordable = _AFFORDABLE / each / 2 if most_cuts < 2 else np.sqrt(2 * _AFFORDABLE / each)
+        affordable = np.inf if self.is_patient else affordable
         stored = _MAX_COUNTS / patterns / len(cohort.structure.states)
         return int(max(min(affordable, stored, _MAX_TABLE_EDGES), 8 * (most_cuts + 1)))
 

@@ -63,7 +63,7 @@ class Course:
         count, each, size, _ = self.matrices.shape
         schedule = self.scenario.schedule(steps, self.cuts) + each * np.arange(count)
         found = propagate(self.initial, self.matrices.reshape(-1, size, size), schedule)
-        return np.asarray(found).swapaxes(0, 1)
+        return found.swapaxes(0, 1)  # type: ignore[no-any-return]
 
     def totals(self, horizon: int | None) -> Totals:
         """Sums over the first ``horizon`` cycles, or over all; infinite where they diverge."""

@@ -5,13 +5,16 @@ from __future__ import annotations
 import math
 import os
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxmarkov.record import Record
 from jaxmarkov.results.measures import Measures
 from jaxmarkov.summary import Facts, Paragraph, Section, Summary, Table, format_number, left_out
+
+if TYPE_CHECKING:
+    from jaxmarkov.results.differentiable import JaxModel
 
 MODES_SHOWN = 5
 
@@ -103,6 +106,12 @@ class Fit(Measures):
         from jaxmarkov.io.saving import save_fit
 
         save_fit(self, path)
+
+    def to_jax(self) -> JaxModel:
+        """The parameters as a pytree, with the log-likelihood and measures as functions of it."""
+        from jaxmarkov.results.differentiable import JaxModel
+
+        return JaxModel(self)
 
     def _title(self) -> str:
         return "Fitted Markov model"

@@ -13,6 +13,7 @@ from jaxmarkov.data.cycles import MAX_CYCLES
 from jaxmarkov.data.distributions import parse_distribution, parse_values
 from jaxmarkov.data.record_options import entries
 from jaxmarkov.errors import InputError, notice
+from jaxmarkov.kernels.arrays import is_traced, namespace
 from jaxmarkov.kernels.logs import log_sum
 from jaxmarkov.kernels.measures import propagate
 from jaxmarkov.model.coverage import shares_at
@@ -327,10 +328,12 @@ class Scenario:
         cuts = np.tile(np.array(model.cuts, int), (len(points), 1))
         now, matrices = lead.initial(points), lead.matrices(points)
         for step in lead.schedule(self.start - lead.start, cuts):
-            now = np.einsum("pi,pij->pj", now, matrices[np.arange(len(points)), step])
+            now = namespace(points).einsum(
+                "pi,pij->pj", now, matrices[np.arange(len(points)), step]
+            )
             now = now * ~model.absorbing[model.state_of]
             alive = now.sum(1)
-            now, logs = now / alive[:, None], logs + np.log(alive)
+            now, logs = now / alive[:, None], logs + namespace(points).log(alive)
         return now, logs
 
     def averaged(
@@ -344,17 +347,18 @@ class Scenario:
             return compute(points)
         if self.effect is not None:
             return compute(points + self.effect * random.direction(points.shape[1]))
-        nodes, weights = random.rule_for_measures
+        xp, (nodes, weights) = namespace(points), random.rule_for_measures
         shifted, logs = random.at_node(points, nodes[:, None, None]), np.log(weights)[:, None]
         if self.lead is not None:
-            alive = self._survivors(self.lead, np.concatenate(shifted))[1]
-            logs = logs + np.nan_to_num(alive, nan=-np.inf).reshape(len(nodes), -1)
-        shares = np.exp(logs - log_sum(logs, 0))
-        parts = (
-            np.where(share > 0, compute(own).T, 0) * share
-            for own, share in zip(shifted, shares, strict=True)
-        )
-        return np.transpose(sum(parts))
+            alive = self._survivors(self.lead, shifted.reshape(-1, points.shape[1]))[1]
+            logs = logs + xp.nan_to_num(alive, nan=-np.inf).reshape(len(nodes), -1)
+        shares = xp.exp(logs - log_sum(logs, 0))
+        if is_traced(points):
+            import jax
+
+            return (jax.vmap(compute)(shifted).T * shares.T).sum(-1).T  # type: ignore[no-any-return]
+        weighted = zip(shifted, shares, strict=True)
+        return np.transpose(sum(np.where(w > 0, compute(own).T, 0) * w for own, w in weighted))
 
     def initial(self, points: np.ndarray, distribution: np.ndarray | None = None) -> np.ndarray:
         """(points, states of the chain). A state with substates is entered at the first."""
@@ -366,7 +370,7 @@ class Scenario:
         if self.latent_class is not None:
             shares = 0 * shares + np.eye(model.classes)[self.latent_class - 1]
         states = (model.initial(points, first) if given is None else given) @ model.entering
-        return np.asarray(shares[..., None] * states).reshape(len(points), -1)
+        return namespace(points).asarray(shares[..., None] * states).reshape(len(points), -1)
 
     def schedule(self, steps: int, cuts: np.ndarray) -> np.ndarray:
         """(steps, points) which of its matrices each point uses at each step from the start."""
@@ -386,4 +390,5 @@ class Scenario:
     def by_state(self, values: np.ndarray) -> np.ndarray:
         """Add up the latent classes and the substates on the last axis."""
         of_state = self.model.state_of
-        return np.stack([values[..., of_state == k].sum(-1) for k in range(of_state.max() + 1)], -1)
+        sums = [values[..., of_state == k].sum(-1) for k in range(of_state.max() + 1)]
+        return namespace(values).stack(sums, -1)

@@ -18,8 +18,10 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     # The first pass would erase `fusion_barrier` before fusion. The second hands whole loops to an
     # older code generator, which halves their speed on JAX 0.12. The third splits a kernel between
-    # threads, whose hand-over takes longer than these kernels; our own batches fill the cores.
-    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner",
+    # threads, whose hand-over takes longer than these kernels, and our batches fill the cores.
+    "xla_disable_hlo_passes": (
+        "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner"
+    ),
 }
 
 

@@ -198,6 +198,7 @@ ROWS = [
     changes("--at 3"),
     changes("--cuts 1", "--at="),
     refused("--min-length 4", "--at= --cuts 1"),
+    idle("--exhaustive"),
     idle("--min-length 2", "--at= --cuts 0"),
     changes("--criterion aic", "--at= --cuts 0-1 --state drifting_state", on="panel piecewise"),
     idle("--criterion aic"),

@@ -98,3 +98,16 @@ def test_a_proof_that_runs_out_of_time_gives_its_bound(tmp_path):
     assert jm.load(tmp_path / "a.fit").upper_bound == fit.upper_bound
     with pytest.raises(jm.InputError, match="--prove is -1"):
         jm.fit_counts(SWAPPING, 2, prove=-1)
+
+
+def test_the_loop_exports_for_cuda():
+    import jax
+
+    from jaxmarkov.counts.proof import _branch
+    from jaxmarkov.solvers.branching import Stack
+
+    stack = Stack(np.zeros((256, 18)), np.int64(1), np.int64(0), np.zeros(9), np.float64(0))
+    loop = jax.jit(lambda *given: _branch(*given, tables=Tables((6,), tuple(range(9)))))
+    with jax.enable_x64(True):
+        exported = jax.export.export(loop, platforms=["cuda"])(stack, SWAPPING[None] * 1.0, 0.0, 5)
+    assert exported.platforms == ("cuda",)

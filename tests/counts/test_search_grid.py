@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmarkov as jm
+from jaxmarkov.counts import refinement
 from jaxmarkov.counts.census import Census
 from jaxmarkov.counts.grid_starts import Grid, grid_shares
 from jaxmarkov.counts.local_search import accelerated_em
@@ -160,3 +161,15 @@ def test_the_wide_layout_exports_for_cuda(objective):
     exported = jax.export.export(jax.jit(search), platforms=["cuda"])(*shapes)
     assert exported.platforms == ("cuda",)
     assert "custom_call" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize("finder", ["off_plateau", "default_search"])
+def test_a_grid_on_the_plateau_still_reports_the_best_and_says_who_found_it(finder, monkeypatch):
+    counts = [[200, 650, 150], [150, 200, 650], [600, 250, 150]]
+    if finder == "default_search":
+        monkeypatch.setattr(refinement, "_ON_PLATEAU", 2)
+    grid, fit = jm.search_grid(counts, 100, resolution=6), jm.fit_counts(counts, 100)
+    assert grid.plateau == grid.starts
+    assert grid.log_likelihood >= fit.log_likelihood - 1e-6
+    assert grid.found_by == finder
+    assert getattr(grid, finder).gain > 100

@@ -196,3 +196,26 @@ def test_an_interaction_is_not_recoded_by_another_moves_terms():
     records = jm.simulate(oracle.MATRIX, oracle.schedule(50, 3), observed="changes")
     with pytest.raises(jm.InputError, match="measured against dose"):
         jm.fit_piecewise(records, covariates="dose:C(treated)", move_covariates="1:2=dose")
+
+
+def test_exhaustive_fits_every_pair_of_cuts_on_visits(monkeypatch):
+    monkeypatch.setattr(joint_search, "_AFFORDABLE", 0)
+    monkeypatch.setattr(joint_search, "_LEAST_FITS", 6)
+    matrices = [[[1 - p, p], [0, 1]] for p in (0.05, 0.2, 0.03)]
+    visits = pd.DataFrame({"subject": np.arange(900).repeat(5)})
+    visits["time"] = np.random.default_rng(0).integers(1, 4, (900, 5)).cumsum(1).ravel() - 1
+    records = jm.simulate(matrices, visits, cuts=[4, 8])
+    options = {"observed": "visits", "absorbing": "2"}
+    quick, whole = (
+        jm.fit_piecewise(records, cuts=2, min_length=3, exhaustive=flag, **options)
+        for flag in (False, True)
+    )
+    first, last = whole.data.times
+    pairs = [(a, b) for a in range(first + 3, last) for b in range(a + 3, last - 2)]
+    each = [
+        jm.fit_piecewise(records, at=pair, starts=1, **options).log_likelihood for pair in pairs
+    ]
+    assert (quick.exhaustive, whole.exhaustive) == (False, True)
+    assert whole.cuts == pairs[np.argmax(each)]
+    surface = whole.cut_surface.log_likelihoods
+    np.testing.assert_allclose(surface[np.isfinite(surface)], each, atol=1e-3)
