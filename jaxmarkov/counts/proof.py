@@ -56,8 +56,8 @@ def check_seconds(seconds: float | None) -> None:
 
 
 def proof_tolerance(objective: Objective, *, is_sized: bool) -> float:
-    """Probabilities alone have no scale, so they are judged as if they were 1,000 counts."""
-    return PROVEN_WITHIN * (1 if is_sized else objective.total / 1000)
+    """Probabilities alone are judged as if they were 1,000 counts, and tiny counts as 100."""
+    return PROVEN_WITHIN * (min(objective.total / 100, 1) if is_sized else objective.total / 1000)
 
 
 def expand(rows: Tensor, counts: Tensor, level: Tensor, tables: Tables) -> Expansion:
