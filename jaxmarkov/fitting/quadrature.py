@@ -29,11 +29,13 @@ def doubling_change(problem: Problem, point: np.ndarray, nodes: int) -> float:
     return float(np.ptp(logs))
 
 
-def with_enough_nodes(problem: Problem, point: np.ndarray, tolerance: float) -> Problem:
-    """The problem with the fewest nodes, from its own number up, that settle it at a point."""
+def with_enough_nodes(
+    problem: Problem, point: np.ndarray, tolerance: float, least: int | None = None
+) -> Problem:
+    """The problem with the fewest nodes that settle it at a point: by default, its own or more."""
     likelihood = problem.likelihood
     assert isinstance(likelihood, MixedLikelihood)
-    counts = [count for count in NODES if count >= likelihood.effect.nodes]
+    counts = [count for count in NODES if count >= (least or likelihood.effect.nodes)]
     nodes = next((n for n in counts if doubling_change(problem, point, n) < tolerance), NODES[-1])
     if nodes == likelihood.effect.nodes:
         return problem

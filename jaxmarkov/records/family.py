@@ -275,10 +275,14 @@ class Family:
             else None
         )
 
-    def _integrated(self, member: Member, point: np.ndarray, tolerance: float) -> Problem:
+    def _integrated(
+        self, member: Member, point: np.ndarray, tolerance: float, least: int | None = None
+    ) -> Problem:
         """The problem with enough nodes at a point, unless the options fix their number."""
         if "quadrature" not in self.options:
-            self._problems[member] = with_enough_nodes(self.problem(member), point, tolerance)
+            self._problems[member] = with_enough_nodes(
+                self.problem(member), point, tolerance, least
+            )
         return self.problem(member)
 
     def _settled_maxima(self, member: Member, search: Search) -> list[LocalMaximum]:
@@ -369,6 +373,12 @@ class Family:
         points = [in_stable_order(search.tried, top.point) for top in tops]
         peak, estimate = finish(problem, points[0], self.progress)
         peak, points[0] = replace(peak, hits=tops[0].hits), estimate.point
+        if model.random is not None:
+            # Refits pass the estimated deviation, yet may need fewer nodes than starts.
+            wider = estimate.point.copy()
+            wider[model.random.entry] += min(2 * estimate.errors[model.random.entry], 0.5)
+            self._integrated(member, wider, _ROUGHLY_SETTLED, NODES[1])
+            model = self._integrated(member, estimate.point, SETTLED / 2).likelihood.model
         values = [peak.value, *(top.value for top in tops[1:])]
         if model.transitions.is_constrained:
             values = replace(problem, barrier=0.0).values(np.stack(points)).tolist()

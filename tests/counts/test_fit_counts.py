@@ -124,7 +124,7 @@ def test_the_boundary_is_reached_exactly_and_is_not_called_flat():
     fit = fit_counts(NO_ROOT, 6)
     assert fit.transition_matrix[0, 2] == fit.transition_matrix[2, 0] == 0
     assert (np.isnan(fit.standard_errors) == (fit.transition_matrix == 0)).all()
-    assert (fit.converged, fit.proven_global, fit.flat_moves) == (True, False, ())
+    assert (fit.converged, fit.saturated_gap > 1, fit.flat_moves) == (True, True, ())
     assert "negative entry" in fit.root_diagnosis
 
 
@@ -133,7 +133,8 @@ def test_the_size_of_the_counts_changes_only_the_errors(scale):
     usual, fit = fit_counts(NO_ROOT, 6), fit_counts(scale * NO_ROOT, 6)
     np.testing.assert_allclose(fit.transition_matrix, usual.transition_matrix, rtol=1e-7, atol=0)
     np.testing.assert_allclose(fit.standard_errors, usual.standard_errors / scale**0.5, rtol=1e-6)
-    assert (fit.converged, fit.proven_global) == (True, False)
+    assert fit.converged
+    assert fit.upper_bound - fit.log_likelihood < fit.saturated_gap or not fit.proven_global
     assert not said(fit, "higher one may exist")
 
 

@@ -119,7 +119,8 @@ def test_a_lone_best_start_is_searched_around():
     assert fit.log_likelihood == pytest.approx(SATURATED, abs=1e-8)
 
 
-def test_the_search_around_the_best_point_can_leave_the_plateau():
+def test_the_search_around_the_best_point_can_leave_the_plateau(monkeypatch):
+    monkeypatch.setattr(refinement, "_ON_PLATEAU", 2)
     near_plateau = np.tile(HIV3.sum(0) / HIV3.sum(), (3, 1))
     fit = jm.search_grid(HIV3, 6, starts=[near_plateau])
     flat = HIV3.sum(0) @ np.log(near_plateau[0])

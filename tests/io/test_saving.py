@@ -131,3 +131,13 @@ def test_the_size_limit_applies_before_an_archive_is_unpacked(name, tmp_path):
         assert tracemalloc.get_traced_memory()[1] < size / 3
     finally:
         tracemalloc.stop()
+
+
+def test_a_saved_fit_with_a_random_effect_visits_and_clusters_keeps_its_figures():
+    folder = Path(__file__).with_name("fixtures")
+    fit, kept = jm.load(folder / "mixed_v2.fit"), json.loads((folder / "mixed_v2.json").read_text())
+    assert fit.to_dict()["random_effects"] == kept["random_effects"]
+    np.testing.assert_allclose(fit.intervals()["upper"], kept["upper"])
+    np.testing.assert_allclose(fit.survival(5)["lower"], kept["survival"])
+    patient = {"subject": [1, 1], "time": [0, 3], "y": [0.2, 1.1], "z": [0.4, None]}
+    np.testing.assert_allclose(fit.prognosis(patient, level=None)["p_ill"], kept["p_ill"])

@@ -14,7 +14,7 @@ SAVED = sorted(Path(__file__).with_name("fits").glob("*_v1.fit"))
 
 # The deliberate differences. BIC's n was the number of subjects, and now counts observations.
 BIC = ("bic", "n_observations")
-NEW_NOTICE = "--exact has no effect, because every change is already recorded in its cycle."
+NEW_NOTICES = ("--exact has no effect, because every change", "Only their readings tell some")
 ONE_START_IF_CONCAVE = {"panel changes": {".starts", ".modes.0.hits"}}
 PROFILE_NEAR_1 = {"hmm known": {f".tables.intervals.{i}.{j}" for i in (13, 14) for j in (6, 8)}}
 
@@ -30,7 +30,7 @@ def leaves(value, path=""):
 def differences(name, fit):
     """The released outputs that have changed or gone, and the lists that have grown."""
     today = json.loads(json.dumps(outputs(fit, DATA[MODELS[name][1]]())))
-    today["notices"] = [text for text in today["notices"] if text != NEW_NOTICE]
+    today["notices"] = [text for text in today["notices"] if not text.startswith(NEW_NOTICES)]
     old, new, found = leaves(RELEASED[name]), leaves(today), {}
     for path in old.keys() | {path for path in new if path.rpartition(".")[2].isdigit()}:
         before, after = old.get(path, "absent"), new.get(path, "absent")

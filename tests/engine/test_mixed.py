@@ -1,0 +1,39 @@
+"""A random effect and a visit process, in random combinations with every other feature."""
+
+import numpy as np
+import pytest
+
+from jaxmarkov.engine.mixed import likelihood_of
+from jaxmarkov.records.decoding import Subjects
+from tests.engine.cases import Case, random_options, random_records
+
+
+def case_with_more(seed):
+    rng, options = np.random.default_rng([seed, 7]), random_options(seed)
+    if options.get("link") != "scaled" and seed % 3:
+        options |= {"random": "well:ill,ill:dead", "nodes": 5}
+        options |= {"random_by": "treated"} if rng.random() < 0.3 else {}
+    if options.get("observed") != "changes" and (rng.random() < 0.7 or "random" not in options):
+        options |= {"visit_process": True}
+        options |= {"visit_covariates": "treated"} if rng.random() < 0.5 else {}
+    return Case.of(options, random_records(seed, options, 14), seed)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_derivatives_scores_and_decoding_agree_with_the_likelihood(seed):
+    case = case_with_more(seed)
+    likelihood, point = likelihood_of(case.cohort, case.model), case.points[:, 0].copy()
+    if case.model.random is not None:
+        point[case.model.random.entry] = 0.7
+    weights, steps = likelihood.pooled(case.weights)[:, None], 1e-6 * np.eye(len(point))
+    value, gradient, hessian = likelihood.derivatives(point, weights, 0.0, None)
+    ahead, behind = (likelihood.evaluate(point[:, None] + s, weights, 0.0) for s in (steps, -steps))
+    np.testing.assert_allclose((ahead[0] - behind[0]) / 2e-6, gradient, rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose((ahead[1] - behind[1]) / 2e-6, hessian, rtol=1e-5, atol=1e-4)
+    counts = likelihood.of_subjects(case.weights)
+    np.testing.assert_allclose(
+        counts @ likelihood.scores(point, np.eye(len(point))), gradient, atol=1e-7
+    )
+    if "random_by" not in case.options:
+        terms = Subjects(case.cohort, case.model, point).decoded.terms
+        assert case.cohort.histories.weight @ terms == pytest.approx(value)
