@@ -99,15 +99,18 @@ def outcome_levels(histories: Histories, outcome: Outcome, orders: Any) -> tuple
     if not has_labels(outcome.kind):
         return tuple(map(str, outcome.columns)) * is_joint(outcome.kind)
     name, column = outcome.column, histories.table.column(str(outcome.column), "--value")
-    labels = [
-        s for s in histories.table.read_labels(column)[1] if s.casefold() not in MISSING_MARKS
-    ]
+    codes, seen = histories.table.read_labels(column)
+    labels = [label for label in seen if label.casefold() not in MISSING_MARKS]
     for named, order in assignments(orders, "--value-order", "pain=none,mild,severe"):
         if fold(named) == fold(str(name)):
             declared = parse_states(order, "--value-order")
-            places = {
-                state_index(label, declared, f'--value-order, for "{name}"') for label in labels
-            }
+            if stray := [label for label in labels if find_state(label, declared) is None]:
+                row = int((codes == seen.index(stray[0])).argmax())
+                raise InputError(
+                    f'{histories.table.place(row)}: "{stray[0]}" in column "{name}" is not in '
+                    "--value-order. Correct it, or add it there."
+                )
+            places = {state_index(label, declared, "--value-order") for label in labels}
             if unseen := [label for k, label in enumerate(declared) if k not in places]:
                 histories.notices.append(f'"{name}" is never {quote(unseen)}, which was left out.')
             return tuple(declared[k] for k in sorted(places))

@@ -6,6 +6,9 @@ import numpy as np
 
 from jaxmarkov.fitting.estimate import Estimate
 
+# A direction that moves a standardised logarithm this far in one standard error has run off.
+_LOOSE = 5.0
+
 
 def cluster_sums(
     values: np.ndarray, weights: np.ndarray, cluster: np.ndarray | None
@@ -30,5 +33,6 @@ def with_sandwich(estimate: Estimate, sums: np.ndarray, count: int) -> Estimate:
     factor = estimate.factor @ axes * np.sqrt(np.maximum(sizes, 0))
     # What has run off has no scores, which must not pass for a small error.
     runaway = estimate.silent & (estimate.simplex < 0)
-    factor = np.hstack([factor, np.diag(estimate.errors)[:, runaway & ~estimate.flat]])
+    loose = (np.abs(estimate.factor[runaway]) > _LOOSE).any(0)
+    factor = np.hstack([factor, estimate.factor[:, loose]])
     return replace(estimate, factor=factor, clusters=count)

@@ -1,7 +1,8 @@
 """Ordered labels under proportional odds: ``P(label <= k) = expit(threshold_k - location)``.
 
 Each state has a location, and all share the thresholds. The first threshold is 0, and the other
-raw parameters are the logarithms of the steps between them.
+raw parameters give the steps between them through a softplus. That is straight for large steps, so
+Newton's method can follow states whose labels do not overlap.
 """
 
 import numpy as np
@@ -36,7 +37,7 @@ class Ordinal(Density):
 
         The difference of two expits is their product with ``1 - exp(-step)``, which is stable.
         """
-        xp, none, steps = namespace(raw), 0 * raw[:1], exp(raw[1:])
+        xp, none, steps = namespace(raw), 0 * raw[:1], -_log_expit(-raw[1:])
         logits = xp.concatenate([none, steps.cumsum(0)]) - raw[0]
         under = xp.concatenate([_log_expit(logits), none])
         over = xp.concatenate([none, _log_expit(-logits)])
@@ -45,8 +46,8 @@ class Ordinal(Density):
         upper, lower = 1 - exp(under), exp(over) - 1
         label = np.arange(len(logs)).reshape(-1, *(1,) * (raw.ndim - 1))
         for_steps = [
-            step * (upper * (label >= k) + lower * (label > k) + (label == k) * part / (1 - part))
-            for k, (step, part) in enumerate(zip(steps, narrow, strict=True), 1)
+            (1 - part) * (upper * (label >= k) + lower * (label > k)) + (label == k) * part
+            for k, part in enumerate(narrow, 1)
         ]
         return logs, xp.stack([-upper - lower, *for_steps])
 
@@ -67,7 +68,7 @@ class Ordinal(Density):
     def start(self, means: np.ndarray, deviations: np.ndarray, scale: Scale) -> np.ndarray:
         step, ranks = 1.3 / scale.spread + 1, np.argsort(np.argsort(means, kind="stable"))
         locations = step * (means - 1 + (ranks + 0.5) / len(means))
-        return np.vstack([locations, np.full((self.width - 1, len(means)), np.log(step))])
+        return np.vstack([locations, np.full((self.width - 1, len(means)), np.log(np.expm1(step)))])
 
     def information(self, scale: Scale) -> float:
         return 0.3
