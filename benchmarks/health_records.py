@@ -44,7 +44,9 @@ def _quietly(work: Callable[[int], dict], seed: int) -> dict:
 
 def _replicates(work: Callable[[int], dict], count: int) -> pd.DataFrame:
     with ProcessPoolExecutor(available_cores(), get_context("spawn")) as pool:
-        return pd.DataFrame(pool.map(partial(_quietly, work), range(count), chunksize=5))
+        return pd.DataFrame(
+            pool.map(partial(_quietly, work), range(count), chunksize=min(count // 10, 5))
+        )
 
 
 def _simulated(
@@ -162,7 +164,7 @@ def checks() -> dict:
     }
 
 
-def _study_estimates(number: int, mechanism: str) -> dict:
+def _study_estimates(number: int, mechanism: str, names: tuple[str, ...]) -> dict:
     """The cohorts of ``hmm_study``, whose last day is a planned visit."""
     records = kidney_study(
         mechanism, 1, seed=1000 * (10 * MECHANISMS.index(mechanism) + 1) + number
@@ -170,8 +172,8 @@ def _study_estimates(number: int, mechanism: str) -> dict:
     records["planned"], found = (records.time == LAST_DAY) & (records.state < 5), {}
     model = {"allow": "adjacent", "absorbing": "5", "misclassify": "adjacent", "exact": "5"}
     records["reading"] = records.state.clip(upper=4)
-    for name, more in STUDY_MODELS.items():
-        problem, start = first_start(records, **model, **more)
+    for name in names:
+        problem, start = first_start(records, **model, **STUDY_MODELS[name])
         end = problem.climb(start[None], tolerance=TOLERANCE / 10)
         point, spec = end.point[0], problem.likelihood.model
         parts = spec.initial(point, spec.zero)[0], spec.matrices(point, spec.zero)[0, 0]
@@ -181,12 +183,16 @@ def _study_estimates(number: int, mechanism: str) -> dict:
     return found
 
 
-def study(replicates: int = 40) -> dict:
+def study(
+    replicates: int = 40,
+    mechanisms: tuple[str, ...] = MECHANISMS,
+    names: tuple[str, ...] = ("without", "with"),
+) -> dict:
     """Bias in the study of Luo and others, without and with the visit process."""
     truth, results = quantities(*kidney_model(), 1), {}
-    for mechanism in MECHANISMS:
-        found = _replicates(partial(_study_estimates, mechanism=mechanism), replicates)
-        for name in STUDY_MODELS:
+    for mechanism in mechanisms:
+        found = _replicates(partial(_study_estimates, mechanism=mechanism, names=names), replicates)
+        for name in names:
             bias = pd.DataFrame({key: found[name, key] - value for key, value in truth.items()})
             results[f"{mechanism}, {name}"] = {
                 "converged": int(found[name, "converged"].sum()),
@@ -229,6 +235,7 @@ def commands() -> dict:
 def main() -> None:
     """Measure one part and save it."""
     parts = {"coverage": coverage, "checks": checks, "study": study, "commands": commands}
+    parts["readings"] = partial(study, 10, ("MAR",), ("with the last reading",))
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     part = parser.parse_args().part
