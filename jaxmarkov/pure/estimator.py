@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxmarkov.errors import InputError
-from jaxmarkov.kernels.counts import count_log_likelihood, count_value_and_gradient
-from jaxmarkov.kernels.powers import whole_cycles
+from jaxmarkov.kernels.counts import count_value_and_gradient, weighted_log
+from jaxmarkov.kernels.powers import matrix_power, whole_cycles
 from jaxmarkov.solvers.accelerated_em import AcceleratedEM
 from jaxmarkov.solvers.implicit import differentiable_maximum
 from jaxmarkov.solvers.newton import Coordinates, newton
@@ -86,7 +86,7 @@ def estimate_counts(
     rough = shares_from_roots(ends.point[:, best].reshape(size, size))
 
     def likelihood(point: Array, of: Array) -> Array:
-        return count_log_likelihood(point.reshape(size, size), of, cycles)
+        return weighted_log(of, matrix_power(point.reshape(size, size), cycles)).sum()
 
     index = jnp.asarray(np.flatnonzero(allowed))
     end = newton(

@@ -1,110 +1,174 @@
 """Filtering, smoothing and decoding of one hidden chain seen at irregular visits.
 
-These know nothing of emissions: they take each visit's log-likelihood in each state. They work
-in logarithms, so neither a long sequence nor a long gap underflows.
+These know nothing of emissions: they take each visit's likelihood in each state. Neither a long
+sequence nor a long gap underflows, and derivatives are true at probabilities of zero.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from jaxmarkov.errors import InputError
-from jaxmarkov.kernels.logs import best_path, filter_logs, log_of, log_powers, smooth
+from jaxmarkov.kernels import scaled_sequences
+from jaxmarkov.kernels.logs import best_path
 from jaxmarkov.kernels.powers import whole_gaps
+from jaxmarkov.kernels.sequences import Parameters, Schedule, filtered, smoothed, steps_of
 from jaxmarkov.pure.records import gap_bits
-
-Visits = Float[Array, "visits states"]
-LogMoves = Float[Array, "visits states states"]
+from jaxmarkov.runtime.workers import compiled_lanes
 
 
 class Posterior(NamedTuple):
     """The log-likelihood of a sequence, and the state probabilities at each visit."""
 
     log_likelihood: Float[Array, ""]
-    probabilities: Visits
+    probabilities: Float[Array, "visits states"]
 
 
-def _prepared(
+def _evidence(log_likelihoods: ArrayLike | None, likelihoods: ArrayLike | None) -> list[Array]:
+    """The factors and the logarithms, of one shape."""
+    given = [jnp.asarray(part) for part in (likelihoods, log_likelihoods) if part is not None]
+    shapes = [part.shape for part in given]
+    if len(set(shapes)) != 1 or given[0].ndim != 2 or not len(given[0]):
+        raise InputError(
+            "Pass log_likelihoods or likelihoods, or both, each with a row for every visit and a "
+            f"column for every state; got shapes {shapes}. Use jax.vmap for several sequences."
+        )
+    return [
+        jnp.ones_like(given[0]) if likelihoods is None else given[0],
+        jnp.zeros_like(given[0]) if log_likelihoods is None else given[-1],
+    ]
+
+
+def _schedule(steps: Array, exact: ArrayLike) -> Schedule:
+    if exact is False:
+        return Schedule(jnp.asarray(steps), None)
+    flags, gaps = jnp.asarray(exact), len(steps)
+    if flags.dtype != bool or flags.shape not in ((), (gaps,), (gaps + 1,)):
+        raise InputError(
+            f"exact has shape {flags.shape} and type {flags.dtype}. Pass {gaps + 1} booleans, "
+            "true at each visit whose state was entered in that very cycle."
+        )
+    flags = (flags[1:] if flags.shape == (gaps + 1,) else flags) & (steps > 0)
+    return Schedule(jnp.asarray(steps) - flags, flags)
+
+
+def checked_sequence(
     initial: ArrayLike,
     transition_matrix: ArrayLike,
-    log_likelihoods: ArrayLike,
+    log_likelihoods: ArrayLike | None,
     gaps: ArrayLike | None,
+    likelihoods: ArrayLike | None,
+    exact: ArrayLike,
     max_gap: int | None,
-) -> tuple[LogMoves, Visits]:
-    start, matrix, evidence = map(jnp.asarray, (initial, transition_matrix, log_likelihoods))
-    dtype = jnp.result_type(start, matrix, evidence, float)
-    size, visits = start.shape[-1], len(evidence)
-    steps = np.ones(visits - 1, int) if gaps is None else whole_gaps(gaps)
-    if (matrix.shape, evidence.shape, steps.shape) != ((size, size), (visits, size), (visits - 1,)):
+) -> tuple[Parameters, Schedule, int]:
+    """The arguments of :func:`forward` as the kernels take them, and the bits of a gap."""
+    start, matrix = jnp.asarray(initial), jnp.asarray(transition_matrix)
+    factors, logs = _evidence(log_likelihoods, likelihoods)
+    visits, size = len(logs), start.shape[-1] if start.ndim else 0
+    steps = np.ones(visits - 1, np.int32) if gaps is None else whole_gaps(gaps)
+    shapes = start.shape, matrix.shape[-2:], logs.shape, steps.shape
+    is_counted = matrix.shape[:-2] in ((), (visits - 1,), (visits,))
+    if shapes != ((size,), (size, size), (visits, size), (visits - 1,)) or not is_counted:
         raise InputError(
-            f"For {size} states and {visits} visits, pass transition_matrix ({size}, {size}), "
-            f"log_likelihoods ({visits}, {size}) and gaps ({visits - 1},); got {matrix.shape}, "
-            f"{evidence.shape} and {steps.shape}. Use jax.vmap for several sequences."
+            f"For {size} states and {visits} visits, pass initial ({size},), transition_matrix "
+            f"({size}, {size}) or ({visits - 1}, {size}, {size}), log_likelihoods ({visits}, "
+            f"{size}) and gaps ({visits - 1},); got {start.shape}, {matrix.shape}, {logs.shape} "
+            f"and {steps.shape}. Use jax.vmap for several sequences."
         )
-    lanes, bits = matrix.astype(dtype)[..., None], gap_bits(steps, max_gap)
-    moves = jnp.moveaxis(log_powers(lanes, jnp.asarray(steps), bits), -1, 0)
-    opening = jnp.broadcast_to(log_of(start.astype(dtype)), (1, size, size))
-    return jnp.concatenate([opening, moves]), evidence.astype(dtype)
+    matrices = matrix[None] if matrix.ndim == 2 else matrix[: visits - 1]
+    dtype = jnp.result_type(start, matrix, factors, logs, float)
+    parameters = Parameters(*(part.astype(dtype) for part in (start, matrices, factors, logs)))
+    return parameters, _schedule(steps, exact), gap_bits(steps, max_gap)
+
+
+@partial(jax.jit, static_argnames=("bits", "smooth"))
+def _posterior(parameters: Parameters, schedule: Schedule, bits: int, *, smooth: bool) -> Posterior:
+    """The two results are computed apart, so that ``jit`` drops the one that is not used."""
+    moves, evidence = steps_of(parameters, schedule, bits)
+    states, terms = filtered(moves, evidence)
+    possible = terms.cumsum() > -jnp.inf
+    if smooth:
+        states, possible = smoothed(moves, evidence, states), possible[-1:]
+    value = terms.sum()
+    if len(schedule.cycles):
+        value = scaled_sequences.log_likelihood(parameters, schedule, bits, compiled_lanes()[0])
+    return Posterior(value, states.probabilities() * possible[:, None])
+
+
+@partial(jax.jit, static_argnames="bits")
+def _best_path(parameters: Parameters, schedule: Schedule, bits: int) -> Array:
+    moves, evidence = steps_of(parameters, schedule, bits)
+    possible = jnp.isfinite(filtered(moves, evidence)[1]).all()
+    return jnp.where(possible, best_path(moves.logarithm(), evidence.logarithm()), -1)
 
 
 def forward(
     initial: ArrayLike,
     transition_matrix: ArrayLike,
-    log_likelihoods: ArrayLike,
+    log_likelihoods: ArrayLike | None = None,
     gaps: ArrayLike | None = None,
     *,
+    likelihoods: ArrayLike | None = None,
+    exact: ArrayLike = False,
     max_gap: int | None = None,
 ) -> Posterior:
     """The log-likelihood, and the state probabilities given the visits so far.
 
     Args:
         initial: (S,) the distribution at the first visit.
-        transition_matrix: (S, S) for one cycle.
+        transition_matrix: (S, S) for one cycle, or (visits - 1, S, S), each in force from its
+            visit to the next. A further one for the last visit may be given, and is not needed.
         log_likelihoods: (visits, S). A row of zeros is a missing observation; with a gap of 0
             it is padding, which changes neither the value nor the gradient.
         gaps: (visits - 1,) whole cycles from each visit to the next; by default 1.
-        max_gap: A static bound on traced gaps, which saves work. Beyond it the result is NaN.
+        likelihoods: (visits, S) the same without the logarithm, whose derivative at zero is NaN.
+            Use it for emissions that hold zeros. Given both, the evidence is their product.
+        exact: (visits,) whether the state at a visit was entered in that very cycle, as with a
+            dated death. The first visit's flag is not needed and may be left out.
+        max_gap: A static bound on traced gaps, by default a million. Beyond it the result is NaN.
 
     >>> seen = jnp.log(jnp.array([[0.9, 0.2], [0.1, 0.8]]))
     >>> result = forward([1.0, 0.0], [[0.5, 0.5], [0.0, 1.0]], seen, gaps=[2])
     >>> round(float(jnp.exp(result.log_likelihood)), 4)
     0.5625
     """
-    filtered, terms = filter_logs(
-        *_prepared(initial, transition_matrix, log_likelihoods, gaps, max_gap)
-    )
-    return Posterior(terms.sum(), jnp.exp(filtered) * (terms.cumsum() > -jnp.inf)[:, None])
+    given = initial, transition_matrix, log_likelihoods, gaps, likelihoods, exact, max_gap
+    return _posterior(*checked_sequence(*given), smooth=False)
 
 
 def forward_backward(
     initial: ArrayLike,
     transition_matrix: ArrayLike,
-    log_likelihoods: ArrayLike,
+    log_likelihoods: ArrayLike | None = None,
     gaps: ArrayLike | None = None,
     *,
+    likelihoods: ArrayLike | None = None,
+    exact: ArrayLike = False,
     max_gap: int | None = None,
 ) -> Posterior:
     """As :func:`forward`, with the state probabilities given all visits."""
-    moves, evidence = _prepared(initial, transition_matrix, log_likelihoods, gaps, max_gap)
-    filtered, terms = filter_logs(moves, evidence)
-    return Posterior(terms.sum(), smooth(moves, evidence, filtered) * (terms.sum() > -jnp.inf))
+    given = initial, transition_matrix, log_likelihoods, gaps, likelihoods, exact, max_gap
+    return _posterior(*checked_sequence(*given), smooth=True)
 
 
 def viterbi(
     initial: ArrayLike,
     transition_matrix: ArrayLike,
-    log_likelihoods: ArrayLike,
+    log_likelihoods: ArrayLike | None = None,
     gaps: ArrayLike | None = None,
     *,
+    likelihoods: ArrayLike | None = None,
+    exact: ArrayLike = False,
     max_gap: int | None = None,
 ) -> Int[Array, " visits"]:
     """The most likely states at the visits, summing over the cycles between them.
 
     The arguments are those of :func:`forward`. An impossible sequence gives -1 throughout.
     """
-    moves, evidence = _prepared(initial, transition_matrix, log_likelihoods, gaps, max_gap)
-    possible = jnp.isfinite(filter_logs(moves, evidence)[1]).all()
-    return jnp.where(possible, best_path(moves, evidence), -1)
+    given = initial, transition_matrix, log_likelihoods, gaps, likelihoods, exact, max_gap
+    return _best_path(*checked_sequence(*given))

@@ -1,20 +1,31 @@
 """How covariates change a transition matrix."""
 
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmarkov.model.links import link_named
+from jaxmarkov.kernels.extended import log_of_largest_derivative
 
 
-def _linked(name: str, baseline: ArrayLike, effects: ArrayLike) -> Array:
-    """The link's own function takes rows and columns first, and the logarithms of a baseline."""
-    given = jnp.broadcast_arrays(jnp.asarray(baseline), jnp.asarray(effects))
-    base, shifts = (jnp.moveaxis(part, (-2, -1), (0, 1)) for part in given)
-    rows, columns = base.shape[:2]
-    stay = jnp.eye(rows, columns, dtype=bool).reshape(rows, columns, *(1,) * (base.ndim - 2))
-    logs = jnp.where(base > 0, jnp.log(jnp.where(base > 0, base, 1)) + shifts, 0)
-    return jnp.moveaxis(link_named(name).shares(logs, base > 0, stay), (0, 1), (-2, -1))
+def _floats(baseline: ArrayLike, effects: ArrayLike) -> list[Array]:
+    given = jnp.asarray(baseline), jnp.asarray(effects)
+    return jnp.broadcast_arrays(*(part.astype(jnp.result_type(*given, float)) for part in given))
+
+
+def _logs(base: Array, effects: Array) -> Array:
+    """``log(base) + effects``, and minus infinity where the baseline is not positive."""
+    return jnp.where(base > 0, jnp.log(jnp.where(base > 0, base, 1)) + effects, -jnp.inf)
+
+
+def _at_zeros(base: Array, effects: Array) -> Array:
+    """Zeros, with the derivative of ``base exp(effects)`` where the baseline is zero.
+
+    The effect on an impossible move may be anything, even NaN.
+    """
+    usable = (base == 0) & ~jnp.isnan(effects)
+    limited = jnp.minimum(jnp.where(usable, effects, 0), log_of_largest_derivative(base.dtype))
+    return jnp.where(usable, base, 0) * jnp.exp(limited)
 
 
 def logit_link(baseline: ArrayLike, effects: ArrayLike) -> Float[Array, "*batch states states"]:
@@ -26,7 +37,15 @@ def logit_link(baseline: ArrayLike, effects: ArrayLike) -> Float[Array, "*batch 
     >>> logit_link([[0.5, 0.5], [0.0, 1.0]], [[0.0, jnp.log(3)], [0.0, 0.0]]).round(2).tolist()
     [[0.25, 0.75], [0.0, 1.0]]
     """
-    return _linked("logit", baseline, effects)
+    base, shifts = _floats(baseline, effects)
+    logs = _logs(base, shifts)
+    # Odds against the largest entry leave that entry's own odds a constant 1. Its derivative is
+    # then minus the sum of the others', and not the difference of two numbers that round to 1.
+    is_top = jnp.arange(base.shape[-1]) == logs.argmax(-1, keepdims=True)
+    top = jnp.where(is_top, logs, 0).sum(-1, keepdims=True)
+    odds = jnp.exp(jnp.where(is_top, 0 * lax.stop_gradient(top), logs - top))
+    odds += _at_zeros(base, shifts - top)
+    return odds / odds.sum(-1, keepdims=True)
 
 
 def scaled_link(baseline: ArrayLike, effects: ArrayLike) -> Float[Array, "*batch states states"]:
@@ -34,5 +53,10 @@ def scaled_link(baseline: ArrayLike, effects: ArrayLike) -> Float[Array, "*batch
 
     Nothing is clipped: a row whose moves add up to more than 1 is NaN.
     """
-    matrix = _linked("scaled", baseline, effects)
+    base, shifts = _floats(baseline, effects)
+    stay = jnp.eye(*base.shape[-2:], dtype=bool)
+    moves = jnp.exp(jnp.where(stay, -jnp.inf, _logs(base, shifts))) + ~stay * _at_zeros(
+        base, shifts
+    )
+    matrix = moves + stay * (1 - moves.sum(-1, keepdims=True))
     return jnp.where((matrix < 0).any(-1, keepdims=True), jnp.nan, matrix)

@@ -1,15 +1,17 @@
 """The log-likelihood of moves between known states, each over its own span of cycles."""
 
-from functools import reduce
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmarkov.errors import InputError
-from jaxmarkov.kernels.logs import log_of, log_powers, log_product, log_sum
+from jaxmarkov.kernels.extended import Extended, times_power
 from jaxmarkov.kernels.powers import whole_gaps
 
 _TRACED_GAP = 2**20 - 1
@@ -21,6 +23,48 @@ def gap_bits(gaps: ArrayLike, max_gap: int | None) -> int:
         is_traced = isinstance(gaps, jax.core.Tracer)
         max_gap = _TRACED_GAP if is_traced else int(np.max(np.asarray(gaps), initial=1))
     return max(int(max_gap), 1).bit_length()
+
+
+class _Moves(NamedTuple):
+    origins: Array
+    destinations: Array
+    starts: Array
+    ends: Array
+    exact: Array
+
+
+@partial(jax.jit, static_argnames=("bits", "changes"))
+def _log_probabilities(
+    matrices: Float[Array, "intervals #moves states states"],
+    cuts: Array,
+    moves: _Moves,
+    *,
+    bits: int,
+    changes: bool,
+) -> Float[Array, " moves"]:
+    """Carry each origin over all cycles but the last, and then the last, whose move may be known."""
+    (origins, destinations, starts, ends, exact), size = moves, matrices.shape[-1]
+    stay, moved, dtype = jnp.eye(size, dtype=bool), ends > starts, matrices.dtype
+    inner = jnp.clip(cuts[:, None], starts, ends - moved)
+    lengths = jnp.diff(jnp.vstack([starts, inner, ends - moved]), axis=0)
+    allowed = Extended.of_flags((stay | (not changes))[..., None], dtype)
+
+    def cross(before: Extended, interval: tuple[Array, Array]) -> tuple[Extended, None]:
+        own = Extended.of(jnp.moveaxis(interval[0], 0, -1)).times(allowed)
+        return times_power(before, own, interval[1], bits), None
+
+    opening = Extended.of_flags(stay[None, :, origins], dtype)
+    before = lax.scan(cross, opening, (matrices, lengths))[0].map(lambda part: part[0].T)
+    interval, each = (cuts[:, None] < ends).sum(0), jnp.arange(len(origins)) % matrices.shape[1]
+    arrived = stay[destinations]
+    barred = arrived & (exact.astype(bool) & (origins != destinations))[:, None]
+    last = Extended.of(matrices[interval, each, :, destinations])
+    last = last.times(Extended.of_flags(~barred, dtype))
+    return (
+        before.times(last.where(moved[:, None], Extended.of_flags(arrived, dtype)))
+        .sum(1)
+        .logarithm()
+    )
 
 
 def piecewise_log_likelihood(
@@ -46,7 +90,7 @@ def piecewise_log_likelihood(
         exact: Which moves enter their destination in the very last cycle.
         changes: Whether every change is recorded, so a subject stays put until the last cycle.
         weights: A move of weight 0 is padding, and may be impossible.
-        max_gap: A static bound on traced spans, which saves work. Beyond it the result is NaN.
+        max_gap: A static bound on traced spans, by default a million. Beyond it the result is NaN.
     """
     matrices, cuts = jnp.asarray(transition_matrices), jnp.asarray(cuts, int)
     origins, destinations, size = (
@@ -60,20 +104,20 @@ def piecewise_log_likelihood(
             f"transition_matrices has shape {matrices.shape}, and there are {len(cuts)} cuts. "
             "Pass one matrix more than there are cuts."
         )
-    bits, stay = gap_bits(ends - starts, max_gap), jnp.eye(size, dtype=bool)
-    matrices = matrices if matrices.ndim == 4 else matrices[:, None]
-    # All cycles but the last; then the last, whose move may be known.
-    moved = jnp.asarray(ends > starts)
-    inner = jnp.clip(cuts[:, None], starts, ends - moved)
-    lengths = jnp.diff(jnp.vstack([jnp.asarray(starts), inner, ends - moved]), axis=0)
-    lanes = jnp.moveaxis(jnp.where(stay | (not changes), matrices, 0), (2, 3), (0, 1))
-    each, powers = jnp.arange(len(origins)), jnp.moveaxis(log_powers(lanes, lengths, bits), 2, 0)
-    before = reduce(log_product, powers)[origins, :, each]
-    interval = (cuts[:, None] < ends).sum(0)
-    last = jnp.broadcast_to(matrices, (*lengths.shape, size, size))[interval, each, :, destinations]
-    arrived = stay[destinations]
-    last = jnp.where(arrived & (jnp.asarray(exact) & (origins != destinations))[:, None], 0, last)
-    terms = log_sum(before + log_of(jnp.where(moved[:, None], last, arrived)), -1)
+    if matrices.ndim == 4 and matrices.shape[1] not in (1, len(origins)):
+        raise InputError(
+            f"There are {matrices.shape[1]} matrices for {len(origins)} moves. Pass one matrix for "
+            "all the moves, or one for each."
+        )
+    matrices = matrices.astype(jnp.result_type(matrices, float))
+    moves = _Moves(*jnp.broadcast_arrays(origins, destinations, starts, ends, jnp.asarray(exact)))
+    terms = _log_probabilities(
+        matrices if matrices.ndim == 4 else matrices[:, None],
+        cuts,
+        moves,
+        bits=gap_bits(ends - starts, max_gap),
+        changes=bool(changes),
+    )
     valid = (ends >= starts) & (jnp.minimum(origins, destinations) >= 0)
     terms = jnp.where(valid & (jnp.maximum(origins, destinations) < size), terms, jnp.nan)
     weights = jnp.asarray(weights, terms.dtype)

@@ -1,0 +1,213 @@
+"""The log-likelihood of hidden sequences that each have their own matrices, at speed.
+
+A scaled forward-backward pass gives the value and the gradient, with the sequences of a caller's
+``vmap`` in lanes. It squares only as often as the longest gap needs. Where it may have underflowed,
+and for second derivatives, :mod:`jaxmarkov.kernels.sequences` takes over.
+"""
+
+import math
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxmarkov.kernels import lanes, sequences
+from jaxmarkov.kernels.arrays import LIBRARY_PRODUCT_STATES, product
+from jaxmarkov.kernels.batching import batch_in_lanes
+from jaxmarkov.kernels.extended import log_of_largest_derivative
+from jaxmarkov.kernels.lanes import Matrices, transpose
+from jaxmarkov.kernels.sequences import Parameters, Schedule
+
+Vectors = Float[Array, "states lanes"]
+Squares = Float[Array, "bits states states lanes"]
+
+
+def _product(left: Matrices, right: Matrices) -> Matrices:
+    """Written out, since without tuned options XLA gives a reduction to a slow library call."""
+    if len(right) >= LIBRARY_PRODUCT_STATES:
+        return product(left, right)
+    return reduce(jnp.add, (left[:, k, None] * right[k] for k in range(len(right))))
+
+
+def _times(vectors: Vectors, matrices: Matrices) -> Vectors:
+    return _product(vectors[None], matrices)[0]
+
+
+def _squares(matrices: Matrices, used: Array, into: Squares) -> Squares:
+    """``P^(2^k)`` for ``k`` below ``used``."""
+
+    def square(bit: Array, carry: tuple[Matrices, Squares]) -> tuple[Matrices, Squares]:
+        return _product(carry[0], carry[0]), carry[1].at[bit].set(carry[0])
+
+    return lax.fori_loop(0, used, square, (matrices, into))[1]
+
+
+def _through_squares(squares: Squares, gradients: Squares, used: Array) -> Matrices:
+    """From the gradient of each square to that of the matrix."""
+
+    def pull(number: Array, above: Matrices) -> Matrices:
+        flipped = transpose(squares[used - 1 - number])
+        return gradients[used - 1 - number] + _product(flipped, above) + _product(above, flipped)
+
+    return lax.fori_loop(0, used, pull, jnp.zeros_like(squares[0]))
+
+
+def _cross_gap(
+    before: Vectors, squares: Squares, cycles: Array, used: Array, trail: Array
+) -> tuple[Vectors, Array]:
+    """``before @ P^cycles``, and in ``trail`` the vector that met each square."""
+
+    def multiply(bit: Array, carry: tuple[Vectors, Array]) -> tuple[Vectors, Array]:
+        now = carry[0]
+        moved = jnp.where((cycles >> bit) & 1 == 1, _times(now, squares[bit]), now)
+        return moved, carry[1].at[bit].set(now)
+
+    return lax.fori_loop(0, used, multiply, (before, trail))
+
+
+def _back_over_gap(
+    after: Vectors, squares: Squares, cycles: Array, used: Array, trail: Array, sums: Squares
+) -> tuple[Vectors, Squares]:
+    """The adjoint of ``_cross_gap``, which adds the gradients of the squares to ``sums``."""
+
+    def pull(number: Array, carry: tuple[Vectors, Squares]) -> tuple[Vectors, Squares]:
+        (now, sums), bit = carry, used - 1 - number
+        taken = (cycles >> bit) & 1 == 1
+        sums = sums.at[bit].set(sums[bit] + trail[bit][:, None] * jnp.where(taken, now, 0))
+        return jnp.where(taken, _times(now, transpose(squares[bit])), now), sums
+
+    return lax.fori_loop(0, used, pull, (after, sums))
+
+
+def _scaled_pass(
+    parameters: Parameters, schedule: Schedule, bits: int
+) -> tuple[Array, Parameters, Array]:
+    """The value, the gradient and whether to trust them, in each lane."""
+    initial, matrices, factors, logs = parameters
+    size, is_shared = len(initial), len(matrices) == 1
+    used = jnp.clip(32 - lax.clz(schedule.cycles.max()), 1, bits)
+    limit = log_of_largest_derivative(logs.dtype)
+    shifts = jnp.where(factors > 0, logs, -jnp.inf).max(1, keepdims=True)
+    densities = jnp.exp(jnp.minimum(logs - shifts, limit))
+    evidence, moving = factors * densities, 1 - jnp.eye(size, dtype=logs.dtype)[..., None]
+    blank = jnp.zeros((bits, *matrices.shape[1:]), logs.dtype)
+    shared = _squares(matrices[0], used, blank) if is_shared else blank
+    steps = schedule, evidence[1:], None if is_shared else matrices
+
+    def cross(before: Vectors, gap: Schedule, own: Matrices | None, trail: Array) -> tuple:
+        squares = shared if own is None else _squares(own, used, blank)
+        inner, trail = _cross_gap(before, squares, gap.cycles, used, trail)
+        if gap.exact is None:
+            return squares, trail, inner, inner
+        return (
+            squares,
+            trail,
+            inner,
+            jnp.where(gap.exact, _times(inner, squares[0] * moving), inner),
+        )
+
+    def advance(joint: Vectors, step: tuple) -> tuple[Vectors, tuple[Vectors, Array]]:
+        total = reduce(jnp.add, joint)
+        before = joint / total
+        return cross(before, step[0], step[2], blank[:, 0])[-1] * step[1], (before, total)
+
+    last, (befores, totals) = lax.scan(advance, initial * evidence[0], steps)
+
+    def retreat(carry: tuple, saved: tuple) -> tuple[tuple, tuple]:
+        (weight, sums, trail, largest), ((gap, seen, own), before, total) = carry, saved
+        squares, trail, inner, predicted = cross(before, gap, own, trail)
+        pulled, sums = weight * seen, sums if own is None else blank
+        if gap.exact is not None:
+            sums = sums.at[0].add(inner[:, None] * jnp.where(gap.exact, pulled, 0) * moving)
+            pulled = jnp.where(gap.exact, _times(pulled, transpose(squares[0] * moving)), pulled)
+        pulled, sums = _back_over_gap(pulled, squares, gap.cycles, used, trail, sums)
+        for_own = None if own is None else _through_squares(squares, sums, used)
+        carry = pulled / total, sums, trail, jnp.maximum(largest, weight)
+        return carry, (predicted * weight, for_own)
+
+    final = last.sum(0)
+    start = jnp.broadcast_to(1 / final, last.shape), blank, blank[:, 0], jnp.zeros_like(last)
+    (weight, sums, _, largest), (for_evidence, for_matrices) = lax.scan(
+        retreat, start, (steps, befores, totals), reverse=True
+    )
+    if is_shared:
+        for_matrices = _through_squares(shared, sums, used)[None]
+    for_evidence = jnp.concatenate([(initial * weight)[None], for_evidence])
+    gradient = Parameters(
+        evidence[0] * weight, for_matrices, for_evidence * densities, for_evidence * evidence
+    )
+    totals = jnp.concatenate([totals, final[None]])
+    # While the backward weights stay small, whatever underflowed adds nothing to the value.
+    trusted = (jnp.maximum(largest, weight) < math.exp(limit)).all(0) & (totals < jnp.inf).all(0)
+    trusted &= (initial >= 0).all(0) & (matrices >= 0).all((0, 1, 2)) & (factors >= 0).all((0, 1))
+    trusted &= (schedule.cycles >> bits == 0).all(0) & (logs - shifts <= limit).all((0, 1))
+    return (lanes.log(totals) + shifts[:, 0]).sum(0), gradient, trusted
+
+
+def _in_blocks(
+    parameters: Parameters, schedule: Schedule, *, bits: int, block: int, with_gradient: bool
+) -> Any:
+    """The value in each lane, and its gradient if wanted, a block of lanes at a time."""
+    careful = partial(sequences.log_likelihood, bits=bits)
+    careful = jax.vmap(jax.value_and_grad(careful) if with_gradient else careful, -1, -1)
+
+    def run(given: tuple[Parameters, Schedule]) -> Any:
+        value, gradient, trusted = _scaled_pass(*given, bits)
+        found = (value, gradient) if with_gradient else value
+
+        def mended() -> Any:
+            return jax.tree.map(partial(jnp.where, trusted), found, careful(*given))
+
+        return lax.cond(trusted.all(), lambda: found, mended)
+
+    count = parameters.initial.shape[-1]
+    if count <= block:
+        return run((parameters, schedule))
+    blocks = -(-count // block)
+
+    def split(array: Array) -> Array:
+        padding = [(0, 0)] * (array.ndim - 1) + [(0, blocks * block - count)]
+        padded = jnp.pad(array, padding, mode="edge")
+        return jnp.moveaxis(padded.reshape(*array.shape[:-1], blocks, block), -2, 0)
+
+    def join(array: Array) -> Array:
+        return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], -1)[..., :count]
+
+    return jax.tree.map(join, lax.map(run, jax.tree.map(split, (parameters, schedule))))
+
+
+def _one_lane(parameters: Parameters, schedule: Schedule, **options: Any) -> Any:
+    given = jax.tree.map(lambda array: array[..., None], (parameters, schedule))
+    found = batch_in_lanes(partial(_in_blocks, **options))(*given)
+    return jax.tree.map(lambda array: array[..., 0], found)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def _value_and_gradient(
+    parameters: Parameters, schedule: Schedule, bits: int, block: int
+) -> tuple[Array, Parameters]:
+    return _one_lane(parameters, schedule, bits=bits, block=block, with_gradient=True)
+
+
+@_value_and_gradient.defjvp
+def _second_derivative(bits: int, _block: int, primals: tuple, tangents: tuple) -> tuple:
+    careful = partial(sequences.log_likelihood, schedule=primals[1], bits=bits)
+    return jax.jvp(jax.value_and_grad(careful), primals[:1], tangents[:1])
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def log_likelihood(parameters: Parameters, schedule: Schedule, bits: int, block: int) -> Array:
+    """That of one sequence of two visits or more. ``block`` sequences run side by side."""
+    return _one_lane(parameters, schedule, bits=bits, block=block, with_gradient=False)
+
+
+@log_likelihood.defjvp
+def _first_derivative(bits: int, block: int, primals: tuple, tangents: tuple) -> tuple:
+    value, gradient = _value_and_gradient(primals[0], primals[1], bits, block)
+    # A log-likelihood of minus infinity has no derivative, though its tangent may be infinite.
+    logs = jnp.where(primals[0].logs == -jnp.inf, 0, tangents[0].logs)
+    pairs = zip(gradient, tangents[0]._replace(logs=logs), strict=True)
+    return value, reduce(jnp.add, ((part * tangent).sum() for part, tangent in pairs))
