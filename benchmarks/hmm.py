@@ -9,7 +9,7 @@ import numpy as np
 import jaxmarkov as jm
 from benchmarks.commands import time_command
 from benchmarks.peers import run_msm
-from benchmarks.recording import cpu_time, save, time_once
+from benchmarks.recording import cpu_time, interleaved, save, time_once
 from benchmarks.simulated_cohorts import MISREAD, MONTHLY, MOVES, misread, panel
 from jaxmarkov.datasets.kidney import kidney_cohort, kidney_model
 from jaxmarkov.fitting.problem import Problem
@@ -78,19 +78,30 @@ def baum_welch() -> dict:
 
         return jax.lax.fori_loop(0, STEPS, step, parameters).transitions.transition_matrix
 
-    compiling = time_once(steps).seconds
-    runs = {
-        "jaxmarkov": cpu_time(steps),
-        "hmmlearn": cpu_time(hmmlearn),
-        "dynamax": cpu_time(lambda: dynamax(first, symbols)),
+    labels, gaps = jax.device_put(symbols[..., 0]), np.ones((SEQUENCES, LENGTH - 1), int)
+
+    def public(labels: jax.Array) -> jax.Array:
+        """This also gives the log-likelihood after the last step, which takes an eleventh pass."""
+        return jm.baum_welch(initial, matrix, emission, labels, gaps, steps=STEPS).transition_matrix
+
+    inside_jit = jax.jit(public)
+    works = {
+        "baum_welch": lambda: public(labels),
+        "baum_welch inside jit": lambda: inside_jit(labels),
+        "engine": steps,
+        "hmmlearn": hmmlearn,
+        "dynamax": lambda: dynamax(first, symbols),
     }
+    runs = interleaved(works)
     times = {name: 1e9 * run.seconds / STEPS / symbols.size for name, run in runs.items()}
-    ours = runs["jaxmarkov"].result
+    ours, expected = list(works)[:3], runs["hmmlearn"].result
     return {
         "nanoseconds_per_observation": times,
-        "first_call_seconds": compiling,
-        "ratio": min(times["hmmlearn"], times["dynamax"]) / times["jaxmarkov"],
-        "largest_difference_from_hmmlearn": np.abs(ours - runs["hmmlearn"].result).max(),
+        "first_call_seconds": {name: run.first_seconds for name, run in runs.items()},
+        "times_faster_than_dynamax": {name: times["dynamax"] / times[name] for name in ours},
+        "largest_difference_from_hmmlearn": {
+            name: np.abs(runs[name].result - expected).max() for name in ours
+        },
     }
 
 

@@ -24,3 +24,11 @@ def simulated_table(kind: str, size: int, cycles: int, number: int = 0) -> np.nd
         return rng.integers(1, 200, (size, size))
     over_gap = np.linalg.matrix_power(slow_chain(kind, size, cycles, rng), cycles)
     return rng.multinomial(rng.integers(50, 500, size), over_gap / over_gap.sum(1, keepdims=True))
+
+
+def brisk_table(size: int, cycles: int, number: int) -> np.ndarray:
+    """A table from a chain that leaves a state in 5% to 50% of cycles, so it may forget its start."""
+    rng = np.random.default_rng([len(KINDS), size, cycles, number])
+    leave = rng.uniform(0.05, 0.5)
+    matrix = (1 - leave) * np.eye(size) + leave * rng.dirichlet(np.ones(size), size)
+    return rng.multinomial(rng.integers(50, 500, size), np.linalg.matrix_power(matrix, cycles))

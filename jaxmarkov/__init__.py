@@ -19,13 +19,17 @@ if TYPE_CHECKING:
     from jaxmarkov.decision.result import Decision
     from jaxmarkov.errors import InputError, NoticeWarning
     from jaxmarkov.io.saving import load
-    from jaxmarkov.kernels.counts import count_log_likelihood
+    from jaxmarkov.kernels.counts import count_gradient, count_log_likelihood
     from jaxmarkov.kernels.powers import matrix_power
     from jaxmarkov.model.custom_emission import CustomEmission
+    from jaxmarkov.pure.baum_welch import baum_welch
+    from jaxmarkov.pure.cuts import search_cuts
     from jaxmarkov.pure.estimator import estimate_counts
     from jaxmarkov.pure.hidden import forward, forward_backward, viterbi
     from jaxmarkov.pure.links import logit_link, scaled_link
+    from jaxmarkov.pure.maxima import fit_tables, maximise_counts
     from jaxmarkov.pure.measures import propagate, time_in_states
+    from jaxmarkov.pure.paths import sample_hidden_paths, sample_paths
     from jaxmarkov.pure.records import panel_log_likelihood, piecewise_log_likelihood
     from jaxmarkov.records.api import fit_hmm, fit_panel, fit_piecewise
     from jaxmarkov.records.result import HiddenFit, PanelFit, PiecewiseFit
@@ -50,9 +54,11 @@ __all__ = [
     "PanelFit",
     "PiecewiseFit",
     "__version__",
+    "baum_welch",
     "calibration",
     "check_fit",
     "compare",
+    "count_gradient",
     "count_log_likelihood",
     "datasets",
     "decide",
@@ -61,17 +67,22 @@ __all__ = [
     "fit_hmm",
     "fit_panel",
     "fit_piecewise",
+    "fit_tables",
     "forward",
     "forward_backward",
     "likelihood_ratio_test",
     "load",
     "logit_link",
     "matrix_power",
+    "maximise_counts",
     "panel_log_likelihood",
     "piecewise_log_likelihood",
     "plots",
     "propagate",
+    "sample_hidden_paths",
+    "sample_paths",
     "scaled_link",
+    "search_cuts",
     "search_grid",
     "simulate",
     "time_in_states",
@@ -96,7 +107,11 @@ _HOMES = {
     "pure.estimator": ("estimate_counts",),
     "results.fit": ("Mode",),
     "io.saving": ("load",),
-    "kernels.counts": ("count_log_likelihood",),
+    "kernels.counts": ("count_gradient", "count_log_likelihood"),
+    "pure.baum_welch": ("baum_welch",),
+    "pure.cuts": ("search_cuts",),
+    "pure.maxima": ("fit_tables", "maximise_counts"),
+    "pure.paths": ("sample_hidden_paths", "sample_paths"),
     "pure.hidden": ("forward", "forward_backward", "viterbi"),
     "pure.links": ("logit_link", "scaled_link"),
     "pure.measures": ("propagate", "time_in_states"),

@@ -57,9 +57,11 @@ def test_the_reference_has_every_public_name_and_flag():
     [
         "kernels.counts",
         "kernels.powers",
+        "pure.cuts",
         "pure.hidden",
         "pure.links",
         "pure.measures",
+        "pure.paths",
         "pure.records",
         "records.api",
         "simulation.simulate",

@@ -122,7 +122,7 @@ def count_gradient(
     one-cycle moves.
 
     >>> count_gradient([[0.5, 0.5], [0.0, 1.0]], [[1, 3], [0, 0]], 2).round(2).tolist()
-    [[6.0, 2.0], [10.0, 2.0]]
+    [[6.0, 6.0], [2.0, 2.0]]
     """
     return _gradient(*checked_tables(transition_matrix, counts, cycles))
 

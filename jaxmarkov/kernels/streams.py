@@ -64,6 +64,10 @@ class Passed(NamedTuple):
     doubt: Tensor
 
 
+def _largest_weight(like: Tensor) -> float:
+    return min(_LARGEST_WEIGHT, float(np.finfo(like.dtype).max) ** 0.5)
+
+
 def _outer_sums(left: Tensor, right: Tensor) -> Tensor:
     """Outer products, summed down to a few lanes."""
     left, right = (fusion_barrier(a).reshape(len(a), -1, _SUMMED_LANES) for a in (left, right))
@@ -125,7 +129,7 @@ class _FewRows(_Table):
         return fusion_barrier(found)
 
     def no_sums(self) -> Tensor:
-        return namespace(self.table).zeros((*self.table.shape[:2], _SUMMED_LANES))
+        return namespace(self.table).zeros((*self.table.shape[:2], _SUMMED_LANES), self.table.dtype)
 
     def add(self, sums: Tensor, index: Tensor, values: Tensor) -> Tensor:
         return sums + _outer_sums(values, 1.0 * (index == np.arange(sums.shape[1])[:, None]))
@@ -149,7 +153,7 @@ class _TwoOperators(_Table):
 
     def no_sums(self) -> Tensor:
         size = len(self.table)
-        return namespace(self.table).zeros((size + 1, size, _SUMMED_LANES))
+        return namespace(self.table).zeros((size + 1, size, _SUMMED_LANES), self.table.dtype)
 
     def add_outer(self, sums: Tensor, index: Tensor, before: Tensor, after: Tensor) -> Tensor:
         opens = self.at(index)
@@ -209,10 +213,10 @@ def scaled_pass(
             xp.maximum(largest, constant(scaled)),
         ), ()
 
-    start = xp.ones_like(even), moves.no_sums(), seen.no_sums(), xp.zeros(even.shape)
+    start = xp.ones_like(even), moves.no_sums(), seen.no_sums(), xp.zeros_like(constant(even))
     saved = (*streams[:2], weights, filtered, totals)
     (_, *sums, largest), _ = scan(retreat, start, saved, count=streams.used, reverse=True)
-    doubt = largest.max((0, 1)) / _LARGEST_WEIGHT
+    doubt = largest.max((0, 1)) / _largest_weight(largest)
     return Passed(totals, moves.gradient(sums[0]), seen.gradient(sums[1]), doubt)
 
 
@@ -229,7 +233,7 @@ def log_pass(
     The second gradient is with respect to ``factors``.
     """
     xp, (size, _, batch) = namespace(operators), factors.shape
-    shape = weights.shape[:2]
+    shape, limit = weights.shape[:2], int(np.log(_largest_weight(operators)))
 
     def by_step(table: Tensor, index: Tensor) -> Tensor:
         found = look_up(table, index.ravel()).reshape(*table.shape[:-2], *shape, batch)
@@ -237,7 +241,7 @@ def log_pass(
 
     def summed(like: Tensor, index: Tensor, values: Tensor) -> Tensor:
         # Behind a probability of zero the true derivative can exceed any number.
-        values = exp(xp.where(constant(values) < 230, values, 230))
+        values = exp(xp.where(constant(values) < limit, values, limit))
         values = xp.moveaxis(values, 0, -3) * weights
         flat = values.reshape(*like.shape[:-2], -1, batch)
         return add_at(xp.zeros(like.shape, values.dtype), index.ravel(), flat)

@@ -138,3 +138,29 @@ class CachedProgram:
 
 
 cached_program = cache(CachedProgram)
+
+
+def tuned_when_outermost(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
+    """``jax.jit`` that takes the tuned options when called directly.
+
+    JAX refuses compiler options inside a caller's own ``jit``. The function learns which case
+    holds from its keyword ``tuned``, and ``static`` names its other static keywords.
+    """
+    import jax
+
+    nested = jax.jit(partial(function, tuned=False), static_argnames=static)
+
+    @cache
+    def outermost() -> Callable[..., Any]:
+        options = tuned_options() or None
+        return jax.jit(
+            partial(function, tuned=True), static_argnames=static, compiler_options=options
+        )
+
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        # Inside a jit, even a sum of constants is traced.
+        leaves = jax.lax.add(np.int32(0), np.int32(0)), *jax.tree.leaves(arguments)
+        is_nested = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        return (nested if is_nested else outermost())(*arguments, **keywords)
+
+    return call

@@ -9,7 +9,15 @@ from jaxtyping import Array, Float, Int
 from jaxmarkov.kernels.arrays import fusion_barrier
 from jaxmarkov.solvers.curvature import Flags, Vectors
 from jaxmarkov.solvers.reading import Read, next_status
+from jaxmarkov.solvers.simplex import Rows
 from jaxmarkov.solvers.status import Status
+
+
+def em_update(shares: Rows, gradient: Rows) -> Rows:
+    """The expected counts as proportions. A row that expects none stays as it is."""
+    expected = shares * gradient
+    totals = fusion_barrier(expected.sum(1, keepdims=True))
+    return jnp.where(totals > 0, expected / totals, shares)
 
 
 class State(NamedTuple):
@@ -50,9 +58,7 @@ class EM:
         running, first = state.status == Status.RUNNING, state.iterations == 0
         found = fusion_barrier(self.read(state.update))
         shares = state.update.reshape(self.rows, -1, len(running))
-        expected = shares * found.gradient.reshape(shares.shape)
-        totals = fusion_barrier(expected.sum(1, keepdims=True))
-        update = jnp.where(totals > 0, expected / totals, shares).reshape(state.point.shape)
+        update = em_update(shares, found.gradient.reshape(shares.shape)).reshape(state.point.shape)
 
         keep = running & (first | found.finite)
         iterations = state.iterations + running

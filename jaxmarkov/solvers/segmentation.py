@@ -5,6 +5,8 @@ from typing import Protocol, Self
 
 import numpy as np
 
+from jaxmarkov.kernels.arrays import Tensor
+
 
 class Segments(Protocol):
     """The values of the segments between edges."""
@@ -14,6 +16,13 @@ class Segments(Protocol):
 
     def backwards(self, layers: int) -> Self:
         """The same for the line reversed, when it has this many segments."""
+
+
+def _best_last_segment(best: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """The recurrence: each layer's best value with one more segment, and where that begins."""
+    totals = best[:-1] + values
+    begins = totals.argmax(1)
+    return totals[np.arange(len(totals)), begins], begins
 
 
 def best_prefixes(
@@ -31,9 +40,32 @@ def best_prefixes(
     best[0, 0] = 0
     for end, count in enumerate(np.searchsorted(times, times - least, "right").tolist()):
         if count:
-            totals = best[:-1, :count] + segments.ending_at(end, slice(count))
-            begins[:, end] = totals.argmax(1)
-            best[1:, end] = totals[np.arange(layers), begins[:, end]]
+            values = segments.ending_at(end, slice(count))
+            best[1:, end], begins[:, end] = _best_last_segment(best[:, :count], values)
         if report is not None:
             report(end + 1)
     return best[1:], begins
+
+
+def best_division(
+    ending_at: Callable[[Tensor], Tensor], edges: int, least: int, layers: int
+) -> Tensor:
+    """The same search as a JAX loop, for evenly spaced edges: the cuts between the best segments.
+
+    ``ending_at`` values the segments from every edge to the given one. Shapes cannot change in a
+    compiled loop, so the segments that are too short are valued too, and masked.
+    """
+    import jax.numpy as jnp
+    from jax import lax
+
+    def extend(best: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+        values = jnp.where(jnp.arange(edges) <= end - least, ending_at(end), -jnp.inf)
+        tops, begins = _best_last_segment(best, values)
+        return best.at[1:, end].set(tops), begins
+
+    def go_back(end: Tensor, begins: Tensor) -> tuple[Tensor, Tensor]:
+        return begins[end], begins[end]
+
+    empty = jnp.full((layers + 1, edges), -jnp.inf, ending_at(0).dtype).at[0, 0].set(0)
+    begins = lax.scan(extend, empty, jnp.arange(edges))[1].T
+    return lax.scan(go_back, jnp.asarray(edges - 1, begins.dtype), begins, reverse=True)[1][1:]

@@ -1,0 +1,194 @@
+"""The maxima of count likelihoods in batches: from given starts, or for many tables."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmarkov.errors import InputError
+from jaxmarkov.kernels.batching import batch_in_lanes
+from jaxmarkov.kernels.counts import checked_tables
+from jaxmarkov.kernels.powers import whole_cycles
+from jaxmarkov.pure.checks import refuse_negative
+from jaxmarkov.pure.table_climbs import Climbs, climb_tables, saturated_bound, tie_margin
+from jaxmarkov.pure.table_starts import ROUND, Recipes, recipes, round_of_starts
+from jaxmarkov.runtime.compilation import tuned_when_outermost
+
+_FEWEST_HITS = 3
+_CONSENSUS = 0.4
+
+
+class CountMaxima(NamedTuple):
+    """Where each start ended.
+
+    Attributes:
+        hits: How many of the starts ended at this one's height, itself included.
+        saturated_gap: How far it is below the log-likelihood of the observed proportions. At zero
+            the maximum is global.
+    """
+
+    transition_matrix: Float[Array, "starts states states"]
+    log_likelihood: Float[Array, " starts"]
+    converged: Bool[Array, " starts"]
+    hits: Int[Array, " starts"]
+    saturated_gap: Float[Array, " starts"]
+
+
+class TableFits(NamedTuple):
+    """The best maximum found for each table, with the fields of :class:`CountMaxima`.
+
+    Attributes:
+        hits: How many independent starts reached it. The search stops at the saturated bound.
+        doubtful: Whether it did not converge, or is below the bound with fewer than 3 hits, or is
+            over ``S (S - 1)`` below with hits from under 40% of the independent starts. Give
+            these tables to ``fit_counts``.
+    """
+
+    transition_matrix: Float[Array, "tables states states"]
+    log_likelihood: Float[Array, " tables"]
+    converged: Bool[Array, " tables"]
+    hits: Int[Array, " tables"]
+    saturated_gap: Float[Array, " tables"]
+    doubtful: Bool[Array, " tables"]
+
+
+def _from_starts(
+    starts: Array, tables: Array, *, cycles: tuple[int, ...], tuned: bool
+) -> CountMaxima:
+    # Under vmap, all the starts of all the tables share one pool of lanes.
+    @batch_in_lanes
+    def climb(*in_lanes: Array) -> Climbs:
+        points, own = (jnp.moveaxis(part, -1, 0) for part in in_lanes)
+        ends = climb_tables(points, own, cycles, len(points), tuned=tuned)
+        return ends._replace(matrices=jnp.moveaxis(ends.matrices, 0, -1))
+
+    each = jnp.broadcast_to(tables[..., None], (*tables.shape, len(starts)))
+    matrices, values, converged = climb(jnp.moveaxis(starts, 0, -1), each)
+    matrices = jnp.moveaxis(matrices, -1, 0)
+    heights, margin = jnp.sort(values), tie_margin(tables)
+    hits = heights.searchsorted(values + margin, "right") - heights.searchsorted(values - margin)
+    gap = jnp.maximum(saturated_bound(tables) - values, 0)
+    valid = (tables >= 0).all()
+    return CountMaxima(matrices, values, converged & valid, hits * jnp.isfinite(values), gap)
+
+
+_compiled_from_starts = tuned_when_outermost(_from_starts, "cycles")
+
+
+def maximise_counts(
+    starts: ArrayLike, counts: ArrayLike, cycles: int | Sequence[int]
+) -> CountMaxima:
+    """Climb ``sum n[i, j] log (P^T)[i, j]`` from each start, by the commands' accelerated EM.
+
+    The results have no derivatives: for those, use :func:`estimate_counts`.
+
+    Args:
+        starts: (n, S, S). Rows are rescaled to a sum of 1, and zeros stay zeros. A start under
+            which the counts are impossible stays where it is, at minus infinity.
+        counts: (S, S), or a stack of tables with a tuple of ``cycles``.
+        cycles: T, static.
+
+    >>> found = maximise_counts([[[0.5, 0.5], [0.0, 1.0]]], [[81, 19], [0, 0]], 2)
+    >>> round(float(found.transition_matrix[0, 0, 0]), 2)
+    0.9
+    """
+    matrices, tables, gaps = checked_tables(starts, counts, cycles)
+    if matrices.ndim != 3 or tables.ndim != 3 or not len(matrices) or min(gaps) < 1:
+        raise InputError(
+            f"starts has shape {matrices.shape}, and cycles is {cycles}. Pass a stack of starts "
+            "(n, S, S), the counts of one chain, and cycles of 1 or more. For many tables, use "
+            "fit_tables or jax.vmap."
+        )
+    refuse_negative(starts=matrices, counts=tables)
+    return _compiled_from_starts(*lax.stop_gradient((matrices, tables)), cycles=gaps)
+
+
+class _Best(NamedTuple):
+    """Each table's best end point so far, and how many starts reached its height."""
+
+    climb: Climbs
+    hits: Array
+
+
+def _merged(best: _Best, latest: Climbs, margin: Array, fresh: Array) -> _Best:
+    """``latest`` is (tables, starts). Among equal maxima the earliest, the slowest chain, wins."""
+    values = jnp.column_stack([best.climb.values, latest.values])
+    converged = jnp.column_stack([best.climb.converged, latest.converged])
+    level = (values >= (values.max(1) - margin)[:, None]) & jnp.isfinite(values)
+    chosen, each = (level * (1 + converged)).argmax(1), jnp.arange(len(values))
+    matrices = jnp.concatenate([best.climb.matrices[:, None], latest.matrices], axis=1)
+    climb = Climbs(*(part[each, chosen] for part in (matrices, values, converged)))
+    return _Best(climb, best.hits * level[:, 0] + (level[:, 1:] & fresh).sum(1, dtype=jnp.int32))
+
+
+def _search(tables: Array, allowed: Array, plan: Recipes, *, cycles: int, tuned: bool) -> TableFits:
+    stacks, (number, size, _) = tables[:, None], tables.shape
+    bound, margin = saturated_bound(stacks), tie_margin(stacks)
+
+    def is_open(best: _Best) -> Array:
+        """A table at its saturated bound needs no more starts."""
+        return ~(best.climb.converged & (best.climb.values >= bound - margin))
+
+    def add_round(index: Array, best: _Best) -> _Best:
+        starts = round_of_starts(plan, index, tables, best.climb.matrices, allowed, cycles)
+        order = jnp.argsort(~is_open(best), stable=True)
+        own = jnp.repeat(stacks[order], ROUND, axis=0)
+        count = is_open(best).sum(dtype=jnp.int32) * ROUND
+        ends = climb_tables(
+            starts[order].reshape(-1, size, size), own, (cycles,), count, tuned=tuned
+        )
+        places = jnp.argsort(order)
+        latest = Climbs(*(part.reshape(number, ROUND, *part.shape[1:])[places] for part in ends))
+        # A varied start tends to fall back to its parent, so its hit proves little.
+        return _merged(best, latest, margin, ~plan.varied[index])
+
+    stay = jnp.broadcast_to(jnp.eye(size, dtype=tables.dtype), tables.shape)
+    nothing = Climbs(stay, jnp.full(number, -jnp.inf, tables.dtype), jnp.zeros(number, bool))
+    best = lax.fori_loop(
+        0, len(plan.varied), add_round, _Best(nothing, jnp.zeros(number, jnp.int32))
+    )
+    (matrices, values, converged), hits = best
+    converged &= (tables >= 0).all((1, 2))
+    gap = jnp.maximum(bound - values, 0)
+    # Sampling error leaves a gap of about half the number of parameters at most. A table much
+    # further off fits no chain, and its highest maximum can have a very small basin.
+    is_rugged = (gap > size * (size - 1)) & (hits < _CONSENSUS * (~plan.varied).sum())
+    doubtful = ~converged | (is_open(best) & ((hits < _FEWEST_HITS) | is_rugged))
+    return TableFits(matrices, values, converged, hits, gap, doubtful)
+
+
+_compiled_search = tuned_when_outermost(_search, "cycles")
+
+
+def fit_tables(
+    counts: ArrayLike, cycles: int, *, allow: ArrayLike | None = None, starts: int = 48
+) -> TableFits:
+    """Search for the highest maximum of each of many count tables, in one compiled call.
+
+    The results have no derivatives: for those, use :func:`estimate_counts`.
+
+    Args:
+        counts: (tables, S, S). A row without counts is taken as absorbing.
+        cycles: T, static.
+        allow: (S, S) booleans for the possible one-cycle moves. Staying is always possible.
+        starts: The most local searches for a table, static. They run in rounds of 8.
+
+    >>> fits = fit_tables([[[81, 19], [0, 0]], [[64, 36], [0, 0]]], 2)
+    >>> [round(float(stay), 2) for stay in fits.transition_matrix[:, 0, 0]]
+    [0.9, 0.8]
+    """
+    tables = jnp.asarray(counts)
+    tables = tables.astype(jnp.result_type(tables, float))
+    allowed = jnp.ones(tables.shape[-2:], bool) if allow is None else jnp.asarray(allow, bool)
+    is_stack = tables.ndim == 3 and tables.size > 0 and tables.shape[1] == tables.shape[2]
+    if not is_stack or allowed.shape != tables.shape[1:] or min(whole_cycles(cycles), starts) < 1:
+        raise InputError(
+            f"counts has shape {tables.shape} and allow {allowed.shape}. Pass a stack of square "
+            "tables (tables, S, S) and allow (S, S), with cycles and starts of 1 or more."
+        )
+    refuse_negative(counts=tables)
+    plan = recipes(len(allowed), int(cycles), -(-starts // ROUND))
+    return _compiled_search(lax.stop_gradient(tables), allowed, plan, cycles=int(cycles))
