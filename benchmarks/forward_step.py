@@ -1,4 +1,4 @@
-"""A gradient step through ``forward`` beside one through a plain scaled pass. Data are simulated."""
+"""A gradient step through ``forward`` beside one through a plain scaled pass."""
 
 import argparse
 from collections.abc import Callable
@@ -47,7 +47,7 @@ PASSES = {
 
 
 def measure(patients: int, visits: int, size: int, dtype: type) -> dict:
-    """The gradient for the effects of a covariate and the means of normal emissions."""
+    """The gradient for a covariate's effects and normal emissions' means, on simulated data."""
     rng = np.random.default_rng(0)
     baseline = slow_chain("dense", size, LONGEST_GAP, rng).astype(dtype)
     initial = np.full(size, 1 / size, dtype)

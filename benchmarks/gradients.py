@@ -1,7 +1,8 @@
-"""Five ways to the gradient of the count log-likelihood: error and CPU time, on simulated data."""
+"""Analytic, automatic and numerical gradients: their error and their time."""
 
 import argparse
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from itertools import product
 
 import jax
@@ -9,9 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+import jaxmarkov as jm
+from benchmarks import model_gradients
+from benchmarks.cases import Case, load_cases
 from benchmarks.recording import cpu_time, new_figure, save, save_figure, time_once
 from benchmarks.simulated_tables import simulated_table, slow_chain
-from jaxmarkov.kernels.counts import count_log_likelihood, count_value_and_gradient
+from jaxmarkov.kernels.counts import count_value_and_gradient, weighted_log
 from jaxmarkov.kernels.powers import matrix_power
 from jaxmarkov.runtime.compilation import tuned_jit
 
@@ -19,9 +23,14 @@ SIZES = (3, 10, 50)
 CYCLES = (2, 24, 100, 1000, 10_000)
 
 
+def log_likelihood(matrix: Array, counts: Array, cycles: int) -> Array:
+    """The formula alone, without the public function's guard against underflow."""
+    return weighted_log(counts, matrix_power(matrix, cycles)).sum()
+
+
 def sum_formula(matrix: Array, counts: Array, cycles: int) -> Array:
     """The published ``sum over k of (P^(k-1))' W (P^(T-k))'``, by Horner's rule in 3T products."""
-    weights = counts / matrix_power(matrix, cycles)
+    weights = counts / jnp.where(counts > 0, matrix_power(matrix, cycles), 1)
 
     def add_term(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         total, power = carry
@@ -39,15 +48,15 @@ def finite_differences(matrix: Array, counts: Array, cycles: int) -> Array:
     """Central differences. The step shrinks with T, since a change acts in every cycle."""
     step = 1e-6 / cycles ** (2 / 3)
     nudges = step * jnp.eye(matrix.size).reshape(*matrix.shape, *matrix.shape)
-    value = partial(count_log_likelihood, counts=counts, cycles=cycles)
+    value = partial(log_likelihood, counts=counts, cycles=cycles)
     return lax.map(lambda row: (value(matrix + row) - value(matrix - row)) / (2 * step), nudges)
 
 
 METHODS = {
     "sum formula": sum_formula,
     "adjoint by squaring": adjoint,
-    "reverse autodiff": jax.grad(count_log_likelihood),
-    "forward autodiff": jax.jacfwd(count_log_likelihood),
+    "reverse autodiff": jax.grad(log_likelihood),
+    "forward autodiff": jax.jacfwd(log_likelihood),
     "finite differences": finite_differences,
 }
 
@@ -57,7 +66,7 @@ def reference_gradient(matrix: np.ndarray, counts: np.ndarray, cycles: int) -> n
     if np.finfo(np.longdouble).eps >= np.finfo(float).eps:
         raise SystemExit("The reference needs extended precision, which NumPy lacks here.")
     wide = matrix.astype(np.longdouble)
-    weights = counts / np.linalg.matrix_power(wide, cycles)
+    weights = counts / np.where(counts > 0, np.linalg.matrix_power(wide, cycles), 1)
     blocks = np.block([[wide.T, weights], [0 * wide, wide.T]])
     return np.linalg.matrix_power(blocks, cycles)[: len(wide), len(wide) :]
 
@@ -95,19 +104,46 @@ def draw(rows: list[dict]) -> None:
     save_figure("gradients", figure)
 
 
-def main() -> None:
-    """Measure, print a table, and save the results and the figure."""
-    argparse.ArgumentParser(description=__doc__).parse_args()
-    jax.config.update("jax_enable_x64", True)
-    print(f"| states | T | {' | '.join(METHODS)} |")
-    rows = []
-    for size, cycles in product(SIZES, CYCLES):
-        latest = measure(size, cycles)
-        cells = (f"{row['seconds'] * 1e6:,.0f} µs, {row['error']:.0e}" for row in latest)
-        print(f"| {size} | {cycles:,} | {' | '.join(cells)} |", flush=True)
-        rows += latest
-    save("gradients", rows)
+def sizes() -> list[dict]:
+    """Simulated tables of growing size and gap. This also draws the figure."""
+    rows = [row for size, cycles in product(SIZES, CYCLES) for row in measure(size, cycles)]
     draw(rows)
+    return rows
+
+
+@cache
+def _compiled(name: str, cycles: int) -> Callable[..., Array]:
+    method = jm.count_gradient if name == "adjoint by squaring" else METHODS[name]
+    return jax.jit(partial(method, cycles=cycles))
+
+
+def _reference_table(case: Case) -> list[dict]:
+    """Near the best-known maximum, but inside the simplex, where differences can be central."""
+    even, share = case.allowed / case.allowed.sum(1, keepdims=True), 0.2 / case.cycles
+    matrix = (1 - share) * case.transition_matrix + share * even
+    arguments = jax.device_put((matrix, case.counts))
+    works = {name: partial(_compiled(name, case.cycles), *arguments) for name in METHODS}
+    exact = reference_gradient(matrix, case.counts, case.cycles)
+    return model_gradients.compared(case.name, works, exact, case.allowed, repeats=201)
+
+
+def tables() -> list[dict]:
+    """The 18 reference tables."""
+    return [row for case in load_cases() for row in _reference_table(case)]
+
+
+def main() -> None:
+    """Measure one part, print it and save it."""
+    parts = {"sizes": sizes, "tables": tables, "models": model_gradients.both_models}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts)
+    part = parser.parse_args().part
+    jax.config.update("jax_enable_x64", True)
+    rows = parts[part]()
+    for row in rows:
+        case = row.get("case") or f"{row['states']} states, T = {row['cycles']}"
+        print(f"{case}, {row['method']}: {row['seconds'] * 1e6:,.0f} µs, {row['error']:.0e}")
+    save("gradients" if part == "sizes" else f"gradients_{part}", rows)
 
 
 if __name__ == "__main__":

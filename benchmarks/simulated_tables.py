@@ -27,7 +27,7 @@ def simulated_table(kind: str, size: int, cycles: int, number: int = 0) -> np.nd
 
 
 def brisk_table(size: int, cycles: int, number: int) -> np.ndarray:
-    """A table from a chain that leaves a state in 5% to 50% of cycles, so it may forget its start."""
+    """A table from a chain that is stirred in 5% to 50% of cycles, so it may forget its start."""
     rng = np.random.default_rng([len(KINDS), size, cycles, number])
     leave = rng.uniform(0.05, 0.5)
     matrix = (1 - leave) * np.eye(size) + leave * rng.dirichlet(np.ones(size), size)

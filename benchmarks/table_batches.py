@@ -1,4 +1,4 @@
-"""1,000 simulated four-state tables in one call of ``fit_tables``, beside ``fit_counts`` on each."""
+"""1,000 simulated four-state tables in one call of ``fit_tables``, beside ``fit_counts``."""
 
 import argparse
 import time

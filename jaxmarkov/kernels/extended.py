@@ -10,6 +10,7 @@ path to it must use, which says whether the first or only the second derivative 
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -76,6 +77,8 @@ class Extended(NamedTuple):
         order = jnp.minimum(self.order + other.order, _UNSEEN)
         return Extended(self.unit * other.unit, self.log + other.log, order)
 
+    # Each transformation then traces this once for a shape, and not at every use.
+    @partial(jax.jit, static_argnames="axis")
     def sum(self, axis: int) -> "Extended":
         """The terms of the lowest order set the scale of the sum."""
         order = self.order.min(axis, keepdims=True)

@@ -88,14 +88,13 @@ def checked_sequence(
 
 @partial(jax.jit, static_argnames=("bits", "smooth"))
 def _posterior(parameters: Parameters, schedule: Schedule, bits: int, *, smooth: bool) -> Posterior:
-    """The two results are computed apart, so that ``jit`` drops the one that is not used."""
     moves, evidence = steps_of(parameters, schedule, bits)
     states, terms = filtered(moves, evidence)
-    possible = terms.cumsum() > -jnp.inf
+    value, possible = terms.sum(), terms.cumsum() > -jnp.inf
     if smooth:
         states, possible = smoothed(moves, evidence, states), possible[-1:]
-    value = terms.sum()
-    if len(schedule.cycles):
+    elif len(schedule.cycles):
+        # Under jit, a caller who uses only the log-likelihood then pays for this pass alone.
         value = scaled_sequences.log_likelihood(parameters, schedule, bits, compiled_lanes()[0])
     return Posterior(value, states.probabilities() * possible[:, None])
 
@@ -151,7 +150,10 @@ def forward_backward(
     exact: ArrayLike = False,
     max_gap: int | None = None,
 ) -> Posterior:
-    """As :func:`forward`, with the state probabilities given all visits."""
+    """As :func:`forward`, with the state probabilities given all visits.
+
+    For the log-likelihood alone, :func:`forward` is several times faster.
+    """
     given = initial, transition_matrix, log_likelihoods, gaps, likelihoods, exact, max_gap
     return _posterior(*checked_sequence(*given), smooth=True)
 

@@ -35,14 +35,14 @@ class _Moves(NamedTuple):
 
 @partial(jax.jit, static_argnames=("bits", "changes"))
 def _log_probabilities(
-    matrices: Float[Array, "intervals #moves states states"],
+    matrices: Float[Array, "intervals moves_or_1 states states"],
     cuts: Array,
     moves: _Moves,
     *,
     bits: int,
     changes: bool,
 ) -> Float[Array, " moves"]:
-    """Carry each origin over all cycles but the last, and then the last, whose move may be known."""
+    """Carry each origin to the last cycle, and then over that one, whose move may be known."""
     (origins, destinations, starts, ends, exact), size = moves, matrices.shape[-1]
     stay, moved, dtype = jnp.eye(size, dtype=bool), ends > starts, matrices.dtype
     inner = jnp.clip(cuts[:, None], starts, ends - moved)

@@ -15,9 +15,8 @@ LOGS = np.array([[0, -1, -np.inf], [-2, 0, -np.inf], [-np.inf, -np.inf, 0]], np.
 FUNCTIONS = {
     "matrix_power": lambda p: jm.matrix_power(p, 5)[0, 2],
     "counts": lambda p: jm.count_log_likelihood(p, COUNTS, 3),
-    "panel": lambda p: jm.panel_log_likelihood(p, [0, 1], [2, 0], [3, 2], exact=[True, False]),
     "piecewise": lambda p: jm.piecewise_log_likelihood(
-        jnp.stack([p, p @ p]), [2], [0], [1], [1], [4], changes=True
+        jnp.stack([p, p @ p]), [2], [0, 1], [2, 0], [1, 0], [4, 2], exact=[True, False]
     ),
     "forward_backward": lambda p: jm.forward_backward(p[0], p, LOGS, [2, 3]).probabilities[1, 0],
     "logit": lambda p: jm.logit_link(p, p.T)[0, 1],
@@ -36,9 +35,13 @@ def test_it_works_under_each_transformation_in_both_precisions(name):
             lambda p: [d(function)(p) for d in (jax.grad, jax.jacfwd, jax.hessian)]
         )(MATRIX)
         nudges = 1e-5 * np.eye(9).reshape(9, 3, 3)[MATRIX.ravel() > 0]
+        off_zero = 1e-7 * np.eye(9).reshape(9, 3, 3)[MATRIX.ravel() == 0].repeat(2, axis=0)
+        above_zero = np.asarray(values(MATRIX + off_zero))[::2]
         ahead, behind, here = (np.asarray(values(MATRIX + sign * nudges)) for sign in (1, -1, 0))
         reverse, forward, bend = map(np.asarray, (reverse, forward, bend))
     np.testing.assert_allclose(reverse[MATRIX > 0], (ahead - behind) / 2e-5, rtol=1e-6, atol=1e-8)
+    one_sided = (above_zero - here[0]) / 1e-7
+    np.testing.assert_allclose(reverse[MATRIX == 0], one_sided, rtol=1e-4, atol=1e-6)
     np.testing.assert_allclose(forward, reverse, atol=1e-10)
     second = np.diag(bend.reshape(9, 9))[MATRIX.ravel() > 0]
     np.testing.assert_allclose(second, (ahead + behind - 2 * here) / 1e-10, rtol=1e-3, atol=1e-2)

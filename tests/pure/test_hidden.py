@@ -72,13 +72,11 @@ def test_a_gap_equals_its_days_and_padding_changes_nothing():
     both = jax.jit(
         jax.value_and_grad(lambda p, *rest: jm.forward(initial, p, *rest).log_likelihood)
     )
-    value, gradient = both(matrix, logs, gaps)
-    for other in (
-        both(matrix, daily),
-        both(matrix, np.pad(logs, [(0, 3), (0, 0)]), np.pad(gaps, (0, 3))),
-    ):
-        assert other[0] == pytest.approx(float(value), abs=1e-12)
-        np.testing.assert_allclose(other[1], gradient, atol=1e-10)
+    spare = len(daily) - len(logs)
+    value, gradient = both(matrix, np.pad(logs, [(0, spare), (0, 0)]), np.pad(gaps, (0, spare)))
+    by_day = both(matrix, daily, np.ones(gaps.sum(), int))
+    assert by_day[0] == pytest.approx(float(value), abs=1e-12)
+    np.testing.assert_allclose(by_day[1], gradient, atol=1e-10)
 
 
 def test_a_gap_of_10_000_cycles_does_not_underflow():
@@ -86,7 +84,7 @@ def test_a_gap_of_10_000_cycles_does_not_underflow():
         [[0.5, 0.1, 0.4], [0, 0.6, 0.4], [0, 0, 1]],
         jnp.log(jnp.array([[1, 1, 0.0]] * 2)),
     )
-    found = jm.forward([1.0, 0, 0], matrix, alive, [10_000])
+    found = jm.forward_backward([1.0, 0, 0], matrix, alive, [10_000])
     assert found.log_likelihood == pytest.approx(10_000 * np.log(0.6))
     assert jm.viterbi([1.0, 0, 0], matrix, alive, [10_000]).tolist() == [0, 1]
 
