@@ -20,6 +20,7 @@ from jaxmarkov.kernels.batching import batch_in_lanes
 from jaxmarkov.kernels.extended import log_of_largest_derivative
 from jaxmarkov.kernels.lanes import Matrices, transpose
 from jaxmarkov.kernels.sequences import Parameters, Schedule
+from jaxmarkov.kernels.shortcuts import shortcut
 
 Vectors = Float[Array, "states lanes"]
 Squares = Float[Array, "bits states states lanes"]
@@ -186,19 +187,6 @@ def _one_lane(parameters: Parameters, schedule: Schedule, **options: Any) -> Any
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def _value_and_gradient(
-    parameters: Parameters, schedule: Schedule, bits: int, block: int
-) -> tuple[Array, Parameters]:
-    return _one_lane(parameters, schedule, bits=bits, block=block, with_gradient=True)
-
-
-@_value_and_gradient.defjvp
-def _second_derivative(bits: int, _block: int, primals: tuple, tangents: tuple) -> tuple:
-    careful = partial(sequences.log_likelihood, schedule=primals[1], bits=bits)
-    return jax.jvp(jax.value_and_grad(careful), primals[:1], tangents[:1])
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def log_likelihood(parameters: Parameters, schedule: Schedule, bits: int, block: int) -> Array:
     """That of one sequence of two visits or more. ``block`` sequences run side by side."""
     return _one_lane(parameters, schedule, bits=bits, block=block, with_gradient=False)
@@ -206,7 +194,11 @@ def log_likelihood(parameters: Parameters, schedule: Schedule, bits: int, block:
 
 @log_likelihood.defjvp
 def _first_derivative(bits: int, block: int, primals: tuple, tangents: tuple) -> tuple:
-    value, gradient = _value_and_gradient(primals[0], primals[1], bits, block)
+    value, *gradient = shortcut(
+        partial(_one_lane, bits=bits, block=block, with_gradient=True),
+        jax.value_and_grad(partial(sequences.log_likelihood, bits=bits)),
+        *primals,
+    )
     # A log-likelihood of minus infinity has no derivative, though its tangent may be infinite.
     logs = jnp.where(primals[0].logs == -jnp.inf, 0, tangents[0].logs)
     pairs = zip(gradient, tangents[0]._replace(logs=logs), strict=True)

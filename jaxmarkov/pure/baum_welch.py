@@ -71,7 +71,8 @@ def _fit(
 
     def plain_step(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         value, gradient = evaluate(carry[0])
-        return em_update(carry[0], gradient), carry[0], value, gradient
+        update = jnp.where(jnp.isfinite(value), em_update(carry[0], gradient), carry[0])
+        return update, carry[0], value, gradient
 
     if steps is None:
         solver = AcceleratedEM(slope, tolerance, 4 * MAX_ITERATIONS, _MAX_DENSE_PARAMETERS)

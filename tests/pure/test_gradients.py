@@ -61,7 +61,8 @@ def test_only_the_sequence_that_underflows_leaves_the_scaled_pass():
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(value), (None, 0)))(0.5, gaps)
     np.testing.assert_allclose(values, gaps[:, 0] * np.log(0.5), rtol=1e-12)
     np.testing.assert_allclose(slopes, gaps[:, 0] / 0.5, rtol=1e-12)
-    assert jax.jit(jax.hessian(value))(0.5, gaps[1]) == pytest.approx(-10_000 / 0.5**2)
+    in_a_loop = jax.hessian(lambda stay: jax.lax.map(lambda own: value(stay, own), gaps[:2]).sum())
+    assert jax.jit(in_a_loop)(0.5) == pytest.approx(-10_003 / 0.5**2)
     export = jax.export.export(jax.jit(jax.grad(value)), platforms=["cuda"])
     assert export(0.5, gaps[0]).platforms == ("cuda",)
 
