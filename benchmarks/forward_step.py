@@ -66,7 +66,7 @@ def measure(patients: int, visits: int, size: int, dtype: type) -> dict:
 
     arguments = jax.device_put((parameters, data))
     steps = {name: jax.jit(jax.value_and_grad(partial(loss, own))) for name, own in PASSES.items()}
-    runs = interleaved({name: partial(step, *arguments) for name, step in steps.items()}, 9)
+    runs = interleaved({name: partial(step, *arguments) for name, step in steps.items()}, 21)
     ours, *others = runs.values()
     found, expected = (np.asarray(run.result[1][0]) for run in (ours, others[0]))
     return {

@@ -1,13 +1,14 @@
 """1,000 simulated four-state tables in one call of ``fit_tables``, beside ``fit_counts``."""
 
 import argparse
+import os
 import warnings
 
 import jax
 import numpy as np
 
 import jaxmarkov as jm
-from benchmarks.recording import interleaved, save
+from benchmarks.recording import interleaved, save, time_once
 from benchmarks.simulated_tables import KINDS, brisk_table, simulated_table
 
 SIZE, CYCLES, TABLES = 4, 12, 1000
@@ -26,12 +27,14 @@ def one_table(kind: str, number: int) -> np.ndarray:
 
 
 def timed(tables: np.ndarray, _kinds: np.ndarray) -> dict:
-    """The wall time of a direct call, and of one inside the caller's ``jit``."""
+    """The wall and CPU time of a direct call, and of one inside the caller's ``jit``."""
     inside_jit = jax.jit(lambda counts: jm.fit_tables(counts, CYCLES))
     works = {"direct": lambda: jm.fit_tables(tables, CYCLES), "in jit": lambda: inside_jit(tables)}
-    runs = interleaved(works, 3)
+    runs = interleaved(works, 2)
     return {
         "seconds": {name: run.seconds for name, run in runs.items()},
+        "cpu_seconds": {name: time_once(work).seconds for name, work in works.items()},
+        "load_average": os.getloadavg()[0],
         "first_call_seconds": {name: run.first_seconds for name, run in runs.items()},
     }
 

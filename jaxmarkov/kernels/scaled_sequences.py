@@ -6,6 +6,7 @@ and for second derivatives, :mod:`jaxmarkov.kernels.sequences` takes over.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
@@ -37,11 +38,20 @@ def _times(vectors: Vectors, matrices: Matrices) -> Vectors:
     return _product(vectors[None], matrices)[0]
 
 
+def _at(stack: Array, bit: Array) -> Array:
+    """``stack[bit]``. Ordinary indexing checks the index, which costs a kernel in every pass."""
+    return lax.dynamic_index_in_dim(stack, bit, keepdims=False, allow_negative_indices=False)
+
+
+def _put(stack: Array, bit: Array, entry: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(stack, entry, bit, 0, allow_negative_indices=False)
+
+
 def _squares(matrices: Matrices, used: Array, into: Squares) -> Squares:
     """``P^(2^k)`` for ``k`` below ``used``."""
 
     def square(bit: Array, carry: tuple[Matrices, Squares]) -> tuple[Matrices, Squares]:
-        return _product(carry[0], carry[0]), carry[1].at[bit].set(carry[0])
+        return _product(carry[0], carry[0]), _put(carry[1], bit, carry[0])
 
     return lax.fori_loop(0, used, square, (matrices, into))[1]
 
@@ -50,8 +60,9 @@ def _through_squares(squares: Squares, gradients: Squares, used: Array) -> Matri
     """From the gradient of each square to that of the matrix."""
 
     def pull(number: Array, above: Matrices) -> Matrices:
-        flipped = transpose(squares[used - 1 - number])
-        return gradients[used - 1 - number] + _product(flipped, above) + _product(above, flipped)
+        bit = used - 1 - number
+        flipped = transpose(_at(squares, bit))
+        return _at(gradients, bit) + _product(flipped, above) + _product(above, flipped)
 
     return lax.fori_loop(0, used, pull, jnp.zeros_like(squares[0]))
 
@@ -63,8 +74,8 @@ def _cross_gap(
 
     def multiply(bit: Array, carry: tuple[Vectors, Array]) -> tuple[Vectors, Array]:
         now = carry[0]
-        moved = jnp.where((cycles >> bit) & 1 == 1, _times(now, squares[bit]), now)
-        return moved, carry[1].at[bit].set(now)
+        moved = jnp.where((cycles >> bit) & 1 == 1, _times(now, _at(squares, bit)), now)
+        return moved, _put(carry[1], bit, now)
 
     return lax.fori_loop(0, used, multiply, (before, trail))
 
@@ -77,8 +88,8 @@ def _back_over_gap(
     def pull(number: Array, carry: tuple[Vectors, Squares]) -> tuple[Vectors, Squares]:
         (now, sums), bit = carry, used - 1 - number
         taken = (cycles >> bit) & 1 == 1
-        sums = sums.at[bit].set(sums[bit] + trail[bit][:, None] * jnp.where(taken, now, 0))
-        return jnp.where(taken, _times(now, transpose(squares[bit])), now), sums
+        sums = _put(sums, bit, _at(sums, bit) + _at(trail, bit)[:, None] * jnp.where(taken, now, 0))
+        return jnp.where(taken, _times(now, transpose(_at(squares, bit))), now), sums
 
     return lax.fori_loop(0, used, pull, (after, sums))
 
@@ -96,7 +107,7 @@ def _scaled_pass(
     evidence, moving = factors * densities, 1 - jnp.eye(size, dtype=logs.dtype)[..., None]
     blank = jnp.zeros((bits, *matrices.shape[1:]), logs.dtype)
     shared = _squares(matrices[0], used, blank) if is_shared else blank
-    steps = schedule, evidence[1:], None if is_shared else matrices
+    steps: tuple = schedule, evidence[1:], None if is_shared else matrices
 
     def cross(before: Vectors, gap: Schedule, own: Matrices | None, trail: Array) -> tuple:
         squares = shared if own is None else _squares(own, used, blank)
@@ -110,12 +121,13 @@ def _scaled_pass(
             jnp.where(gap.exact, _times(inner, squares[0] * moving), inner),
         )
 
-    def advance(joint: Vectors, step: tuple) -> tuple[Vectors, tuple[Vectors, Array]]:
+    def advance(joint: Vectors, step: tuple) -> tuple[Vectors, Any]:
         total = reduce(jnp.add, joint)
         before = joint / total
         return cross(before, step[0], step[2], blank[:, 0])[-1] * step[1], (before, total)
 
-    last, (befores, totals) = lax.scan(advance, initial * evidence[0], steps)
+    passed: tuple = lax.scan(advance, initial * evidence[0], steps)
+    last, (befores, totals) = passed
 
     def retreat(carry: tuple, saved: tuple) -> tuple[tuple, tuple]:
         (weight, sums, trail, largest), ((gap, seen, own), before, total) = carry, saved
@@ -152,8 +164,8 @@ def _in_blocks(
     parameters: Parameters, schedule: Schedule, *, bits: int, block: int, with_gradient: bool
 ) -> Any:
     """The value in each lane, and its gradient if wanted, a block of lanes at a time."""
-    careful = partial(sequences.log_likelihood, bits=bits)
-    careful = jax.vmap(jax.value_and_grad(careful) if with_gradient else careful, -1, -1)
+    alone: Callable[..., Any] = partial(sequences.log_likelihood, bits=bits)
+    careful = jax.vmap(jax.value_and_grad(alone) if with_gradient else alone, -1, -1)
 
     def run(given: tuple[Parameters, Schedule]) -> Any:
         value, gradient, trusted = _scaled_pass(*given, bits)
@@ -167,7 +179,9 @@ def _in_blocks(
     count = parameters.initial.shape[-1]
     if count <= block:
         return run((parameters, schedule))
+    # Even blocks, in whole vector registers, leave few lanes of the last one idle.
     blocks = -(-count // block)
+    block = -(-count // (8 * blocks)) * 8
 
     def split(array: Array) -> Array:
         padding = [(0, 0)] * (array.ndim - 1) + [(0, blocks * block - count)]

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxmarkov.errors import InputError
+from jaxmarkov.kernels.arrays import Tensor
 from jaxmarkov.kernels.powers import whole_gaps
 from jaxmarkov.pure.checks import refuse_negative
 from jaxmarkov.pure.expected_counts import HiddenChain, sequences_of, value_and_gradient
@@ -91,7 +92,7 @@ def _fit(
     return HiddenEstimate(*_from_rows(rows, size, labels), value, converged)
 
 
-def _distinct(gaps: Array, max_gap: int | None) -> tuple[Array, Array]:
+def _distinct(gaps: Tensor, max_gap: int | None) -> tuple[Array, Array]:
     """The place of each gap among the distinct ones, and those. Each has its power built once."""
     if isinstance(gaps, jax.core.Tracer) and gaps.size:
         most = min(gaps.size, _DISTINCT_TRACED_GAPS if max_gap is None else max_gap + 1)

@@ -142,7 +142,7 @@ def value_and_gradient(
     chain: HiddenChain, sequences: Sequences, bits: int
 ) -> tuple[Array, HiddenChain]:
     """A probability times its gradient is its expected count."""
-    operators, pull_back = jax.vjp(lambda *own: _operators(*own, sequences.gaps, bits), *chain[:2])
+    operators, pull_back = jax.vjp(partial(_operators, gaps=sequences.gaps, bits=bits), *chain[:2])
     evidence = jnp.pad(chain.emission_matrix, ((0, 0), (0, 1)), constant_values=1)[..., None]
     singly = Streams(sequences.operator, sequences.label, 1)
     if sequences.runs is None:
@@ -154,7 +154,8 @@ def value_and_gradient(
         openings = table.shape[2] - (len(sequences.gaps) * evidence.shape[1]) ** length
         runs = Streams(sequences.runs, jnp.zeros_like(sequences.runs), openings)
         found = _summed(partial(_scaled, table, evidence[:, -1:]), runs, sequences.weight)
-        found = Passed(found.terms, *to_visits(found.for_operators), found.doubt)
+        by_visit = to_visits(found.for_operators)
+        found = found._replace(for_operators=by_visit[0], for_evidence=by_visit[1])
 
     def in_logs() -> tuple[Array, ...]:
         one_pass = partial(log_pass, operators, evidence, jnp.zeros_like(evidence))

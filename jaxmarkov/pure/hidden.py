@@ -44,7 +44,7 @@ def _evidence(log_likelihoods: ArrayLike | None, likelihoods: ArrayLike | None) 
     ]
 
 
-def _schedule(steps: Array, exact: ArrayLike) -> Schedule:
+def _schedule(steps: Array | np.ndarray, exact: ArrayLike) -> Schedule:
     if exact is False:
         return Schedule(jnp.asarray(steps), None)
     flags, gaps = jnp.asarray(exact), len(steps)
@@ -95,7 +95,8 @@ def _posterior(parameters: Parameters, schedule: Schedule, bits: int, *, smooth:
         states, possible = smoothed(moves, evidence, states), possible[-1:]
     elif len(schedule.cycles):
         # Under jit, a caller who uses only the log-likelihood then pays for this pass alone.
-        value = scaled_sequences.log_likelihood(parameters, schedule, bits, compiled_lanes()[0])
+        block = 2 * compiled_lanes()[0]
+        value = scaled_sequences.log_likelihood(parameters, schedule, bits, block)
     return Posterior(value, states.probabilities() * possible[:, None])
 
 

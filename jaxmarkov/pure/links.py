@@ -54,7 +54,7 @@ def scaled_link(baseline: ArrayLike, effects: ArrayLike) -> Float[Array, "*batch
     Nothing is clipped: a row whose moves add up to more than 1 is NaN.
     """
     base, shifts = _floats(baseline, effects)
-    stay = jnp.eye(*base.shape[-2:], dtype=bool)
+    stay = jnp.eye(base.shape[-2], base.shape[-1], dtype=bool)
     moves = jnp.exp(jnp.where(stay, -jnp.inf, _logs(base, shifts))) + ~stay * _at_zeros(
         base, shifts
     )

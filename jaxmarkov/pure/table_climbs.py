@@ -49,11 +49,25 @@ class _Lanes(NamedTuple):
     climb: State
     tables: Array
 
-    point = property(lambda self: jnp.concatenate([self.climb.point, self.tables]))
-    value = property(lambda self: self.climb.value)
-    residual = property(lambda self: self.climb.residual)
-    iterations = property(lambda self: self.climb.iterations)
-    status = property(lambda self: self.climb.status)
+    @property
+    def point(self) -> Array:
+        return jnp.concatenate([self.climb.point, self.tables])
+
+    @property
+    def value(self) -> Array:
+        return self.climb.value
+
+    @property
+    def residual(self) -> Array:
+        return self.climb.residual
+
+    @property
+    def iterations(self) -> Array:
+        return self.climb.iterations
+
+    @property
+    def status(self) -> Array:
+        return self.climb.status
 
 
 @dataclass(frozen=True)

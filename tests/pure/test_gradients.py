@@ -52,7 +52,7 @@ def test_forward_with_exact_deaths_and_a_matrix_for_each_visit_is_true_at_zeros(
 @pytest.mark.usefixtures("x64")
 def test_only_the_sequence_that_underflows_leaves_the_scaled_pass():
     alive = np.array([[1.0, 0], [1.0, 0]])
-    gaps = np.resize([3, 10_000, 7], (130, 1))
+    gaps = np.resize([3, 10_000, 7], (260, 1))
 
     def value(stay, gaps):
         matrix = jnp.array([[stay, 1 - stay], [0, 1]])
