@@ -25,7 +25,7 @@ CYCLES = (2, 24, 100, 1000, 10_000)
 
 def log_likelihood(matrix: Array, counts: Array, cycles: int) -> Array:
     """The formula alone, without the public function's guard against underflow."""
-    return weighted_log(counts, matrix_power(matrix, cycles)).sum()
+    return weighted_log(counts, matrix_power(matrix, cycles)).sum((-2, -1))
 
 
 def sum_formula(matrix: Array, counts: Array, cycles: int) -> Array:

@@ -92,7 +92,7 @@ def baum_welch() -> dict:
         "hmmlearn": hmmlearn,
         "dynamax": lambda: dynamax(first, symbols),
     }
-    runs = interleaved(works)
+    runs = interleaved(works, 3)
     times = {name: 1e9 * run.seconds / STEPS / symbols.size for name, run in runs.items()}
     ours, expected = list(works)[:3], runs["hmmlearn"].result
     return {
