@@ -8,7 +8,7 @@ import pytest
 from jaxmarkov import InputError, NoticeWarning
 from jaxmarkov.data.cleaning import entries_of, with_entries_apart
 from jaxmarkov.data.records import read_histories
-from jaxmarkov.records.family import resampled
+from jaxmarkov.records.clusters import clusters_of, resampled
 
 CLEAN = """subject,time,state,age
 007,0,well,61.5
@@ -288,6 +288,6 @@ def test_start_stop_rows_and_many_waves_are_accepted(read):
 )
 def test_the_bootstrap_knows_the_kind_of_weight(read, option, spread):
     frame = {"subject": np.arange(400) // 2, "time": [0, 1] * 200, "state": [1, 2] * 200, "w": 1000}
-    histories, rng = read(frame, **{option: "w"}).histories, np.random.default_rng(0)
-    draws = np.array([resampled(histories, rng) for _ in range(500)])
+    cohort, rng = read(frame, **{option: "w"}), np.random.default_rng(0)
+    draws = np.array([resampled(cohort, clusters_of(cohort), rng) for _ in range(500)])
     assert np.std(draws[:, :100].sum(1) / draws.sum(1)) == pytest.approx(spread, rel=0.1)
