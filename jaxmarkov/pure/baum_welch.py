@@ -1,6 +1,5 @@
 """Fitting a hidden chain to labelled sequences, inside ``jit`` and ``vmap``."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ from jaxmarkov.kernels.powers import whole_gaps
 from jaxmarkov.pure.checks import refuse_negative
 from jaxmarkov.pure.expected_counts import HiddenChain, sequences_of, value_and_gradient
 from jaxmarkov.pure.records import gap_bits
+from jaxmarkov.runtime.compilation import tuned_when_outermost
 from jaxmarkov.solvers.accelerated_em import MAX_ITERATIONS, AcceleratedEM
 from jaxmarkov.solvers.em import em_update
 from jaxmarkov.solvers.simplex import Slope, shares_from_roots, slope_in_roots
@@ -49,9 +49,8 @@ def _from_rows(rows: Array, size: int, labels: int) -> HiddenChain:
     )
 
 
-@partial(jax.jit, static_argnames="bits")
 def _fit(
-    start: HiddenChain, data: tuple[Array, Array, Array], steps: Array | None, *, bits: int
+    start: HiddenChain, data: tuple[Array, ...], steps: Array | None, *, bits: int, **_: bool
 ) -> HiddenEstimate:
     (size, labels), (observations, places, gaps) = start.emission_matrix.shape, data
     sequences, first = sequences_of(start, *data), _as_rows(start)
@@ -90,6 +89,9 @@ def _fit(
     value = jnp.where(valid, value[0], jnp.nan)
     converged = jnp.isfinite(value) & (residual[0] <= tolerance)
     return HiddenEstimate(*_from_rows(rows, size, labels), value, converged)
+
+
+_compiled_fit = tuned_when_outermost(_fit, "bits")
 
 
 def _distinct(gaps: Tensor, max_gap: int | None) -> tuple[Array, Array]:
@@ -168,4 +170,4 @@ def baum_welch(
     _check_labels(seen, shapes[2][1])
     data = seen, *_distinct(cycles, max_gap)
     count = None if steps is None else jnp.asarray(steps, jnp.int32)
-    return _fit(lax.stop_gradient(start), data, count, bits=gap_bits(cycles, max_gap))
+    return _compiled_fit(lax.stop_gradient(start), data, count, bits=gap_bits(cycles, max_gap))

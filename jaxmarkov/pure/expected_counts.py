@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmarkov.kernels import lanes
 from jaxmarkov.kernels.arrays import product
 from jaxmarkov.kernels.batching import batch_maximum
 from jaxmarkov.kernels.streams import Passed, Streams, log_pass, scaled_pass
@@ -21,6 +20,7 @@ from jaxmarkov.runtime.workers import compiled_lanes
 
 _TABLE_NUMBERS = 2**16
 _LONGEST_RUN = 6
+_STEPS_IN_A_PASS = 160
 
 
 class HiddenChain(NamedTuple):
@@ -37,7 +37,7 @@ class Sequences(NamedTuple):
     Attributes:
         operator: 0 at a first visit, and otherwise 1 plus the place of the gap in ``gaps``.
         label: The one after the last label stands for a missing observation.
-        weight: 0 for the subjects who fill the last block.
+        weight: 0 for the subjects who fill the last blocks.
         runs: Each run's place in the table of ``_run_operators``, or None if visits go singly.
     """
 
@@ -61,7 +61,8 @@ def sequences_of(chain: HiddenChain, observations: Array, places: Array, gaps: A
     """From observations (subjects, visits), and the place of each gap among the distinct gaps."""
     (subjects, visits), missing = observations.shape, chain.emission_matrix.shape[1]
     width = min(compiled_lanes()[0], -(-subjects // 8) * 8)
-    spare = -subjects % width
+    # Many blocks come in fours, so that they can share a pass.
+    spare = -subjects % (width * (4 if subjects > 16 * width else 1))
 
     def split(array: Array, filler: int) -> Array:
         padded = jnp.pad(array.astype(jnp.int32), ((0, spare), (0, 0)), constant_values=filler)
@@ -123,11 +124,15 @@ def _summed(
     """Add up a pass over all the blocks. Its terms must be logarithms."""
 
     def run(block: tuple[Array, ...]) -> Passed:
-        weights = jnp.broadcast_to(block[2][:, None], (*block[0].shape, 1))
+        weights = block[2][..., None]
         found = one_pass(weights, Streams(block[0], block[1], streams.openings))
         return found._replace(terms=(found.terms * weights).sum())
 
-    blocks = streams.operator, streams.evidence, weight
+    # Each pass copies the tables, so short histories follow each other in the lanes.
+    count, steps, width = streams.operator.shape
+    together = max(k for k in range(1, max(_STEPS_IN_A_PASS // steps, 1) + 1) if count % k == 0)
+    parts = *streams[:2], jnp.broadcast_to(weight[:, None], streams.operator.shape)
+    blocks = tuple(part.reshape(-1, together * steps, width) for part in parts)
     shapes = jax.eval_shape(run, tuple(part[0] for part in blocks))
     nothing = Passed(*(jnp.zeros(like.shape, like.dtype) for like in shapes))
     return lax.scan(lambda sums, b: (Passed(*map(jnp.add, sums, run(b))), None), nothing, blocks)[0]
@@ -135,7 +140,7 @@ def _summed(
 
 def _scaled(operators: Array, evidence: Array, weights: Array, streams: Streams) -> Passed:
     found = scaled_pass(operators, evidence, weights, streams, tuned=True)
-    return found._replace(terms=lanes.log(found.terms))
+    return found._replace(terms=jnp.log(found.terms))
 
 
 def value_and_gradient(

@@ -50,9 +50,11 @@ def slope_in_roots(value: Tensor, roots: Rows, gradient: Rows, row_counts: Tenso
     xp = namespace(roots)
     metric = fusion_barrier(xp.where(expected > 0, norm / (4 * expected), 0))
     flat = (-1, roots.shape[-1])
+    # Fused with its terms, the maximum over two axes would run one lane at a time.
+    violations = fusion_barrier((violation(shares, excess) * (1 / row_counts)).reshape(flat))
     return Slope(
         value,
         (excess * roots * (2 * fusion_barrier(1 / norm))).reshape(flat),
         xp.broadcast_to(metric, roots.shape).reshape(flat),
-        (violation(shares, excess) * (1 / row_counts)).max((0, 1)),
+        violations.max(0),
     )

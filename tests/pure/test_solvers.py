@@ -48,10 +48,11 @@ def test_a_batch_of_tables_reaches_the_closed_form_maxima():
 
 
 def test_plain_steps_equal_hmmlearns():
-    seen = np.random.default_rng(0).integers(3, size=(150, 8))
+    # So many subjects need blocks of filling, and several passes.
+    seen = np.random.default_rng(0).integers(3, size=(2200, 40))
     peer = CategoricalHMM(2, n_iter=3, tol=-1, init_params="")
     peer.startprob_, peer.transmat_, peer.emissionprob_ = INITIAL, MATRIX, EMISSION
-    flat = seen.reshape(-1, 1), [8] * 150
+    flat = seen.reshape(-1, 1), [40] * 2200
     peer.fit(*flat)
     found = jm.baum_welch(INITIAL, MATRIX, EMISSION, seen, steps=3)
     expected = peer.startprob_, peer.transmat_, peer.emissionprob_, peer.score(*flat)
