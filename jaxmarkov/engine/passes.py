@@ -42,7 +42,15 @@ def _pass(tables: tuple[Tensor, ...], streams: Streams, *, in_logs: bool, tuned:
 
 
 def _kernel(tables: tuple[Tensor, ...], streams: Streams, *, in_logs: bool) -> Passed:
-    return _pass(tables, streams, in_logs=in_logs, tuned=tables[0].shape[-1] == 1)
+    """The operators and their gradient go entry by entry, as the pass gathers them.
+
+    XLA cancels the transposes, and the host need only turn the entries that are in use.
+    """
+    tables = tables[0].transpose(1, 2, 0, 3), *tables[1:]
+    found = _pass(tables, streams, in_logs=in_logs, tuned=tables[0].shape[-1] == 1)
+    if len(tables) == 2:
+        return found
+    return found._replace(for_operators=found.for_operators.transpose(2, 0, 1, 3))
 
 
 def _kernel_with_tangent(
@@ -78,11 +86,11 @@ class Passes:
     def _compiled(self, tables: tuple[np.ndarray, ...], *, in_logs: bool) -> Passed:
         """An imaginary part goes through the program as a tangent."""
         streams, (size, rows, batch) = self._padded_streams, tables[1].shape
-        count = tables[0].shape[2]
+        count, tables = tables[0].shape[2], (tables[0].transpose(2, 0, 1, 3), *tables[1:])
         evidence = few_rows(size) if rows <= few_rows(size) else streams.operator.size + 1
         operators = 2 if count == 2 else _grown(count, MOST_OPERATORS)
-        shapes = [(2, operators), *[(1, evidence)] * (1 + in_logs), (0, len(streams.operator))]
-        kept: Tensor = np.s_[: streams.used], np.s_[:, :, :count], np.s_[:, :rows], np.s_[:]
+        shapes = [(0, operators), *[(1, evidence)] * (1 + in_logs), (0, len(streams.operator))]
+        kept: Tensor = np.s_[: streams.used], np.s_[:count], np.s_[:, :rows], np.s_[:]
         kept = kept if len(tables) > 2 else (kept[0], *[np.s_[:]] * 3)
         options, results = {"in_logs": in_logs, "device": current_device()}, []
 
@@ -94,7 +102,7 @@ class Passes:
 
         for first in range(0, batch, self.width):
             members = np.arange(first, first + self.width)
-            given = [table.take(members, axis=-1, mode="clip") for table in tables]
+            given = [table[..., np.minimum(members, table.shape[-1] - 1)] for table in tables]
             real = padded([part.real for part in given])
             if tables[0].dtype.kind != "c":
                 results.append(trimmed(cached_program(_kernel)(real, streams, **options)))
@@ -102,9 +110,12 @@ class Passes:
             tangents = padded([part.imag for part in given])
             found = cached_program(_kernel_with_tangent)(real, tangents, streams, **options)
             results.append([a + 1j * b for a, b in zip(*map(trimmed, found), strict=True)])
-        return Passed(
+        whole = Passed(
             *(np.concatenate(parts, axis=-1)[..., :batch] for parts in zip(*results, strict=True))
         )
+        if len(tables) == 2:
+            return whole
+        return whole._replace(for_operators=whole.for_operators.transpose(1, 2, 0, 3))
 
     def _run(self, *tables: Tensor, in_logs: bool = False) -> Passed:
         # The pass in logarithms is seldom needed, so it is compiled for long histories alone.

@@ -17,6 +17,31 @@ IDENTITY = 0
 """The first entry of every table."""
 # Each squaring doubles the rounding error in a row's sum, until the rows are rescaled.
 _RESCALED_EVERY = 4
+_WIDEST_LIBRARY_BATCH = 32
+
+
+def _is_shared(left: Tensor, right: Tensor) -> bool:
+    """Whether to use the library: NumPy broadcasts one factor slowly along a narrow batch."""
+    is_narrow = isinstance(left, np.ndarray) and left.shape[3] <= _WIDEST_LIBRARY_BATCH
+    return is_narrow and right.shape[2] < left.shape[2]
+
+
+def _products(left: Tensor, right: Tensor) -> Tensor:
+    """Each ``left @ right``, where ``right`` may be one entry for all."""
+    if not _is_shared(left, right):
+        return product(left, right)
+    found = right[:, :, 0].T.copy()[:, None] @ np.ascontiguousarray(left.transpose(3, 0, 1, 2))
+    return found.transpose(1, 2, 3, 0)
+
+
+def _for_right(left: Tensor, right: Tensor, weight: Tensor) -> Tensor:
+    """The gradient of those products for ``right``."""
+    if not _is_shared(left, right):
+        found = product(left.swapaxes(0, 1), weight)
+        return found.sum(2, keepdims=True) if right.shape[2] < left.shape[2] else found
+    shape = left.shape[3], len(left), -1
+    first, second = (part.transpose(3, 1, 0, 2).reshape(shape) for part in (left, weight))
+    return (first @ second.swapaxes(1, 2)).transpose(1, 2, 0)[:, :, None]
 
 
 class _Factors(NamedTuple):
@@ -41,8 +66,6 @@ class _Factors(NamedTuple):
         return look_up(table, self.entries)
 
     def add(self, table: Tensor, values: Tensor) -> Tensor:
-        if values.shape[2] > len(self.entries):
-            values = values.sum(2, keepdims=True)
         # Indexing copies a whole batch at a time, which only pays if that is wide.
         is_narrow = table.shape[3] < 8 and not isinstance(self.place, slice)
         if self.place is None or is_narrow or not isinstance(table, np.ndarray):
@@ -109,7 +132,7 @@ class ProductPlan:
         for level, (left, right) in enumerate(self.levels, 1):
             place, end = np.s_[:, :, end : end + len(left.entries)], end + len(left.entries)
             factors.append((place, left.read(table), right.read(table)))
-            found = product(*factors[-1][1:])
+            found = _products(*factors[-1][1:])
             if level <= stochastic_levels and level % _RESCALED_EVERY == 0:
                 found = found / found.real.sum(1, keepdims=True)
             table = put(table, place, found)
@@ -117,8 +140,8 @@ class ProductPlan:
         def pull_back(gradient: Tensor) -> Tensor:
             for level, (place, left, right) in zip(self.levels[::-1], factors[::-1], strict=True):
                 weight = gradient[place]
-                for_left = product(weight, right.swapaxes(0, 1))
-                for_right = product(left.swapaxes(0, 1), weight)
+                for_left = _products(weight, right.swapaxes(0, 1))
+                for_right = _for_right(left, right, weight)
                 gradient = level[1].add(level[0].add(gradient, for_left), for_right)
             return gradient[:, :, : given.shape[2]]
 

@@ -112,6 +112,12 @@ class _Gathered(_Table):
         found = self.table.at[index].get(**_IN_BOUNDS)
         return fusion_barrier(namespace(found).moveaxis(found, 0, -2))
 
+    def forward(self, before: Tensor, found: Tensor) -> Tensor:
+        return fusion_barrier(super().forward(before, found))
+
+    def backward(self, after: Tensor, found: Tensor) -> Tensor:
+        return fusion_barrier(super().backward(after, found))
+
     def add(self, sums: Tensor, index: Tensor, values: Tensor) -> Tensor:
         return sums.at[index].add(namespace(values).moveaxis(values, -2, 0), **_IN_BOUNDS)
 
