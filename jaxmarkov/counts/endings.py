@@ -8,6 +8,7 @@ import numpy as np
 from jaxmarkov.counts.objective import Objective
 from jaxmarkov.fitting.maxima import TOLERANCE, Peak, distinct_maxima
 from jaxmarkov.fitting.tally import Tally
+from jaxmarkov.kernels.powers import powers_with_adjoint
 from jaxmarkov.runtime.workers import Progress
 from jaxmarkov.solvers.multistart import EndPoints
 from jaxmarkov.solvers.status import Status
@@ -79,8 +80,8 @@ def summarise(objective: Objective, ends: EndPoints, starts: np.ndarray) -> Endi
     points, values = ends.point, ends.value
     finite = (ends.status != Status.NOT_FINITE) & np.isfinite(values)
     matrices = objective.matrix(np.where(finite[:, None], points, 0))
-    powers = np.linalg.matrix_power(matrices, int(objective.gaps[0]))
-    flat = finite & (np.abs(powers - powers[:, :1]) < _EQUAL_ROWS).reshape(points.shape).all(1)
+    (powers,), _ = powers_with_adjoint(np.moveaxis(matrices, 0, -1).copy(), [objective.gaps[0]])
+    flat = finite & (np.abs(powers - powers[:1]) < _EQUAL_ROWS).all((0, 1))
     optimal = finite & ~flat & (ends.residual <= TOLERANCE)
     stopped = finite & ~flat & ~optimal
 
