@@ -164,7 +164,9 @@ def call_learning(
     if name in ("cc", "cr", "ns"):
         # Without this constraint the columns add up to the intercept.
         options.setdefault("constraints", "center")
-    result = TRANSFORMS["cr" if name == "ns" else name](x, **options, _state=state)
+    transform = partial(TRANSFORMS["cr" if name == "ns" else name], **options, _state=state)
+    is_extended = name == "bs" and "knots" in state and "extrapolation" not in options
+    result = _straight_beyond(transform, x, state) if is_extended else transform(x)
     if isinstance(result, dict):
         columns = {f"[{key}]": np.asarray(column, float) for key, column in result.items()}
         return Basis(columns, bool(options.get("include_intercept")))
@@ -172,6 +174,20 @@ def call_learning(
         powers = enumerate(np.asarray(result, float).T, 0 if options.get("raw") else 1)
         return Basis({f"[{key}]": column for key, column in powers}, spans_intercept=False)
     return as_numbers(result)
+
+
+def _straight_beyond(
+    spline: Callable[[np.ndarray], dict[int, np.ndarray]], x: np.ndarray, state: dict[str, Any]
+) -> dict[int, np.ndarray]:
+    """A fitted B-spline, which goes on along its tangents outside its boundary knots."""
+    low, high = state["lower_bound"], state["upper_bound"]
+    inside, step = np.clip(x, low, high), 1e-7 * (high - low)
+    columns = spline(inside)
+    if (inside == x).all():
+        return columns
+    before = spline(inside - step * np.sign(x - inside))
+    steps = np.abs(x - inside) / step
+    return {key: column + steps * (column - before[key]) for key, column in columns.items()}
 
 
 def _check_cost(options: dict[str, Any], state: dict[str, Any]) -> None:

@@ -276,3 +276,13 @@ def test_resampled_life_tables_agree_with_the_likelihood(yearly, method):
     drawn = fit.resample(draws=200) if method == "posterior" else fit.resample(bootstrap=200)
     tables = (drawn.life_table(60, closing_age=90, method=how) for how in (method, "likelihood"))
     np.testing.assert_allclose(*(table.standard_error for table in tables), rtol=0.25)
+
+
+def test_a_spline_of_a_clock_goes_on_in_a_straight_line_beyond_the_data(yearly):
+    fit = jm.fit_panel(yearly, clock="age=1", states=STATES, covariates="bs(age, df=3)", starts=1)
+    with pytest.warns(jm.NoticeWarning, match="lies past the data"):
+        assert np.isfinite(fit.life_table(85, closing_age=110).estimate).all()
+    for end, outwards in ((yearly.age.max(), 1), (yearly.age.min(), -1)):
+        rows = [fit.matrix(profile={"age": end + outwards * k})[0] for k in (-1e-4, 0, 10)]
+        inside, at_end, beyond = (np.log(row[1] / row[0]) for row in rows)
+        assert (beyond - at_end) / 10 == pytest.approx((at_end - inside) / 1e-4, rel=1e-3)
