@@ -177,3 +177,25 @@ def test_the_workbook_and_the_report_hold_what_was_asked_for(records, tmp_path, 
     gain = sheets["life_expectancy"].estimate[2]
     for words in (f"{gain:.4f}", "arm = 1", "Numbers at risk", "the difference", "beyond the data"):
         assert words in page
+
+
+@pytest.mark.parametrize("layout", ["gaps", "dates", "incomplete"])
+def test_a_population_is_read_as_the_fitted_records_were(records, layout):
+    rows = records[records.subject < 100]
+    ages, reading = rows.groupby("subject").age.first(), {"clock": "age=1"}
+    if layout == "gaps":
+        rows = rows.assign(time=rows.groupby("subject").time.diff(-1).abs().fillna(0))
+        reading["gaps"] = "next"
+    elif layout == "dates":
+        days = [pd.to_timedelta(365.25 * years, "D") for years in (rows.time, rows.time - rows.age)]
+        time, born = (pd.Timestamp("2000-01-01") + since for since in days)
+        rows = rows.assign(time=time, born=born, age=0)
+        reading = {"birth_date": "born", "cycle": "1y"}
+    else:
+        rows, ages = rows.assign(age=rows.age.where(rows.subject >= 7)), ages[7:]
+        reading["drop_incomplete"] = True
+    fit = jm.fit_panel(rows, covariates="age", states="well,ill,dead", starts=1, **reading)
+    given = {"from_state": "well", "level": None}
+    each = {age: fit.survival(9, profile={"age": age}, **given).estimate[9] for age in set(ages)}
+    found = fit.survival(9, population=rows, **given).estimate[9]
+    assert found == pytest.approx(ages.map(each).mean(), rel=1e-3)
