@@ -8,6 +8,7 @@ import numpy as np
 from jaxmarkov.data.columns import RecordTable, fold
 from jaxmarkov.data.distributions import parse_values
 from jaxmarkov.data.labels import as_label, find_state, quote
+from jaxmarkov.data.periods import DAYS_IN
 from jaxmarkov.data.record_sources import read_table
 from jaxmarkov.errors import InputError
 
@@ -138,6 +139,24 @@ def cycle_risks(table: LifeTable, frame: Mapping[str, Any], years: float) -> np.
                 np.maximum(np.searchsorted(table["keys"][key], frame[name] + 1e-9) - 1, 0)
             )
     return np.asarray(-np.expm1(-years * table["hazards"][tuple(places)]))
+
+
+def check_clocks(
+    table: LifeTable, clocks: Mapping[str, float], cycle_days: float | None
+) -> list[str]:
+    """Refuse an age that does not count years, and give notice of a year that stands still."""
+    age, year = table["variables"]["age"], table["variables"].get("year")
+    years = clocks[age] if cycle_days is None else cycle_days / DAYS_IN["years"]
+    if abs(clocks[age] / years - 1) > 0.1:
+        raise InputError(
+            f"--clock {age} grows by {clocks[age]:.4g} in a cycle of {years:.4g} years, but a life "
+            f"table needs the age in years. Give the ages in years, and --clock {age} alone."
+        )
+    text = (
+        f'"{year}" is not a clock, so the life table\'s year stands still between rows and in '
+        f"every prediction. To let it advance, give --clock {year}={years:.6g}."
+    )
+    return [text] * (year is not None and year not in clocks)
 
 
 def beyond_the_table(table: LifeTable, ranges: Mapping[str, tuple[float, float]]) -> list[str]:

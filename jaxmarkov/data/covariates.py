@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmarkov.data.background import COLUMN, LifeTable, beyond_the_table
+from jaxmarkov.data.background import COLUMN, LifeTable, beyond_the_table, check_clocks
 from jaxmarkov.data.clocks import advanced, disagreement, unnamed_clock
 from jaxmarkov.data.columns import MISSING_MARKS, Column, RecordTable, fold
 from jaxmarkov.data.design import Design, formula_variables, is_wrapped, needs_every_row
@@ -161,6 +161,13 @@ def filled_in(
         raise InputError(
             f"A column has two spellings among {quote(sorted(set(names)))}. Write it one way."
         )
+    year = background["variables"].get("year") if background else None
+    if year is not None and not histories.table.has(year):
+        raise InputError(
+            f'The life table is by year, but {histories.table.source} has no column "{year}". If '
+            "the times are dates, give --clock year. Otherwise name the column with "
+            "--background-columns, or keep one year of the table."
+        )
     for name in dict.fromkeys(names):
         values, levels = _variable(histories, name, design, formula)
         if name in histories.clocks:
@@ -245,6 +252,8 @@ def read_covariates(
         columns, factors = (*design.columns, COLUMN), (*design.factors, (COLUMN,))
         design = replace(design, columns=columns, factors=factors, background=background)
         ranges = {name: (values.min(), values.max()) for name, values in frame.items()}
+        days = histories.timescale.cycle_days
+        histories.notices.extend(check_clocks(background, histories.clocks, days))
         histories.notices.extend(beyond_the_table(background, ranges))
     values = design.matrix(_typed(frame, levels))
     if not np.isfinite(values).all():

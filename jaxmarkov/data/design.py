@@ -132,7 +132,9 @@ class Design:
         return list(self.levels[name] or self.state.get("few", {}).get(name) or ())
 
     def alternatives(self, name: str, value: Any) -> list[Any]:
-        """A variable's other levels or, if it is continuous, one unit more."""
+        """A variable's other levels, or one unit more. A clock that is in no term has none."""
+        if name in self.clocks and name not in self.ticking:
+            return []
         seen = self.choices(name) or [value + 1]
         return [other for other in seen if other != value]
 

@@ -98,3 +98,17 @@ def test_ages_past_the_table_get_a_notice(fit):
 def test_a_faulty_table_is_refused(records, table, spoil, words):
     with pytest.raises(jm.InputError, match=words):
         jm.fit_panel(records, background=spoil(table), **MODEL)
+
+
+def test_an_age_that_does_not_count_years_is_refused(records, table):
+    in_months = records.assign(age=12 * records.age)
+    with pytest.raises(jm.InputError, match="needs the age in years"):
+        jm.fit_panel(in_months, background=table, **MODEL | {"clock": "age=12"})
+
+
+def test_a_table_by_year_needs_a_year_that_advances(records, table):
+    by_year = pd.concat([table.assign(year=year) for year in (2000, 2001)])
+    with pytest.raises(jm.InputError, match="give --clock year"):
+        jm.fit_panel(records, background=by_year, **MODEL)
+    fit = jm.fit_panel(records.assign(year=2000), background=by_year, starts=1, **MODEL)
+    assert any("year stands still" in text for text in fit.notices)
