@@ -24,31 +24,49 @@ def describe_states(shares: Mapping[str, float]) -> str:
     return ", ".join(parts)
 
 
-def facts_of(attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """From the ``attrs`` of a measure's frame."""
-    unit, facts = attrs.get("unit", "cycles"), []
+def describe_length(cycles: float, unit: str) -> str:
+    """Such as ``"1 month"`` or ``"12 cycles of 30 days"``."""
+    return f"{cycles:,.10g} " + (re.sub(r"s\b", "", unit, count=1) if cycles == 1 else unit)
+
+
+def _for_whom(attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
+    facts = []
     if attrs.get("profile"):
         facts.append(("Profile", describe_profile(attrs["profile"])))
     if versus := attrs.get("versus"):
         facts.append(("Versus", versus if isinstance(versus, str) else describe_profile(versus)))
+    for time, change in attrs.get("path", {}).items():
+        facts.append((f"From time {time}", describe_profile(change)))
+    if "latent_class" in attrs:
+        facts.append(("Latent class", str(attrs["latent_class"])))
     if "population" in attrs:
         facts.append(("Averaged over", f"{attrs['population']:,} distinct sets of covariates"))
     if "effect" in attrs:
         effect = attrs["effect"]
         facts.append(("Random effect", "averaged over" if effect is None else f"{effect:g}"))
+    return facts
+
+
+def facts_of(attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """From the ``attrs`` of a measure's frame."""
+    unit, facts = attrs.get("unit", "cycles"), _for_whom(attrs)
     if "start" in attrs:
         states = f", in {describe_states(attrs['from_state'])}" if "from_state" in attrs else ""
         facts.append(("Start", attrs["start"] + states))
+    if "versus_from_state" in attrs:
+        facts.append(("Versus starts in", describe_states(attrs["versus_from_state"])))
+    if "prevalence" in attrs:
+        facts.append(("Population's states", attrs["prevalence"]))
     if "horizon" in attrs:
-        facts.append(
-            ("Horizon", "none" if attrs["horizon"] is None else f"{attrs['horizon']:,} {unit}")
-        )
+        horizon = attrs["horizon"]
+        facts.append(("Horizon", "none" if horizon is None else describe_length(horizon, unit)))
     if attrs.get("closing_age") is not None:
         facts.append(("Closing age", f"{attrs['closing_age']:g}"))
     facts.append(("Unit of time", unit))
     if "discount" in attrs:
         rate, cycles = attrs["discount"]
-        facts.append(("Discount", f"{100 * rate:g}% for {cycles:g} {unit}" if rate else "none"))
+        text = f"{100 * rate:g}% for {describe_length(cycles, unit)}" if rate else "none"
+        facts.append(("Discount", text))
     if attrs.get("level") is not None:
         facts.append(("Intervals", f"{100 * attrs['level']:g}%, from the {attrs['method']}"))
     return facts

@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmarkov.data.clocks import YEAR
 from jaxmarkov.data.columns import fold
 from jaxmarkov.data.distributions import parse_values
 from jaxmarkov.data.labels import quote, split_list
 from jaxmarkov.errors import InputError, notice, without_notices
 from jaxmarkov.model.coverage import shares_at
 from jaxmarkov.model.spec import Model
+from jaxmarkov.results.captions import describe_states
 from jaxmarkov.results.course import Course, expected
 from jaxmarkov.results.extrapolation import covered_cycles, note_other_covariates
 from jaxmarkov.results.profiles import listed_profiles
@@ -30,6 +32,10 @@ if TYPE_CHECKING:
 PREVALENCES = ("observed", "period")
 POPULATION, TOTAL = "population", "total"
 _MOST_AGES = 200
+_OLDEST = 150
+_KEPT_FACTS = (
+    *("profile", "versus", "path", "latent_class", "population", "effect", "level", "method"),
+)
 
 
 def age_clock(clocks: dict[str, float]) -> str:
@@ -41,6 +47,16 @@ def age_clock(clocks: dict[str, float]) -> str:
             "your column and its growth in a cycle, or with --birth-date."
         )
     return named[0]
+
+
+def _cycle_and_unit(model: Model) -> tuple[float, str]:
+    """A cycle's length in years, if the fit or an age says it, and else on the table's clock."""
+    if (days := model.timescale.cycle_days) is not None:
+        return days / YEAR, "years"
+    clock = age_clock(model.design.clocks)
+    oldest = model.coverage.ranges[clock][1] if model.coverage else 0
+    is_in_years = "age" in fold(clock) and oldest <= _OLDEST
+    return model.design.clocks[clock], "years" if is_in_years else f"units of {clock}"
 
 
 def parse_ages(ages: Any) -> list[float]:
@@ -83,10 +99,26 @@ def _population(scenario: Scenario, prevalence: str) -> Scenario:
     return replace(scenario, distribution=states, lead=None)
 
 
+def _describe_population(model: Model, prevalence: str) -> str:
+    """Where its states come from, with a notice if they may not be those of each age."""
+    if prevalence == "period":
+        return "those of the survivors of a cohort from the youngest age"
+    remedy = "For those that the fitted risks lead to, give --prevalence period."
+    if model.coverage is None or model.coverage.prevalence is None:
+        notice(
+            "This fit has no observed prevalence by age, so the life table's population starts in "
+            f"the states of the subjects' first rows. {remedy}"
+        )
+        return "those at the subjects' first rows"
+    if model.substates:
+        notice(f"The life table's population is taken to have just entered its states. {remedy}")
+    return "those observed at each age, smoothed"
+
+
 def _years(course: Course, points: np.ndarray, horizon: int | None, half_cycle: bool) -> np.ndarray:
     """(points, population and starting states, living states and their total)."""
     scenario, model = course.scenario, course.scenario.model
-    living, rate = ~model.absorbing, model.design.clocks[age_clock(model.design.clocks)]
+    living, rate = ~model.absorbing, _cycle_and_unit(model)[0]
     origins = [course.initial, *(scenario.initial(points, s) for s in np.eye(len(living))[living])]
     times = [replace(course, initial=start).time(horizon, half_cycle) for start in origins]
     years = rate * scenario.by_state(np.stack(times, axis=1))[..., living]
@@ -129,6 +161,14 @@ def _from_one_age(
     labels = pd.MultiIndex.from_product(axes, names=["from", "state"]).to_frame(False)
     compute = partial(_years, horizon=horizon, half_cycle=half_cycle)
     frame = answer(Question(scenario_of, compute, labels, "positive"), fit, options)
+    ours = frame.attrs["from_state"]
+    sides = {"profile": ours, "versus": frame.attrs.get("versus_from_state", ours)}
+    frame["share"] = [
+        ({POPULATION: 1.0} | sides[side])[origin] if side in sides else np.nan
+        for side, origin in zip(
+            frame.get("quantity", ["profile"] * len(frame)), frame["from"], strict=True
+        )
+    ]
     # Where a row stands for several subjects, it gets the largest of their parts.
     return frame.assign(beyond_data=np.resize(np.max(beyond, axis=0), len(frame)))
 
@@ -156,6 +196,8 @@ def life_table(
     rate, given = model.design.clocks[clock], parse_values(options.get("profile"), "--profile")
     ages = _default_ages(model, clock, closing_age) if ages is None else parse_ages(ages)
     one_of("--prevalence", prevalence, PREVALENCES)
+    if prevalence != PREVALENCES[0] and options.get("from_state"):
+        notice("--from-state gives the population's states, so --prevalence has no effect.")
     if closing_age is not None and not ages[-1] < closing_age:
         raise InputError(f"--closing-age is {closing_age:g}. Give one above every age in --ages.")
     if replaced := sorted(given.keys() & {clock, *groups[0]}):
@@ -175,9 +217,12 @@ def life_table(
             f"The data end at {clock} {model.coverage.ranges[clock][1]:.6g}. Up to {share:.0%} of "
             "a total lies past the data, where it rests on the model alone: see beyond_data."
         )
-    table.attrs = {
-        key: about[key] for key in ("profile", "versus", "population", "effect") if key in about
-    }
-    table.attrs |= {"unit": "years", "closing_age": closing_age}
+    table.attrs = {key: about[key] for key in _KEPT_FACTS if key in about}
+    table.attrs["prevalence"] = (
+        describe_states(about["from_state"])
+        if options.get("from_state")
+        else _describe_population(model, prevalence)
+    )
+    table.attrs |= {"unit": _cycle_and_unit(model)[1], "closing_age": closing_age}
     table.attrs |= {"clock": clock, "strata": [*listed[0], *groups[0]]}
     return table

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import numpy as np
 
+from jaxmarkov.data.clocks import YEAR
 from jaxmarkov.data.distributions import parse_values, state_values
 from jaxmarkov.data.labels import state_index
 from jaxmarkov.errors import InputError, notice
@@ -62,11 +63,6 @@ def _note_every_origin(name: str, options: ScenarioOptions) -> None:
         notice(f"--from-state has no effect on {name}, which has a row for each starting state.")
 
 
-def _discounted(frame: pd.DataFrame, rate: float, cycles: float) -> pd.DataFrame:
-    frame.attrs["discount"] = rate, cycles
-    return frame
-
-
 def _hazards(alive: np.ndarray) -> np.ndarray:
     return np.maximum(1 - alive[:, 1:] / alive[:, :-1], 0)
 
@@ -91,6 +87,7 @@ class Measures(Uncertain):
         horizon: int | None,
         options: ScenarioOptions,
         finish: Callable[[np.ndarray], np.ndarray] = np.asarray,
+        has_start: bool = True,
     ) -> pd.DataFrame:
         """See :class:`Question` for ``compute`` and ``finish``."""
         import pandas as pd
@@ -110,7 +107,9 @@ class Measures(Uncertain):
             return scenario
 
         labels = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(False)
-        frame = answer(Question(scenario_of, compute, labels, bounds, finish), self, options)
+        has_start = has_start and "from" not in axes
+        question = Question(scenario_of, compute, labels, bounds, finish, has_start)
+        frame = answer(question, self, options)
         frame.attrs["horizon"] = horizon
         return frame
 
@@ -134,6 +133,20 @@ class Measures(Uncertain):
             level not in (None, 0.95) or method != "likelihood"
         ):
             notice("These figures have no intervals, so --level and --method have no effect.")
+
+    def _discounted(self, frame: pd.DataFrame, rate: float, cycles: float) -> pd.DataFrame:
+        scale = self._model.timescale
+        if (
+            rate
+            and cycles == 1
+            and abs((in_a_year := YEAR / (scale.cycle_days or YEAR)) - 1) > 0.05
+        ):
+            notice(
+                f"--discount {rate:g} is the rate for every {scale.cycle}. If it is a yearly rate, "
+                f"add --discount-cycles {in_a_year:.4g}."
+            )
+        frame.attrs["discount"] = rate, cycles
+        return frame
 
     def _living(self) -> np.ndarray:
         return living_states(self._model.absorbing)
@@ -270,7 +283,7 @@ class Measures(Uncertain):
             steps,
             options,
         )
-        return _discounted(frame, discount, discount_cycles)
+        return self._discounted(frame, discount, discount_cycles)
 
     def life_expectancy(
         self,
@@ -290,7 +303,7 @@ class Measures(Uncertain):
             return course.scenario.by_state(time)[:, living].sum(1)[:, None]
 
         frame = self._measure(compute, {"measure": ["life_expectancy"]}, "positive", steps, options)
-        return _discounted(frame, discount, discount_cycles)
+        return self._discounted(frame, discount, discount_cycles)
 
     def absorption(
         self, horizon: int | None = None, **options: Unpack[ScenarioOptions]
@@ -318,7 +331,7 @@ class Measures(Uncertain):
         frame = self._for_states(
             lambda c: c.discounted(factor).totals(steps).stays, living, "positive", steps, options
         )
-        return _discounted(frame, discount, discount_cycles)
+        return self._discounted(frame, discount, discount_cycles)
 
     def mean_stay(
         self, horizon: int | None = None, **options: Unpack[ScenarioOptions]
@@ -334,7 +347,7 @@ class Measures(Uncertain):
             return course.scenario.by_state(staying.totals(steps).time)[:, living]
 
         axes: Any = {"state": np.array(self._model.states, object)[living]}
-        return self._measure(compute, axes, "positive", steps, options)
+        return self._measure(compute, axes, "positive", steps, options, has_start=False)
 
     def exit_hazards(self, horizon: int, **options: Unpack[ScenarioOptions]) -> pd.DataFrame:
         """The chance of each exit in the next cycle, by the ``duration`` of the stay so far."""
@@ -378,6 +391,7 @@ class Measures(Uncertain):
     ) -> pd.DataFrame:
         """The years expected in each state from each age, by starting state and for the population.
 
+        ``share`` is the part of the population that starts in the row's ``from`` state, and
         ``beyond_data`` is the part of each figure that is lived after the ages in the data.
 
         Args:
@@ -447,7 +461,7 @@ class Measures(Uncertain):
         bounds = "positive" if (values >= 0).all() else "real"
         axes: Any = {"state": [*self._model.states, "total"]}
         frame = self._measure(compute, axes, bounds, steps, options)
-        return _discounted(frame, discount, discount_cycles)
+        return self._discounted(frame, discount, discount_cycles)
 
     def _matrix_rows(
         self, points: np.ndarray, cuts: np.ndarray, profile: Any, rescale: str | float | None
@@ -460,6 +474,11 @@ class Measures(Uncertain):
         matrices = model.matrices(points, scenario.design[:1])[:, :, 0]
         if model.random is not None:
             notice(_TYPICAL_SUBJECT)
+        for name in model.design.ticking:
+            notice(
+                f"The matrices are those of the first cycle, at {name}={scenario.profile[name]:.6g}"
+                f", although the risks change with {name}. Do not use them for later cycles."
+            )
         if not (matrices >= 0).all():
             raise InputError(
                 "Under the scaled link some draws are not stochastic at this profile. Stay within "

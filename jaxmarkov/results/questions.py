@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,6 +37,7 @@ class Question:
         finish: What follows the average, such as the division that makes a hazard.
         labels: A row for each value.
         bounds: ``"probability"``, ``"positive"`` or ``"real"``.
+        has_start: Whether the answer depends on the starting states.
     """
 
     scenario: Callable[[Uncertain, ScenarioOptions], Scenario]
@@ -43,6 +45,7 @@ class Question:
     labels: pd.DataFrame
     bounds: str
     finish: Callable[[np.ndarray], np.ndarray] = np.asarray
+    has_start: bool = True
 
 
 class _Arm:
@@ -63,7 +66,7 @@ class _Arm:
         self.question, self.fit, self._values = question, fit, dict[bytes, np.ndarray]()
         self.profile = {k: v for k, v in self.scenario.profile.items() if k not in first}
 
-    @property
+    @cached_property
     def starting_states(self) -> dict[str, float]:
         point = self.fit._estimate.point[None]
         shares = sum(share * s.by_state(s.averaged(s.initial, point)) for s, share in self.members)
@@ -197,12 +200,21 @@ def _description(arms: list[_Arm], listed: Profile, has_start: bool) -> dict[str
     facts: dict[str, Any] = {"unit": scale.unit, "profile": fixed[0], "start": start}
     if first.fit._model.random is not None:
         facts["effect"] = first.scenario.effect
+    if first.scenario.path:
+        facts["path"] = first.scenario.path
+    if first.scenario.latent_class is not None:
+        facts["latent_class"] = first.scenario.latent_class
+    if scale.clock is not None and first.start is not None:
+        facts["time_axis"] = scale.clock, scale.origin, scale.rate
     if len(first.members) > 1:
         facts["population"] = len(first.members)
     if arms[1:]:
         facts["versus"] = fixed[1] if arms[1].fit is first.fit else "the other fit"
     if has_start:
         facts["from_state"] = first.starting_states
+        gap = np.ptp([list(arm.starting_states.values()) for arm in arms], axis=0)
+        if gap.max() > 1e-6:
+            facts["versus_from_state"] = arms[1].starting_states
     return facts
 
 
@@ -211,7 +223,6 @@ def answer(question: Question, fit: Uncertain, options: ScenarioOptions) -> pd.D
     import pandas as pd
 
     common, frames = parse_values(options.get("profile"), "--profile"), []
-    has_start = "from" not in question.labels
     for listed in listed_profiles(options.get("profiles"), fit._model.design):
         if both := sorted(listed.keys() & common.keys()):
             raise InputError(f"Both --profile and --profiles give {quote(both)}. Keep one.")
@@ -222,20 +233,22 @@ def answer(question: Question, fit: Uncertain, options: ScenarioOptions) -> pd.D
                 arms.append(_other_arm(question, arms[0], options, common | listed))
             for text in (text for text in texts if text not in told):
                 notice(f"For the side of --versus: {text}")
-            gap = np.diff([list(arm.starting_states.values()) for arm in arms], axis=0)
-            if has_start and np.abs(gap).max() > 1e-6:
-                notice(
-                    "The two sides start in different shares of the states, which is part of "
-                    "their contrast. To start them alike, give --from-state."
-                )
+        about = _description(arms, listed, question.has_start)
+        if "versus_from_state" in about:
+            notice(
+                "The two sides start in different shares of the states, which is part of their "
+                "contrast and is taken as known. To start them alike, give --from-state."
+            )
         with np.errstate(invalid="ignore", divide="ignore"):
             frame = _rows(question, arms, options)
         for place, (name, value) in enumerate(listed.items()):
             shown = int(value) if isinstance(value, float) and value.is_integer() else value
             frame.insert(place, f"{name} (covariate)" if name in frame else name, shown)
-        frames.append((frame, _description(arms, listed, has_start)))
+        frames.append((frame, about))
     table = pd.concat([frame for frame, _ in frames], ignore_index=True)
-    table.attrs = {k: v for k, v in frames[0][1].items() if all(f[k] == v for _, f in frames)}
+    table.attrs = {k: v for k, v in frames[0][1].items() if all(f.get(k) == v for _, f in frames)}
+    if question.has_start and "from_state" not in table.attrs:
+        table.attrs.pop("versus_from_state", None)
     if not options.get("each_draw") and fit._sized:
         table.attrs |= {"level": 0.95, "method": "likelihood"}
         table.attrs |= {key: options.get(key) for key in options.keys() & {"level", "method"}}

@@ -227,8 +227,14 @@ class Scenario:
                 f"the first interval is extended backwards. Consider --start {model.earliest}."
             )
         given = path_changes(options.get("path"), start)
-        for change in (change for time, change in given.items() if time <= start):
-            opening |= change
+        for time in (time for time in given if time <= start):
+            opening |= given[time]
+            if time < start and model.timescale.clock is not None:
+                notice(
+                    f"Times in --path count cycles on the clock {model.timescale.clock}, where "
+                    f"these figures start at time {start}. The change at time {time} therefore "
+                    "holds from their start."
+                )
         path = {
             time: {
                 name: model.design.value(name, value, "--path") for name, value in change.items()

@@ -286,3 +286,26 @@ def test_a_spline_of_a_clock_goes_on_in_a_straight_line_beyond_the_data(yearly):
         rows = [fit.matrix(profile={"age": end + outwards * k})[0] for k in (-1e-4, 0, 10)]
         inside, at_end, beyond = (np.log(row[1] / row[0]) for row in rows)
         assert (beyond - at_end) / 10 == pytest.approx((at_end - inside) / 1e-4, rel=1e-3)
+
+
+def test_a_life_table_is_in_years_when_the_clock_is_not(yearly):
+    model = {"covariates": "age", "states": STATES, "starts": 1}
+    expected = jm.fit_panel(yearly, clock="age=1", **model).life_table(60, closing_age=90)
+    in_months = yearly.assign(age=12 * yearly.age)
+    known, unknown = (
+        jm.fit_panel(in_months, clock="age=12", cycle_length=length, **model).life_table(
+            720, closing_age=1080
+        )
+        for length in ("1y", None)
+    )
+    np.testing.assert_allclose(known.estimate, expected.estimate, rtol=1e-6)
+    np.testing.assert_allclose(unknown.estimate, 12 * expected.estimate, rtol=1e-6)
+    assert (known.attrs["unit"], unknown.attrs["unit"]) == ("years", "units of age")
+
+
+def test_a_life_table_gives_the_shares_that_make_its_population(fit):
+    table = fit.life_table(70, closing_age=75, profile="sex=1", versus="sex=0", level=0.9)
+    for side in ("profile", "versus"):
+        rows = table[(table.quantity == side) & (table.state == "total")]
+        assert rows.estimate[1:] @ rows.share[1:] == pytest.approx(rows.estimate.iloc[0])
+    assert (table.attrs["level"], table.attrs["prevalence"][:14]) == (0.9, "those observed")

@@ -6,7 +6,7 @@ import pytest
 
 import jaxmarkov as jm
 from jaxmarkov.cli.main import main
-from jaxmarkov.results.captions import readable_term
+from jaxmarkov.results.captions import facts_of, readable_term
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmarkov.NoticeWarning")
 ARMS = {"profile": "arm=1,age=60", "versus": "arm=0", "from_state": "well"}
@@ -199,3 +199,22 @@ def test_a_population_is_read_as_the_fitted_records_were(records, layout):
     each = {age: fit.survival(9, profile={"age": age}, **given).estimate[9] for age in set(ages)}
     found = fit.survival(9, population=rows, **given).estimate[9]
     assert found == pytest.approx(ages.map(each).mean(), rel=1e-3)
+
+
+def test_a_caption_gives_each_sides_start_and_the_path(fit):
+    frame = fit.survival(1, profile="arm=1,age=80", versus="arm=0", path="1:arm=0")
+    other = fit.occupancy(0, profile="arm=0,age=80").estimate
+    facts = dict(facts_of(frame.attrs))
+    assert facts["Versus starts in"] == f"well {other[0]:.4g}, ill {other[1]:.4g}"
+    assert (facts["From time 1"], facts["Horizon"]) == ("arm=0", "1 cycle")
+
+
+def test_a_rate_for_each_month_gets_a_notice():
+    fit = jm.fit_counts([[8, 2], [0, 1]], 1, cycle_length="1m")
+    with pytest.warns(jm.NoticeWarning, match="add --discount-cycles 12"):
+        fit.life_expectancy(discount=0.035)
+
+
+def test_exported_matrices_say_that_a_clock_will_change_them(fit):
+    with pytest.warns(jm.NoticeWarning, match="first cycle, at age=60"):
+        fit.draw_matrices(profile="age=60,arm=1")
