@@ -1,13 +1,16 @@
 """Running a plan: at the estimates, for each draw, and with each input at its limits."""
 
+from collections import Counter
 from dataclasses import replace
+from functools import reduce
+from operator import and_
 from typing import Any
 
 import numpy as np
 
 from jaxmarkov.data.clocks import YEAR, Timescale
 from jaxmarkov.decision.parameters import Drawn, draw_parameters, has_draws, one_at_a_time
-from jaxmarkov.decision.plan import Plan, Strategy, read_plan
+from jaxmarkov.decision.plan import Payment, Plan, Strategy, read_plan
 from jaxmarkov.decision.result import Decision
 from jaxmarkov.decision.trace import Trace
 from jaxmarkov.errors import InputError, kept_notices, notice, without_notices
@@ -21,7 +24,7 @@ from jaxmarkov.results.extrapolation import (
 from jaxmarkov.results.fit import Fit
 from jaxmarkov.results.profiles import population_of
 from jaxmarkov.results.questions import held_draws
-from jaxmarkov.results.scenario import Scenario, describe_profile
+from jaxmarkov.results.scenario import Scenario, ScenarioOptions, describe_profile
 from jaxmarkov.results.uncertain import MAX_DRAWS, METHODS
 from jaxmarkov.runtime.effort import one_of, whole_option
 from jaxmarkov.runtime.workers import Progress, in_threads
@@ -37,23 +40,32 @@ Members = list[tuple[float, dict[str, float], list[Trace]]]
 """For each kind of subject: its share, its starting states, and its trace under each strategy."""
 
 
-def _scenario(fit: Fit, plan: Plan, profile: dict[str, Any], from_state: Any) -> Scenario:
+def _scenario(
+    fit: Fit, plan: Plan, profile: dict[str, Any], from_state: Any, horizon: int
+) -> Scenario:
     model, point = fit._model, fit._estimate.point
     own = {name: value for name, value in profile.items() if name in model.design.variables}
-    scenario = Scenario.of(model, point, {"profile": own, "from_state": from_state}, plan.horizon)
+    options: ScenarioOptions = {"profile": own, "from_state": from_state, "start": plan.start}
+    scenario = Scenario.of(model, point, options, horizon)
     note_other_covariates(scenario)
     return scenario
 
 
 def _members(fit: Fit, plan: Plan) -> Members:
-    """Every strategy starts in the same states, which do not depend on its own covariates."""
+    """Every strategy starts in the same states: those that suit the first one's covariates.
+
+    If the plan fixes only what the strategies differ in, the states are those of all first rows.
+    """
     strategies = plan.strategies.values()
     varied = set.intersection(*(set(strategy.profile) for strategy in strategies))
-    fixed = plan.profile | dict.fromkeys(varied)
+    fixed, usual = plan.profile | dict.fromkeys(varied), next(iter(strategies)).profile
+    has_shared = any(all(s.profile[name] == usual[name] for s in strategies) for name in varied)
 
     def member(own: dict[str, Any], share: float) -> tuple[float, dict[str, float], list[Trace]]:
+        common = own | plan.profile
         with without_notices():
-            entering = _scenario(fit, plan, own | plan.profile, plan.from_state)
+            entrant = common | usual if common or has_shared else {}
+            entering = _scenario(fit, plan, entrant, plan.from_state, 1)
         shares = entering.by_state(entering.averaged(entering.initial, fit._estimate.point[None]))[
             0
         ]
@@ -62,7 +74,7 @@ def _members(fit: Fit, plan: Plan) -> Members:
             share,
             start,
             [
-                Trace(plan, s, _scenario(s.fit, plan, own | plan.profile | s.profile, start))
+                Trace(plan, s, _scenario(s.fit, plan, common | s.profile, start, plan.horizon))
                 for s in strategies
             ],
         )
@@ -123,7 +135,7 @@ def _describe_strategy(strategy: Strategy, scenario: Scenario, plan: Plan, unit:
         else ()
     )
     shown = {name: value for name, value in scenario.profile.items() if name not in hidden}
-    parts = [describe_profile(shown)] * bool(shown)
+    parts = list(filter(None, [strategy.source, describe_profile(shown)]))
     for kind, ratio, moves, strength in strategy.treatments:
         value = ratio.factor if ratio.name is None else plan.inputs[ratio.name].value
         named = ", ".join(
@@ -135,6 +147,29 @@ def _describe_strategy(strategy: Strategy, scenario: Scenario, plan: Plan, unit:
     return "; ".join(parts) or "as fitted"
 
 
+def _describe_payment(payment: Payment, horizon: int) -> str:
+    _, (factor, name), where, during, occasion = payment
+    amount = f"{factor:,.10g}" if name is None else "-" * (factor < 0) + name
+    after = f" after {during.start} cycles" * bool(during.start)
+    until = f" until cycle {during.stop}" * (during.stop < horizon and where is not None)
+    return f"{amount} {occasion}{after}{until}"
+
+
+def _payments(plan: Plan) -> dict[str, str]:
+    """What every strategy pays or earns, and then what each adds."""
+    facts = {}
+    for reward in plan.discounts:
+        paid = {
+            name: [_describe_payment(p, plan.horizon) for p in s.payments if p.reward == reward]
+            for name, s in plan.strategies.items()
+        }
+        shared = reduce(and_, map(Counter, paid.values()))
+        facts[f"Reward {reward}"] = "; ".join(shared.elements())
+        for name, own in paid.items():
+            facts[f"Further {reward} of {name}"] = "; ".join((Counter(own) - shared).elements())
+    return {name: text for name, text in facts.items() if text}
+
+
 def _assumptions(plan: Plan, members: Members, sources: set[str]) -> dict[str, str]:
     scale, (_, first, traces) = Timescale(plan.years * YEAR), members[0]
     start = {state: sum(share * own[state] for share, own, _ in members) for state in first}
@@ -144,12 +179,15 @@ def _assumptions(plan: Plan, members: Members, sources: set[str]) -> dict[str, s
         "States counted": _COUNTED[plan.count],
         "Yearly discount": ", ".join(f"{k} {100 * rate:g}%" for k, rate in plan.discounts.items()),
     }
+    if plan.start:
+        facts["Starting time"] = traces[0].scenario.model.timescale.describe(plan.start)
     if plan.population is not None:
         facts["Averaged over"] = f"{len(members):,} distinct sets of covariates"
     for name, trace in zip(plan.strategies, traces, strict=True):
         facts[f"Strategy {name}"] = _describe_strategy(
             trace.strategy, trace.scenario, plan, scale.unit
         )
+    facts |= _payments(plan)
     for name, one in plan.inputs.items():
         low, high = (float(f"{end:.3g}") for end in one.limits())
         facts[f"Input {name}"] = (

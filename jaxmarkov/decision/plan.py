@@ -25,7 +25,7 @@ COUNTS = {"half": (0.5, 0.5), "start": (1.0, 0.0), "end": (0.0, 1.0)}
 RATIOS = ("hazard_ratio", "risk_ratio", "odds_ratio")
 _KEYS = (
     *("horizon", "cycle_length", "count", "from_state", "profile", "population", "threshold"),
-    *("cost", "effect", "uncertain", "rewards", "strategies"),
+    *("start", "cost", "effect", "uncertain", "rewards", "strategies"),
 )
 _PAYMENT_KEYS = ("living", "states", "moves", "once", "after", "until")
 
@@ -43,13 +43,14 @@ class Amount(NamedTuple):
 class Payment(NamedTuple):
     """An amount for each year in some states (S,), for each move (S, S), or once (None).
 
-    It is paid in the cycles of ``during``.
+    It is paid in the cycles of ``during``. ``occasion`` says in words what it is for.
     """
 
     reward: str
     amount: Amount
     where: np.ndarray | None
     during: range
+    occasion: str
 
 
 class Treatment(NamedTuple):
@@ -66,6 +67,7 @@ class Strategy(NamedTuple):
     profile: dict[str, Any]
     treatments: list[Treatment]
     payments: list[Payment]
+    source: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +83,7 @@ class Plan:
     horizon: int
     years: float
     count: str
+    start: int
     from_state: Any
     profile: dict[str, Any]
     population: Any
@@ -147,14 +150,18 @@ class _Reader:
         )
         if not during or during.start >= self.horizon:
             raise entries.error("", "this is never paid. Check after, until and the horizon.")
-        rows, places = np.eye(len(model.states), dtype=bool), list[tuple[Entries, str, Any]]()
-        for key, where in (("living", ~model.absorbing), ("once", None)):
-            places += [(entries, key, where)] * (key in entries.values)
+        rows, places = np.eye(len(model.states), dtype=bool), list[tuple[Any, ...]]()
+        for key, *rest in (("living", ~model.absorbing, "a year alive"), ("once", None, "once")):
+            places += [(entries, key, *rest)] * (key in entries.values)
         for key in states.values:
-            places.append((states, key, rows[state_index(key, model.states, states.place())]))
+            where = rows[state_index(key, model.states, states.place())]
+            places.append((states, key, where, f"a year in {key}"))
         for key in moves.values:
-            places.append((moves, key, self.moves(key, moves.place(), fit)))
-        return [Payment(reward, self.amount(own, key), where, during) for own, key, where in places]
+            places.append((moves, key, self.moves(key, moves.place(), fit), f"on {key}"))
+        return [
+            Payment(reward, self.amount(own, key), where, during, occasion)
+            for own, key, where, occasion in places
+        ]
 
     def treatment(self, entries: Entries, fit: Fit) -> Treatment:
         entries.only((*RATIOS, "moves", "until", "wanes_until"))
@@ -195,7 +202,11 @@ class _Reader:
         tables = [(name, t.only(_PAYMENT_KEYS)) for name in own.values for t in own.tables(name)]
         payments = [p for pair in [*rewards.items(), *tables] for p in self.payments(*pair, fit)]
         treatments = [self.treatment(table, fit) for table in entries.tables("treatment")]
-        return Strategy(fit, _profile(entries, fit), treatments, payments)
+        named = entries.values.get("fit")
+        source = f"the fit {named}" if isinstance(named, str | Path) else "its own fit"
+        return Strategy(
+            fit, _profile(entries, fit), treatments, payments, source * (fit is not self.fit)
+        )
 
 
 def _profile(entries: Entries, fit: Fit) -> dict[str, Any]:
@@ -243,6 +254,7 @@ def read_plan(source: Any, fit: Fit) -> Plan:
         horizon=reader.horizon,
         years=reader.days / YEAR,
         count=entries.choice("count", COUNTS, "half"),
+        start=reader.cycles(entries, "start", 0),
         from_state=entries.values.get("from_state"),
         profile=_profile(entries, fit),
         population=population,

@@ -101,7 +101,7 @@ class Trace:
             for number, (origin, end) in cells.items():
                 flows[number][cycle] = (trace[cycle, origin] * matrix[origin, end]).sum(0)
         (early, late), times = COUNTS[plan.count], {}
-        for number, (reward, amount, where, during) in enumerate(payments):
+        for number, (reward, amount, where, during, _) in enumerate(payments):
             worth = (1 + plan.discounts[reward]) ** (-plan.years * cycles)
             paid = (cycles[:-1] >= during.start) & (cycles[:-1] < during.stop)
             if where is None:

@@ -224,7 +224,8 @@ class Scenario:
         if start < model.earliest and model.cuts:
             notice(
                 f"These figures start at time {start}, but the data begin at {model.earliest}, so "
-                f"the first interval is extended backwards. Consider --start {model.earliest}."
+                f"the first interval is extended backwards. Consider --start {model.earliest}, or "
+                f"start = {model.earliest} in a plan."
             )
         given = path_changes(options.get("path"), start)
         for time in (time for time in given if time <= start):

@@ -256,3 +256,39 @@ def test_the_files_hold_every_table_and_names_stay_text(fit, tmp_path, monkeypat
     page = (tmp_path / "a.html").read_text()
     assert "&lt;b&gt;" in page
     assert "<b>" not in page
+
+
+@pytest.fixture(scope="module")
+def late_trial():
+    """Follow-up begins at time 100, and the treated arm begins sicker."""
+    visits = pd.DataFrame({"subject": np.arange(2400) // 8, "time": 100 + np.arange(2400) % 8})
+    arms = [
+        jm.simulate(MATRIX, visits, states=STATES, from_state=start, seed=arm).assign(arm=arm)
+        for arm, start in enumerate(["well=0.9,ill=0.1", "well=0.5,ill=0.5"])
+    ]
+    rows = pd.concat([arms[0][arms[0].subject < 200], arms[1].assign(subject=-1 - arms[1].subject)])
+    return rows.assign(older=rows.subject % 2)
+
+
+def test_a_cohort_begins_at_the_plans_start(late_trial):
+    fit = jm.fit_piecewise(late_trial, at=104, states=STATES)
+    first, second = fit.transition_matrices
+    found = estimates(jm.decide(fit, plan_with(start=100), draws=2))[0]
+    np.testing.assert_allclose(found, plain_trace([first] * 4 + [second] * 16))
+
+
+def test_strategies_start_in_the_states_that_suit_the_first(late_trial):
+    fit = jm.fit_panel(late_trial, covariates="arm * older", states=STATES, observed="changes")
+    plan = plan_with(from_state=None)
+    plan["strategies"] = {name: {"profile": {"arm": k, "older": 1}} for k, name in enumerate("ab")}
+    entrants = late_trial.query("time == 100 and arm == 0 and older == 1").state
+    start = [(entrants == state).mean() for state in STATES]
+    expected = [plain_trace([fit.matrix(profile=f"arm={k},older=1")] * 20, start) for k in (0, 1)]
+    np.testing.assert_allclose(estimates(jm.decide(fit, plan, draws=2)), expected, rtol=1e-3)
+
+
+def test_a_decision_lists_its_payments(fit):
+    plan = plan_with({"rewards": {"cost": [{"once": 500}, {"living": 80, "until": "1y"}]}})
+    facts = jm.decide(fit, plan, draws=2).assumptions
+    assert facts["Reward cost"] == "4,000 a year in ill; 900 on well:ill"
+    assert facts["Further cost of new"] == "500 once; 80 a year alive until cycle 4"
