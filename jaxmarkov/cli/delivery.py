@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from jaxmarkov.cli.console import NOT_CONVERGED, progress_bar, show_json, write
 from jaxmarkov.cli.measures import MeasureOptions
 from jaxmarkov.cli.options import OutputOptions, UncertaintyOptions, as_flag
-from jaxmarkov.errors import InputError, NoticeWarning
+from jaxmarkov.errors import InputError, NoticeWarning, notice, without_notices
 from jaxmarkov.report import export
 from jaxmarkov.runtime.stopping import tidy_stop
 from jaxmarkov.summary import Summary
@@ -58,6 +59,18 @@ def _check_draws(
     if (method := measures.method) in {"bootstrap", "posterior"} - methods:
         flag = "--bootstrap 1000" if method == "bootstrap" else "--draws 1000, from the posterior"
         raise InputError(f"--method {method} needs its draws. Fit with {flag}.")
+
+
+def _about_matrix(
+    profile: dict[str, Any], rescale: str | None, notices: list[str]
+) -> list[tuple[str, str]]:
+    from jaxmarkov.results.scenario import describe_profile
+
+    return [
+        ("Table", f"Transition probabilities over {rescale or 1} cycle(s)"),
+        *[("Profile", describe_profile(profile))] * bool(profile),
+        *(("Notice", text) for text in notices),
+    ]
 
 
 @dataclass(frozen=True)
@@ -122,8 +135,8 @@ class Delivery:
 
     def send(self, fit: Any, checks: Any = None, *, skip: str = "") -> int:
         """Print the fit, write its files and return the exit status."""
-        for notice in fit.notices:
-            warnings.warn(notice, NoticeWarning, stacklevel=1)
+        for text in fit.notices:
+            warnings.warn(text, NoticeWarning, stacklevel=1)
         try:
             try:
                 shown = self.describe(fit, checks, skip=skip)
@@ -158,22 +171,37 @@ class Delivery:
             self._write_tables(fit)
             self._write_pictures(fit, checks)
 
+    @contextmanager
+    def _notices_for(self, what: str, fit: Any) -> Iterator[list[str]]:
+        """Say what further notices are about, so that they are not read as those of a measure."""
+        frames = self._frames.get(fit, {}).values()
+        told = {text for frame in frames for text in frame.attrs.get("notices", ())}
+        with without_notices() as texts:
+            yield texts
+        for text in (text for text in texts if text not in told):
+            notice(f"For {what}: {text}" if frames else text)
+
     def _write_tables(self, fit: Any) -> None:
         options = self.options
         keywords = {"profile": self.measures.profile, "rescale": self.measures.rescale}
         if options.output is not None:
-            frame, states = fit.matrix_frame(**keywords), fit._model.row_names
+            with self._notices_for("the matrix in --output", fit) as notices:
+                frame, states = fit.matrix_frame(**keywords), fit._model.row_names
             rows = export.frame_rows(frame)
             if len(frame) == len(states) ** 2:
                 matrix = frame["probability"].to_numpy().reshape(len(states), -1)
                 rows = export.matrix_rows(matrix, states)
             if export.is_workbook(options.output):
                 others = self.measures.sheets(self._frames.get(fit, {}))
+                if others:
+                    facts = _about_matrix(frame.attrs["profile"], self.measures.rescale, notices)
+                    others["about"] = [*others["about"], *(("Sheet", *fact) for fact in facts)]
                 export.write_sheets(options.output, {"Sheet": rows} | others)
             else:
                 export.write_rows(options.output, rows)
         if options.draws_output is not None:
-            draws = fit.draw_matrices(**keywords, profiles=self.measures.profiles or None)
+            with self._notices_for("--draws-output", fit):
+                draws = fit.draw_matrices(**keywords, profiles=self.measures.profiles or None)
             export.write_rows(options.draws_output, export.frame_rows(draws))
 
     def _write_pictures(self, fit: Any, checks: Any) -> None:
@@ -186,7 +214,8 @@ class Delivery:
             from jaxmarkov.report.page import default_checks
 
             checks = default_checks(fit, scenario.get("versus")) if checks is None else checks
-            write_overview(options.plot, fit, checks, **scenario)
+            with self._notices_for("--plot", fit):
+                write_overview(options.plot, fit, checks, **scenario)
         if options.report is not None:
             from jaxmarkov.report.page import write_report
 

@@ -95,8 +95,8 @@ class MeasureOptions:
     ----------
     measure
         `probabilities`, `occupancy`, `survival`, `hazard`, `cumulative-hazard`, `first-passage`,
-        `time-in-state`, `life-expectancy`, `absorption`, `ever-reaches`, `visits` or `mean-stay`.
-        Repeatable.
+        `time-in-state`, `life-expectancy`, `absorption`, `ever-reaches`, `visits`, `mean-stay`,
+        `exit-hazards` or `life-table`. Repeatable.
     horizon
         How many cycles to look ahead. Totals default to for ever.
     profile
@@ -249,6 +249,11 @@ class MeasureOptions:
         scenario.path_changes(self.path, whole_option("--start", self.start, 0))
         parse_values(self.profile, "--profile")
         parse_values(self.rewards, "--rewards")
+        if self._other_fit is not None and not Path(self._other_fit).exists():
+            raise InputError(
+                f'--versus is "{self.versus}", and there is no such file. Give covariates, as in '
+                "arm=control, or a saved fit."
+            )
         if "=" in (self.from_state or ""):
             parse_values(self.from_state, "--from-state")
         discount_factor(self.discount, self.discount_cycles)
