@@ -1,5 +1,6 @@
 """A paragraph that says how a fit was made, from what the fit records."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from jaxmarkov import __version__
@@ -145,6 +146,20 @@ def _search(fit: Any) -> list[str]:
             else "It attains the saturated likelihood, so it is a global maximum."
         )
     return sentences
+
+
+def describe_measures(tables: Mapping[str, Any]) -> list[str]:
+    """How the frames of some measures were derived, where their numbers do not show it."""
+    facts = {key: value for frame in tables.values() for key, value in frame.attrs.items()}
+    sentences = {
+        "population": "Measures were standardised: each subject of the population kept the "
+        "covariates that the profile does not set, and the results were averaged.",
+        "versus": "The two sides of each contrast came from "
+        + ("one set of parameters." if isinstance(facts.get("versus"), dict) else "separate fits."),
+        "prevalence": "Life tables followed a cohort from each age, and the population's starting "
+        f"states were {facts.get('prevalence')}.",
+    }
+    return [text for key, text in sentences.items() if key in facts]
 
 
 def methods_paragraph(fit: Any, level: float, method: str) -> str:

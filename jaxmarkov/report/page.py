@@ -4,20 +4,23 @@ import os
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
+from textwrap import fill
 from typing import Any
 
 from jaxmarkov.checks.check_fit import can_be_checked, check_fit
 from jaxmarkov.checks.result import FitChecks
 from jaxmarkov.data.distributions import parse_values
 from jaxmarkov.decision.result import Decision
+from jaxmarkov.errors import without_notices
 from jaxmarkov.report import plots
 from jaxmarkov.report.decision_page import write_decision
 from jaxmarkov.report.export import PAGE_ENDINGS, check_format, check_output
 from jaxmarkov.report.figures import panels
 from jaxmarkov.report.layout import write_page
-from jaxmarkov.report.methods import methods_paragraph
+from jaxmarkov.report.methods import describe_measures, methods_paragraph
 from jaxmarkov.results.captions import measure_section
 from jaxmarkov.results.fit import Fit
+from jaxmarkov.results.scenario import describe_profile
 from jaxmarkov.summary import Section, Summary, frame_table
 
 _TIMES_SHOWN = 10
@@ -81,6 +84,9 @@ def write_report(
     moment = {
         key: scenario[key] for key in ("path", "start", "latent_class", "effect") if key in scenario
     }
+    with without_notices():
+        whom = fit.probabilities(profile=profile, level=None, **moment).attrs["profile"]
+    when += f"\n{fill('for ' + describe_profile(whom), 50)}" * bool(whom)
     drawn: list[Any] = [
         (f"Moves in one cycle{when}", partial(plots.diagram, fit, profile=profile, **moment)),
         *panels(
@@ -103,7 +109,7 @@ def write_report(
     write_page(
         Path(path),
         summary.title,
-        methods=methods_paragraph(fit, level, method),
+        methods=" ".join([methods_paragraph(fit, level, method), *describe_measures(tables or {})]),
         drawn=drawn,
         summaries=[
             *[Summary("Results", results)] * bool(results),

@@ -163,7 +163,7 @@ def _from_one_age(
     frame = answer(Question(scenario_of, compute, labels, "positive"), fit, options)
     ours = frame.attrs["from_state"]
     sides = {"profile": ours, "versus": frame.attrs.get("versus_from_state", ours)}
-    frame["share"] = [
+    frame["starting_share"] = [
         ({POPULATION: 1.0} | sides[side])[origin] if side in sides else np.nan
         for side, origin in zip(
             frame.get("quantity", ["profile"] * len(frame)), frame["from"], strict=True

@@ -391,7 +391,7 @@ class Measures(Uncertain):
     ) -> pd.DataFrame:
         """The years expected in each state from each age, by starting state and for the population.
 
-        ``share`` is the part of the population that starts in the row's ``from`` state, and
+        ``starting_share`` is the part of the population that starts in the ``from`` state, and
         ``beyond_data`` is the part of each figure that is lived after the ages in the data.
 
         Args:

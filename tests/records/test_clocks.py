@@ -307,5 +307,20 @@ def test_a_life_table_gives_the_shares_that_make_its_population(fit):
     table = fit.life_table(70, closing_age=75, profile="sex=1", versus="sex=0", level=0.9)
     for side in ("profile", "versus"):
         rows = table[(table.quantity == side) & (table.state == "total")]
-        assert rows.estimate[1:] @ rows.share[1:] == pytest.approx(rows.estimate.iloc[0])
+        assert rows.estimate[1:] @ rows.starting_share[1:] == pytest.approx(rows.estimate.iloc[0])
     assert (table.attrs["level"], table.attrs["prevalence"][:14]) == (0.9, "those observed")
+
+
+def test_the_plot_of_one_age_has_a_bar_for_each_state_and_group(fit):
+    table = fit.life_table(70, strata="sex", closing_age=75)
+    heights = [bar.get_height() for bar in jm.plots.life_table(table).patches]
+    np.testing.assert_allclose(heights, table.estimate[table["from"] == "population"])
+
+
+def test_curves_are_drawn_on_a_clock_only_if_everyone_starts_together(yearly):
+    model = {"observed": "visits", "clock": "age=1/2", "cut_clock": "age", "starts": 1}
+    fit = jm.fit_piecewise(yearly.assign(age=yearly.age / 2), at=35, states=STATES, **model)
+    ax = jm.plots.measure(fit.survival(2, profile="age=30"))
+    assert (ax.get_xlabel(), list(ax.lines[0].get_xdata())) == ("Age", [30, 30.5, 31])
+    ax = jm.plots.occupancy(fit, horizon=2, population=pd.DataFrame({"age": [30, 40]}))
+    assert (ax.get_xlabel(), list(ax.lines[-1].get_xdata())) == ("Cycle", [0, 1, 2])

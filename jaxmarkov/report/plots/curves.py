@@ -7,7 +7,13 @@ from matplotlib.axes import Axes
 
 from jaxmarkov.checks.result import FitChecks
 from jaxmarkov.errors import InputError
-from jaxmarkov.report.plots.measures import draw_curves, time_axis
+from jaxmarkov.report.plots.measures import (
+    both_sides,
+    curve_legend,
+    draw_curves,
+    over_time,
+    time_axis,
+)
 from jaxmarkov.report.plots.style import colour, legend, literal, prepared
 
 
@@ -29,21 +35,16 @@ def occupancy(
 ) -> Axes:
     """The probability of each state over time, with bands. ``options`` go to ``fit.occupancy``."""
     scale = fit._model.timescale
-    ax = prepared(
-        ax,
-        literal(scale.clock).capitalize() if scale.clock else time_axis(scale.unit),
-        "Probability of the state",
-    )
     options = {"start": 0 if scale.clock else fit._model.earliest} | options
     frame = fit.occupancy(default_horizon(fit) if horizon is None else horizon, **options)
-    frame["time"] = scale.origin + scale.rate * frame["time"]
-    if "quantity" in frame:
-        frame = frame[frame["quantity"].isin(["profile", "versus"])]
+    ax, frame = over_time(ax, both_sides(frame), "Probability of the state")
     draw_curves(ax, frame)
-    _mark_cuts(ax, [scale.origin + scale.rate * cut for cut in fit._model.cuts])
+    # Subjects who start at different times on a clock meet its cuts at different times too.
+    if scale.clock is None or "time_axis" in frame.attrs:
+        _mark_cuts(ax, [scale.origin + scale.rate * cut for cut in fit._model.cuts])
     ax.ticklabel_format(useOffset=False)
     ax.set_ylim(0, 1.02)
-    return legend(ax)
+    return curve_legend(ax, frame)
 
 
 def _against_data(checks: FitChecks, ax: Axes, observed: str, fitted: str, name: str) -> Axes:

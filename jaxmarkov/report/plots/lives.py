@@ -4,50 +4,52 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from matplotlib.axes import Axes
 
+from jaxmarkov.data.labels import quote
+from jaxmarkov.errors import InputError
 from jaxmarkov.report.plots.curves import default_horizon
-from jaxmarkov.report.plots.style import DASHES, colour, legend, literal, prepared
-from jaxmarkov.results.life_table import POPULATION, TOTAL
+from jaxmarkov.report.plots.measures import both_sides, curve_legend, draw_curves, named_groups
+from jaxmarkov.report.plots.style import colour, legend, literal, prepared
+from jaxmarkov.results.life_table import POPULATION
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+def _bars(ax: Axes, rows: pd.DataFrame) -> Axes:
+    """A bar for each state and group, with its interval."""
+    groups, states = named_groups(rows, "time"), rows["state"].unique()
+    for number, (name, own) in enumerate(groups):
+        places = np.arange(len(states)) + 0.8 * ((number + 0.5) / len(groups) - 0.5)
+        ax.bar(places, own["estimate"], 0.8 / len(groups), label=literal(name), **colour(number))
+        ax.vlines(places, own["lower"], own["upper"], color="0.15", linewidth=1)
+    ax.set_xticks(range(len(states)), map(literal, states))
+    return legend(ax) if len(groups) > 1 else ax
+
+
 def life_table(table: pd.DataFrame, ax: Axes | None = None, *, origin: str = POPULATION) -> Axes:
     """The years ahead in each state by age, from the frame of ``fit.life_table``.
 
-    ``origin`` is a starting state. By default the curves are the population's.
+    ``origin`` is a starting state. By default the curves are the population's. A table with one
+    age is drawn as bars.
     """
-    keys = list(table.columns[: table.columns.get_loc("from")])
-    age = keys.pop(-2 if "quantity" in keys else -1)
-    if "quantity" in keys:
-        table = table[table["quantity"].isin(["profile", "versus"])]
-    ax = prepared(ax, literal(age).capitalize(), "Years expected")
-    rows = table[table["from"] == origin]
-    groups = rows.groupby(keys, sort=False) if keys else [((), rows)]
-    for dash, (values, group) in enumerate(groups):
-        name = ", ".join(
-            f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}"
-            for key, value in zip(keys, values, strict=True)
-        )
-        for number, (state, curve) in enumerate(group.groupby("state", sort=False)):
-            style: Any = {"color": "0.15"} if state == TOTAL else colour(number)
-            label = literal(", ".join(filter(None, (state, name))))
-            dashes = DASHES[dash % len(DASHES)]
-            ax.plot(
-                curve[age],
-                curve["estimate"],
-                label=label,
-                linestyle=dashes,
-                marker="o" * (len(curve) < 4),
-                **style,
-            )
-            ax.fill_between(
-                curve[age], curve["lower"], curve["upper"], alpha=0.15, linewidth=0, **style
-            )
-    ax.set_ylim(0)
-    return legend(ax)
+    if origin not in set(table["from"]):
+        raise InputError(f'origin is "{origin}". Give one of {quote(table["from"].unique())}.')
+    place = table.columns.get_loc("from")
+    age = table.columns[place - 1 - ("quantity" in table)]
+    rows = both_sides(table[table["from"] == origin])
+    ages, rows = rows[age], rows.drop(columns=age)
+    rows.insert(rows.columns.get_loc("from"), "time", ages)
+    years = f"{table.attrs.get('unit', 'years').capitalize()} expected"
+    if ages.nunique() == 1:
+        return _bars(prepared(ax, "", literal(f"{years} at {age} {ages.iloc[0]:g}")), rows)
+    ax = prepared(ax, literal(age).capitalize(), literal(years))
+    draw_curves(ax, rows)
+    # Several groups fill the axes, so the legend gets room above them.
+    ax.set_ylim(0, ax.get_ylim()[1] * (1.6 if len(named_groups(rows, "time")) > 2 else 1))
+    return curve_legend(ax, rows)
 
 
 def exit_hazards(
@@ -58,20 +60,12 @@ def exit_hazards(
     ax = prepared(
         ax, f"Time in the state, in {model.timescale.unit}", "Chance of the exit in the next cycle"
     )
-    options = {k: v for k, v in options.items() if k not in ("from_state", "versus", "profiles")}
+    options.pop("from_state", None)
     frame = fit.exit_hazards(default_horizon(fit) if horizon is None else horizon, **options)
     if model.substates:
         frame = frame[frame["from"].map(dict(zip(model.states, model.substates, strict=True))) > 1]
-    for number, ((origin, end), curve) in enumerate(frame.groupby(["from", "to"], sort=False)):
-        label = literal(f"{origin} to {end}")
-        ax.plot(curve["duration"], curve["estimate"], label=label, **colour(number, line=True))
-        ax.fill_between(
-            curve["duration"],
-            curve["lower"],
-            curve["upper"],
-            alpha=0.2,
-            linewidth=0,
-            **colour(number),
-        )
+    frame = both_sides(frame.assign(state=frame["from"] + " to " + frame["to"]))
+    frame = frame.drop(columns=["from", "to"]).rename(columns={"duration": "time"})
+    draw_curves(ax, frame)
     ax.set_ylim(0)
-    return legend(ax)
+    return curve_legend(ax, frame)

@@ -3,6 +3,7 @@
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from jaxmarkov.errors import InputError
 from jaxmarkov.report.plots.style import DASHES, colour, legend, literal, prepared
@@ -11,6 +12,16 @@ from jaxmarkov.results.scenario import describe_profile
 
 def time_axis(unit: str) -> str:
     return "Cycle" if unit == "cycles" else unit.capitalize()
+
+
+def over_time(ax: Axes | None, frame: Any, y: str) -> tuple[Axes, Any]:
+    """Labelled axes, and the frame with its times on them. A clock's times become its values."""
+    if "time_axis" not in frame.attrs:
+        return prepared(ax, time_axis(frame.attrs.get("unit", "cycles")), y), frame
+    clock, origin, rate = frame.attrs["time_axis"]
+    ax = prepared(ax, literal(clock).capitalize(), y)
+    ax.ticklabel_format(useOffset=False)
+    return ax, frame.assign(time=origin + rate * frame["time"])
 
 
 def _side_names(attrs: dict[str, Any]) -> dict[str, str]:
@@ -23,23 +34,48 @@ def _side_names(attrs: dict[str, Any]) -> dict[str, str]:
     return {k: describe_profile({n: side[n] for n in differing}) or k for k, side in sides.items()}
 
 
+def named_groups(frame: Any, before: str) -> list[tuple[str, Any]]:
+    """The rows of each profile and side of a contrast, which the columns before one tell apart."""
+    keys, sides = list(frame.columns[: frame.columns.get_loc(before)]), _side_names(frame.attrs)
+
+    def name(key: str, value: Any) -> str:
+        return str(sides.get(value, value)) if key == "quantity" else describe_profile({key: value})
+
+    groups = frame.groupby(keys, sort=False) if keys else [((), frame)]
+    return [(", ".join(map(name, keys, values)), rows) for values, rows in groups]
+
+
+def both_sides(frame: Any) -> Any:
+    """Without the difference and ratio of a contrast."""
+    return frame[frame["quantity"].isin(["profile", "versus"])] if "quantity" in frame else frame
+
+
+def curve_legend(ax: Axes, frame: Any) -> Axes:
+    """With several states and groups, name each colour and each kind of dash once."""
+    names = [name for name, _ in named_groups(frame, "time")]
+    if "state" not in frame or len(names) < 2:
+        return legend(ax)
+    drawn, count = ax.get_legend_handles_labels()[0], frame["state"].nunique()
+    keys = [
+        Line2D([], [], label=literal(state), **colour(k))
+        for k, state in enumerate(frame["state"].unique())
+    ]
+    keys += [
+        Line2D([], [], label=literal(name), color="0.3", linestyle=DASHES[k % len(DASHES)])
+        for k, name in enumerate(names)
+    ]
+    return legend(ax, [*keys, *drawn[count * len(names) :]])
+
+
 def draw_curves(ax: Axes, frame: Any) -> None:
     """States differ in colour and profiles in their dashes or, without states, in colour."""
-    keys = list(frame.columns[: frame.columns.get_loc("time")])
-    sides = _side_names(frame.attrs)
-    for group, (values, rows) in enumerate(
-        frame.groupby(keys, sort=False) if keys else [((), frame)]
-    ):
-        names = [
-            sides.get(value, value) if key == "quantity" else f"{key}={value}"
-            for key, value in zip(keys, values, strict=True)
-        ]
+    for group, (name, rows) in enumerate(named_groups(frame, "time")):
         curves = rows.groupby("state", sort=False) if "state" in rows else [(None, rows)]
         for number, (state, curve) in enumerate(curves):
-            label = literal(", ".join(filter(None, [state, *names])))
+            label = literal(", ".join(filter(None, [state, name])))
             shade = group if state is None else number
             style = colour(shade, line=True)
-            if state is not None and keys:
+            if state is not None and name:
                 style["linestyle"] = DASHES[group % len(DASHES)]
             ax.plot(curve["time"], curve["estimate"], label=label or "estimate", **style)
             ends = curve["lower"], curve["upper"]
@@ -53,12 +89,10 @@ def measure(frame: Any, ax: Axes | None = None, *, quantity: str | None = None) 
     """
     if not {"time", "estimate"} <= set(frame):
         raise InputError("This plot needs the estimates of a measure over time, such as survival.")
-    ax = prepared(
-        ax, time_axis(frame.attrs.get("unit", "cycles")), (quantity or "estimate").title()
-    )
+    ax, frame = over_time(ax, frame, (quantity or "estimate").title())
     if "quantity" in frame:
         frame = frame[frame["quantity"].isin([quantity] if quantity else ["profile", "versus"])]
     if quantity is not None:
         ax.axhline(float(quantity == "ratio"), color="0.5", linewidth=0.8)
     draw_curves(ax, frame)
-    return legend(ax)
+    return curve_legend(ax, frame)

@@ -32,9 +32,8 @@ def colour(number: int, *, line: bool = False) -> dict[str, Any]:
     return {"color": COLOURS[number % len(COLOURS)]} | ({"linestyle": dashes} if line else {})
 
 
-def legend(ax: Axes) -> Axes:
-    """Add a legend without a frame."""
-    ax.legend(
-        frameon=False, fontsize="small", ncols=1 + len(ax.get_legend_handles_labels()[0]) // 9
-    )
+def legend(ax: Axes, keys: list[Any] | None = None) -> Axes:
+    """Add a legend without a frame, by default for all that has a label."""
+    keys = keys or ax.get_legend_handles_labels()[0]
+    ax.legend(handles=keys, frameon=False, fontsize="small", ncols=1 + len(keys) // 9)
     return ax
