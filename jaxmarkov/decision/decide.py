@@ -18,7 +18,7 @@ from jaxmarkov.fitting.estimate import normal_quantile
 from jaxmarkov.results.captions import describe_states
 from jaxmarkov.results.extrapolation import (
     note_extreme_subjects,
-    note_late_figures,
+    note_late_cohort,
     note_other_covariates,
 )
 from jaxmarkov.results.fit import Fit
@@ -84,8 +84,8 @@ def _members(fit: Fit, plan: Plan) -> Members:
     with without_notices():
         members += [member(*other) for other in others]
     note_extreme_subjects([traces[0].scenario for _, _, traces in members])
-    trace = members[0][2][0]
-    note_late_figures(trace.scenario, trace.strategy.fit._estimate.point, plan.horizon)
+    followed = [(traces[0].scenario, share) for share, _, traces in members]
+    note_late_cohort(followed, next(iter(strategies)).fit._estimate.point, plan.horizon)
     return members
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxmarkov.decision import economics
 from jaxmarkov.fitting.estimate import percentiles
 from jaxmarkov.record import Record
+from jaxmarkov.runtime.effort import one_of
 from jaxmarkov.summary import Facts, Paragraph, Section, Summary, Table, format_number
 
 if TYPE_CHECKING:
@@ -131,6 +132,7 @@ class Decision(Record):
         The ratio has no interval where the gain in effect may be zero. ``basis`` is
         ``"estimates"`` or ``"mean of draws"``.
         """
+        one_of("basis", basis, BASES)
         totals = dict(zip(BASES, (self._estimates, self._draws.mean(2)), strict=True))[basis]
         (cost, effect), drawn = self._cost_and_effect(totals), self._cost_and_effect(self._draws)
         (kept, status), rows = economics.frontier(cost, effect), []

@@ -51,21 +51,40 @@ def note_extreme_subjects(scenarios: Sequence[Scenario]) -> None:
             note_other_covariates(scenarios[int(place)])
 
 
-def note_late_figures(scenario: Scenario, point: np.ndarray, horizon: int | None) -> None:
-    """Say how much of a course, at the estimate, lies after the end of the data."""
-    model, cuts = scenario.model, np.array([scenario.model.cuts], int)
-    cycles = covered_cycles(scenario)
-    if cycles is None or model.coverage is None or (horizon is not None and horizon <= cycles):
-        return
+def _time_lived(scenario: Scenario, point: np.ndarray, horizon: int | None) -> np.ndarray:
+    """The cycles lived within the data, and in all."""
+    model, cycles = scenario.model, covered_cycles(scenario)
     living = ~model.absorbing[model.state_of]
+    ends = min((n for n in (cycles, horizon) if n is not None), default=None), horizon
 
     def lived(course: Course, _: np.ndarray) -> np.ndarray:
-        return np.column_stack([course.totals(n).time[:, living].sum(1) for n in (cycles, horizon)])
+        return np.column_stack([course.totals(n).time[:, living].sum(1) for n in ends])
 
-    within, whole = expected(lived, scenario, point[None], cuts)[0]
+    return np.asarray(expected(lived, scenario, point[None], np.array([model.cuts], int))[0])
+
+
+def note_late_figures(scenario: Scenario, point: np.ndarray, horizon: int | None) -> None:
+    """Say how much of a course, at the estimate, lies after the end of the data."""
+    note_late_cohort([(scenario, 1.0)], point, horizon)
+
+
+def note_late_cohort(
+    members: Sequence[tuple[Scenario, float]], point: np.ndarray, horizon: int | None
+) -> None:
+    """The same for several subjects, each with a share."""
+    model = members[0][0].model
+    if model.coverage is None:
+        return
+    latest = min((one for one, _ in members), key=lambda one: covered_cycles(one) or 0)
+    cycles = covered_cycles(latest) or 0
+    if horizon is not None and horizon <= cycles:
+        return
+    within, whole = np.sum([share * _time_lived(one, point, horizon) for one, share in members], 0)
     if not within < (1 - _NEGLIGIBLE) * whole:
         return
     ends = [f"{name} {model.coverage.ranges[name][1]:.6g}" for name in model.design.ticking]
+    if not ends and model.cuts and model.timescale.clock is not None:
+        ends = [model.timescale.describe(model.coverage.last_time)]
     end = " and ".join(ends) or f"{cycles:,} {model.timescale.unit}"
     share = f"{1 - within / whole:.0%} of the time lived" if np.isfinite(whole) else "Time"
     notice(
@@ -73,12 +92,10 @@ def note_late_figures(scenario: Scenario, point: np.ndarray, horizon: int | None
         "lies past that, where it rests on the model alone."
     )
     if (table := model.design.background) is not None:
-        alive = (
-            Course.of(scenario, point[None], cuts).occupancy(len(scenario.changes))[0] @ living
-            > _NEGLIGIBLE / 10
-        )
-        last = model.design.later(scenario.profile, int(alive.sum()))
+        course = Course.of(latest, point[None], np.array([model.cuts], int))
+        alive = course.occupancy(len(latest.changes))[0] @ ~model.absorbing[model.state_of]
+        last = model.design.later(latest.profile, int((alive > _NEGLIGIBLE / 10).sum()))
         for text in beyond_the_table(
-            table, {name: (scenario.profile[name], last[name]) for name in model.design.clocks}
+            table, {name: (latest.profile[name], last[name]) for name in model.design.clocks}
         ):
             notice(text)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -104,7 +105,8 @@ def _describe_population(model: Model, prevalence: str) -> str:
     if prevalence == "period":
         return "those of the survivors of a cohort from the youngest age"
     remedy = "For those that the fitted risks lead to, give --prevalence period."
-    if model.coverage is None or model.coverage.prevalence is None:
+    has_several = (~model.absorbing).sum() > 1
+    if has_several and (model.coverage is None or model.coverage.prevalence is None):
         notice(
             "This fit has no observed prevalence by age, so the life table's population starts in "
             f"the states of the subjects' first rows. {remedy}"
@@ -200,6 +202,9 @@ def life_table(
         notice("--from-state gives the population's states, so --prevalence has no effect.")
     if closing_age is not None and not ages[-1] < closing_age:
         raise InputError(f"--closing-age is {closing_age:g}. Give one above every age in --ages.")
+    versus = options.get("versus")
+    if isinstance(versus, str | Mapping) and clock in parse_values(versus, "--versus"):
+        raise InputError(f"--versus: both sides of a life table have one {clock}. Use --ages.")
     if replaced := sorted(given.keys() & {clock, *groups[0]}):
         notice(f"In the life table, --ages and --strata replace {quote(replaced)} of --profile.")
     given = {name: value for name, value in given.items() if name not in replaced}

@@ -20,7 +20,7 @@ from jaxmarkov.data.labels import state_index
 from jaxmarkov.errors import InputError, notice
 from jaxmarkov.results import life_table
 from jaxmarkov.results.course import Course, discount_factor
-from jaxmarkov.results.extrapolation import note_late_figures, note_other_covariates
+from jaxmarkov.results.extrapolation import note_late_cohort, note_other_covariates
 from jaxmarkov.results.profiles import listed_profiles
 from jaxmarkov.results.questions import Question, answer, held_draws
 from jaxmarkov.results.rescaling import cycle_ratio, rescaled
@@ -103,12 +103,12 @@ class Measures(Uncertain):
                     "--start, or a --from-state."
                 )
             note_other_covariates(scenario)
-            note_late_figures(scenario, point, horizon)
             return scenario
 
         labels = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(False)
         has_start = has_start and "from" not in axes
-        question = Question(scenario_of, compute, labels, bounds, finish, has_start)
+        note = partial(note_late_cohort, horizon=horizon)
+        question = Question(scenario_of, compute, labels, bounds, finish, has_start, note)
         frame = answer(question, self, options)
         frame.attrs["horizon"] = horizon
         return frame

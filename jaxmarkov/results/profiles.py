@@ -11,7 +11,7 @@ from jaxmarkov.data.clocks import AGE, CALENDAR, FOLLOW_UP, with_clocks
 from jaxmarkov.data.columns import MISSING_MARKS, RecordTable
 from jaxmarkov.data.design import Design
 from jaxmarkov.data.distributions import parse_values
-from jaxmarkov.data.labels import split_list
+from jaxmarkov.data.labels import quote, split_list
 from jaxmarkov.data.record_options import entries
 from jaxmarkov.data.record_sources import read_table
 from jaxmarkov.data.records import read_histories
@@ -57,6 +57,8 @@ def listed_profiles(profiles: Any, design: Design) -> list[Profile]:
         found = [parse_values(profile, "--profiles") for profile in profiles]
     if not 0 < len(found) <= MAX_PROFILES:
         raise InputError(f"--profiles has {len(found):,} profiles. Give 1 to {MAX_PROFILES:,}.")
+    if uneven := sorted({name for one in found for name in one.keys() ^ found[0].keys()}):
+        raise InputError(f"--profiles: only some profiles give {quote(uneven)}. Give it in all.")
     return [{k: design.value(k, v, "--profiles") for k, v in one.items()} for one in found]
 
 

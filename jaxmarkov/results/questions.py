@@ -38,6 +38,7 @@ class Question:
         labels: A row for each value.
         bounds: ``"probability"``, ``"positive"`` or ``"real"``.
         has_start: Whether the answer depends on the starting states.
+        note: Gives the notices about all the subjects with their shares, at the estimate.
     """
 
     scenario: Callable[[Uncertain, ScenarioOptions], Scenario]
@@ -46,6 +47,7 @@ class Question:
     bounds: str
     finish: Callable[[np.ndarray], np.ndarray] = np.asarray
     has_start: bool = True
+    note: Callable[[list[tuple[Scenario, float]], np.ndarray], None] | None = None
 
 
 class _Arm:
@@ -61,6 +63,8 @@ class _Arm:
                 for own, share in others
             ]
         note_extreme_subjects(scenarios := [scenario for scenario, _ in self.members])
+        if question.note is not None:
+            question.note(self.members, fit._estimate.point)
         # With cuts on a clock, subjects start at different times on it.
         self.start = self.scenario.start if len({s.start for s in scenarios}) == 1 else None
         self.question, self.fit, self._values = question, fit, dict[bytes, np.ndarray]()
@@ -192,12 +196,12 @@ def _rows(question: Question, arms: list[_Arm], options: Any) -> pd.DataFrame:
     return labels.assign(**dict(zip(Interval._fields, np.hstack(found), strict=True)))
 
 
-def _description(arms: list[_Arm], listed: Profile, has_start: bool) -> dict[str, Any]:
+def _description(arms: list[_Arm], listed: Profile, versus: Any, has_start: bool) -> dict[str, Any]:
     """What a table is for, less the covariates that it has as columns."""
     first, scale = arms[0], arms[0].fit._model.timescale
-    fixed = [{k: v for k, v in arm.profile.items() if k not in listed} for arm in arms]
+    fixed = {k: v for k, v in first.profile.items() if k not in listed}
     start = "each subject's own" if first.start is None else scale.describe(first.start)
-    facts: dict[str, Any] = {"unit": scale.unit, "profile": fixed[0], "start": start}
+    facts: dict[str, Any] = {"unit": scale.unit, "profile": fixed, "start": start}
     if first.fit._model.random is not None:
         facts["effect"] = first.scenario.effect
     if first.scenario.path:
@@ -209,7 +213,9 @@ def _description(arms: list[_Arm], listed: Profile, has_start: bool) -> dict[str
     if len(first.members) > 1:
         facts["population"] = len(first.members)
     if arms[1:]:
-        facts["versus"] = fixed[1] if arms[1].fit is first.fit else "the other fit"
+        named = {} if isinstance(versus, Uncertain) else parse_values(versus, "--versus")
+        theirs = {k: v for k, v in arms[1].profile.items() if k in named or k not in listed}
+        facts["versus"] = theirs if arms[1].fit is first.fit else "the other fit"
     if has_start:
         facts["from_state"] = first.starting_states
         gap = np.ptp([list(arm.starting_states.values()) for arm in arms], axis=0)
@@ -233,7 +239,7 @@ def answer(question: Question, fit: Uncertain, options: ScenarioOptions) -> pd.D
                 arms.append(_other_arm(question, arms[0], options, common | listed))
             for text in (text for text in texts if text not in told):
                 notice(f"For the side of --versus: {text}")
-        about = _description(arms, listed, question.has_start)
+        about = _description(arms, listed, options.get("versus"), question.has_start)
         if "versus_from_state" in about:
             notice(
                 "The two sides start in different shares of the states, which is part of their "

@@ -134,6 +134,7 @@ def test_draws_carry_their_profile(fit):
     [
         ({"versus": "arm=0"}, "other value in --profile"),
         ({"profiles": "age"}, "continuous"),
+        ({"profiles": [{"arm": 0}, {"arm": 1, "age": 60}]}, "only some"),
         ({"profile": "arm=1", "profiles": "arm"}, "Keep one"),
         ({"population": pd.DataFrame({"arm": [1]})}, "age"),
         ({"population": pd.DataFrame({"arm": [1, 0], "age": [60, None]})}, "no value"),
@@ -218,3 +219,21 @@ def test_a_rate_for_each_month_gets_a_notice():
 def test_exported_matrices_say_that_a_clock_will_change_them(fit):
     with pytest.warns(jm.NoticeWarning, match="first cycle, at age=60"):
         fit.draw_matrices(profile="age=60,arm=1")
+
+
+def test_a_caption_names_the_group_that_the_others_are_contrasted_with(fit):
+    frame = fit.survival(1, profiles="arm", profile="age=60", versus="arm=0")
+    assert frame.attrs["versus"] == {"age": 60, "arm": 0}
+    with pytest.raises(jm.InputError, match="Use --ages"):
+        fit.life_table(60, closing_age=80, versus="age=50")
+
+
+def test_the_time_beyond_the_data_is_that_of_the_whole_population(fit):
+    """The data end at age 80, which only the older subject passes."""
+    given = {"profile": "arm=1", "from_state": "well"}
+    young, old, old_within = (
+        fit.life_expectancy(horizon, profiles={"age": [age]}, **given).estimate[0]
+        for age, horizon in ((50, 20), (78, 20), (78, 2))
+    )
+    with pytest.warns(jm.NoticeWarning, match=f"{(old - old_within) / (2 * young + old):.0%} of"):
+        fit.life_expectancy(20, population=pd.DataFrame({"age": [50, 50, 78]}), **given)

@@ -35,6 +35,8 @@ def life_table(table: pd.DataFrame, ax: Axes | None = None, *, origin: str = POP
     ``origin`` is a starting state. By default the curves are the population's. A table with one
     age is drawn as bars.
     """
+    if not {"from", "estimate"} <= set(table):
+        raise InputError("This plot needs the estimates of fit.life_table. Drop each_draw.")
     if origin not in set(table["from"]):
         raise InputError(f'origin is "{origin}". Give one of {quote(table["from"].unique())}.')
     place = table.columns.get_loc("from")

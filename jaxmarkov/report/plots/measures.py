@@ -29,7 +29,7 @@ def _side_names(attrs: dict[str, Any]) -> dict[str, str]:
     ours, theirs = attrs.get("profile", {}), attrs.get("versus")
     if not isinstance(theirs, dict):
         return {"profile": "this fit", "versus": "the other fit"}
-    differing = [name for name, value in theirs.items() if ours.get(name) != value]
+    differing = [name for name, value in theirs.items() if ours.get(name, value) != value]
     sides = {"profile": ours, "versus": theirs}
     return {k: describe_profile({n: side[n] for n in differing}) or k for k, side in sides.items()}
 
@@ -60,10 +60,9 @@ def curve_legend(ax: Axes, frame: Any) -> Axes:
         Line2D([], [], label=literal(state), **colour(k))
         for k, state in enumerate(frame["state"].unique())
     ]
-    keys += [
-        Line2D([], [], label=literal(name), color="0.3", linestyle=DASHES[k % len(DASHES)])
-        for k, name in enumerate(names)
-    ]
+    for k, name in enumerate(names):
+        style: dict[str, Any] = {"color": "0.3", "linestyle": DASHES[k % len(DASHES)]}
+        keys.append(Line2D([], [], label=literal(name), **style))
     return legend(ax, [*keys, *drawn[count * len(names) :]])
 
 
