@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence, Sized
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxmarkov.cohort.preparation import OBSERVED, state_mask
 from jaxmarkov.data.covariates import Covariates
 from jaxmarkov.data.distributions import parse_distribution, parse_values
 from jaxmarkov.errors import InputError
+from jaxmarkov.model.coverage import shares_at
 from jaxmarkov.model.links import LINKS
 from jaxmarkov.results.fit import Fit
 from jaxmarkov.results.scenario import complete_profile
@@ -53,7 +55,8 @@ def simulate(
             ``subject``, ``time`` and the covariates.
         subjects: How many share one list of times; by default 1,000.
         profile: Their covariates.
-        from_state: A state or a distribution. By default the fit's own, or the first state.
+        from_state: A state or a distribution. By default the fit's first states among subjects
+            with the same covariates, or the first state.
         observed: ``"changes"`` adds a row for every change. By default, as in the fit.
         exact: States whose entry is a row of its own. By default, as in the fit.
         states: With given matrices, their labels; by default 1, 2, ...
@@ -97,6 +100,9 @@ def simulate(
             raise InputError(f"A fit has its own {', '.join(named)}. Leave that out.")
         spec, source = model._model, Source.fitted(model._model, model._estimate.point)
         given = {} if is_table(visits) else complete_profile(spec, profile)
+        first = spec.coverage.first_states if spec.coverage else None
+        if first is not None and (profile or is_table(visits)):
+            source = replace(source, start=lambda rows: shares_at(first, spec.standardised(rows)))
         schedule = read_schedule(
             visits, subjects, given, spec.design.formula, spec, None, source.random_by
         )

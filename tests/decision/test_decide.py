@@ -292,3 +292,10 @@ def test_a_decision_lists_its_payments(fit):
     facts = jm.decide(fit, plan, draws=2).assumptions
     assert facts["Reward cost"] == "4,000 a year in ill; 900 on well:ill"
     assert facts["Further cost of new"] == "500 once; 80 a year alive until cycle 4"
+
+
+def test_simulated_subjects_start_as_those_with_their_covariates_did(late_trial):
+    fit = jm.fit_panel(late_trial, covariates="arm", states=STATES, observed="changes")
+    entrants = late_trial.query("time == 100 and arm == 0").state
+    first = jm.simulate(fit, [0, 1], subjects=5000, profile="arm=0").query("time == 0").state
+    assert (first == "ill").mean() == pytest.approx((entrants == "ill").mean(), abs=0.015)
