@@ -105,13 +105,15 @@ def _describe_population(model: Model, prevalence: str) -> str:
     if prevalence == "period":
         return "those of the survivors of a cohort from the youngest age"
     remedy = "For those that the fitted risks lead to, give --prevalence period."
-    has_several = (~model.absorbing).sum() > 1
-    if has_several and (model.coverage is None or model.coverage.prevalence is None):
+    is_observed = model.coverage is not None and model.coverage.prevalence is not None
+    is_by_age = is_observed and age_clock(model.design.clocks) in model.design.ticking
+    if not is_by_age and (~model.absorbing).sum() > 1:
+        source = "those of all ages together" if is_observed else "those at the first rows"
         notice(
-            "This fit has no observed prevalence by age, so the life table's population starts in "
-            f"the states of the subjects' first rows. {remedy}"
+            "This fit has no observed prevalence by age, so the states of the life table's "
+            f"population are {source}. {remedy}"
         )
-        return "those at the subjects' first rows"
+        return source
     if model.substates:
         notice(f"The life table's population is taken to have just entered its states. {remedy}")
     return "those observed at each age, smoothed"
@@ -162,7 +164,8 @@ def _from_one_age(
     axes = [[POPULATION, *names], [*names, TOTAL]]
     labels = pd.MultiIndex.from_product(axes, names=["from", "state"]).to_frame(False)
     compute = partial(_years, horizon=horizon, half_cycle=half_cycle)
-    frame = answer(Question(scenario_of, compute, labels, "positive"), fit, options)
+    question = Question(scenario_of, compute, labels, "positive", end="a --closing-age")
+    frame = answer(question, fit, options)
     ours = frame.attrs["from_state"]
     sides = {"profile": ours, "versus": frame.attrs.get("versus_from_state", ours)}
     frame["starting_share"] = [

@@ -39,6 +39,7 @@ class Question:
         bounds: ``"probability"``, ``"positive"`` or ``"real"``.
         has_start: Whether the answer depends on the starting states.
         note: Gives the notices about all the subjects with their shares, at the estimate.
+        end: What makes a total finite.
     """
 
     scenario: Callable[[Uncertain, ScenarioOptions], Scenario]
@@ -48,6 +49,7 @@ class Question:
     finish: Callable[[np.ndarray], np.ndarray] = np.asarray
     has_start: bool = True
     note: Callable[[list[tuple[Scenario, float]], np.ndarray], None] | None = None
+    end: str = "a horizon"
 
 
 class _Arm:
@@ -192,7 +194,7 @@ def _rows(question: Question, arms: list[_Arm], options: Any) -> pd.DataFrame:
         else [first.fit._spread(first, question.bounds, level, method)]
     )
     if any(np.isinf(part.estimate).any() for part in found[:2]):
-        notice("Absorption is not certain, so some of these are infinite. Give a horizon.")
+        notice(f"Absorption is not certain, so some of these are infinite. Give {question.end}.")
     return labels.assign(**dict(zip(Interval._fields, np.hstack(found), strict=True)))
 
 

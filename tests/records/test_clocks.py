@@ -324,3 +324,12 @@ def test_curves_are_drawn_on_a_clock_only_if_everyone_starts_together(yearly):
     assert (ax.get_xlabel(), list(ax.lines[0].get_xdata())) == ("Age", [30, 30.5, 31])
     ax = jm.plots.occupancy(fit, horizon=2, population=pd.DataFrame({"age": [30, 40]}))
     assert (ax.get_xlabel(), list(ax.lines[-1].get_xdata())) == ("Cycle", [0, 1, 2])
+
+
+def test_a_life_table_says_when_its_prevalence_is_not_by_age(yearly):
+    fit = jm.fit_panel(yearly, clock="age=1", covariates="sex", states=STATES, starts=1)
+    with pytest.warns(jm.NoticeWarning, match="all ages together"):
+        table = fit.life_table(80, profile="sex=1")
+    living = yearly[(yearly.sex == 1) & (yearly.state != STATES[-1])].state
+    found = table.starting_share[table["from"] == STATES[0]].iloc[0]
+    assert found == pytest.approx((living == STATES[0]).mean(), abs=1e-3)
