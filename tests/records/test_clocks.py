@@ -276,3 +276,60 @@ def test_resampled_life_tables_agree_with_the_likelihood(yearly, method):
     drawn = fit.resample(draws=200) if method == "posterior" else fit.resample(bootstrap=200)
     tables = (drawn.life_table(60, closing_age=90, method=how) for how in (method, "likelihood"))
     np.testing.assert_allclose(*(table.standard_error for table in tables), rtol=0.25)
+
+
+def test_a_spline_of_a_clock_goes_on_in_a_straight_line_beyond_the_data(yearly):
+    fit = jm.fit_panel(yearly, clock="age=1", states=STATES, covariates="bs(age, df=3)", starts=1)
+    with pytest.warns(jm.NoticeWarning, match="lies past the data"):
+        assert np.isfinite(fit.life_table(85, closing_age=110).estimate).all()
+    for end, outwards in ((yearly.age.max(), 1), (yearly.age.min(), -1)):
+        rows = [fit.matrix(profile={"age": end + outwards * k})[0] for k in (-1e-4, 0, 10)]
+        inside, at_end, beyond = (np.log(row[1] / row[0]) for row in rows)
+        assert (beyond - at_end) / 10 == pytest.approx((at_end - inside) / 1e-4, rel=1e-3)
+
+
+def test_a_life_table_is_in_years_when_the_clock_is_not(yearly):
+    model = {"covariates": "age", "states": STATES, "starts": 1}
+    expected = jm.fit_panel(yearly, clock="age=1", **model).life_table(60, closing_age=90)
+    in_months = yearly.assign(age=12 * yearly.age)
+    known, unknown = (
+        jm.fit_panel(in_months, clock="age=12", cycle_length=length, **model).life_table(
+            720, closing_age=1080
+        )
+        for length in ("1y", None)
+    )
+    np.testing.assert_allclose(known.estimate, expected.estimate, rtol=1e-6)
+    np.testing.assert_allclose(unknown.estimate, 12 * expected.estimate, rtol=1e-6)
+    assert (known.attrs["unit"], unknown.attrs["unit"]) == ("years", "units of age")
+
+
+def test_a_life_table_gives_the_shares_that_make_its_population(fit):
+    table = fit.life_table(70, closing_age=75, profile="sex=1", versus="sex=0", level=0.9)
+    for side in ("profile", "versus"):
+        rows = table[(table.quantity == side) & (table.state == "total")]
+        assert rows.estimate[1:] @ rows.starting_share[1:] == pytest.approx(rows.estimate.iloc[0])
+    assert (table.attrs["level"], table.attrs["prevalence"][:14]) == (0.9, "those observed")
+
+
+def test_the_plot_of_one_age_has_a_bar_for_each_state_and_group(fit):
+    table = fit.life_table(70, strata="sex", closing_age=75)
+    heights = [bar.get_height() for bar in jm.plots.life_table(table).patches]
+    np.testing.assert_allclose(heights, table.estimate[table["from"] == "population"])
+
+
+def test_curves_are_drawn_on_a_clock_only_if_everyone_starts_together(yearly):
+    model = {"observed": "visits", "clock": "age=1/2", "cut_clock": "age", "starts": 1}
+    fit = jm.fit_piecewise(yearly.assign(age=yearly.age / 2), at=35, states=STATES, **model)
+    ax = jm.plots.measure(fit.survival(2, profile="age=30"))
+    assert (ax.get_xlabel(), list(ax.lines[0].get_xdata())) == ("Age", [30, 30.5, 31])
+    ax = jm.plots.occupancy(fit, horizon=2, population=pd.DataFrame({"age": [30, 40]}))
+    assert (ax.get_xlabel(), list(ax.lines[-1].get_xdata())) == ("Cycle", [0, 1, 2])
+
+
+def test_a_life_table_says_when_its_prevalence_is_not_by_age(yearly):
+    fit = jm.fit_panel(yearly, clock="age=1", covariates="sex", states=STATES, starts=1)
+    with pytest.warns(jm.NoticeWarning, match="all ages together"):
+        table = fit.life_table(80, profile="sex=1")
+    living = yearly[(yearly.sex == 1) & (yearly.state != STATES[-1])].state
+    found = table.starting_share[table["from"] == STATES[0]].iloc[0]
+    assert found == pytest.approx((living == STATES[0]).mean(), abs=1e-3)

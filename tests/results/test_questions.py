@@ -6,7 +6,7 @@ import pytest
 
 import jaxmarkov as jm
 from jaxmarkov.cli.main import main
-from jaxmarkov.results.captions import readable_term
+from jaxmarkov.results.captions import facts_of, readable_term
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmarkov.NoticeWarning")
 ARMS = {"profile": "arm=1,age=60", "versus": "arm=0", "from_state": "well"}
@@ -134,6 +134,7 @@ def test_draws_carry_their_profile(fit):
     [
         ({"versus": "arm=0"}, "other value in --profile"),
         ({"profiles": "age"}, "continuous"),
+        ({"profiles": [{"arm": 0}, {"arm": 1, "age": 60}]}, "only some"),
         ({"profile": "arm=1", "profiles": "arm"}, "Keep one"),
         ({"population": pd.DataFrame({"arm": [1]})}, "age"),
         ({"population": pd.DataFrame({"arm": [1, 0], "age": [60, None]})}, "no value"),
@@ -177,3 +178,62 @@ def test_the_workbook_and_the_report_hold_what_was_asked_for(records, tmp_path, 
     gain = sheets["life_expectancy"].estimate[2]
     for words in (f"{gain:.4f}", "arm = 1", "Numbers at risk", "the difference", "beyond the data"):
         assert words in page
+
+
+@pytest.mark.parametrize("layout", ["gaps", "dates", "incomplete"])
+def test_a_population_is_read_as_the_fitted_records_were(records, layout):
+    rows = records[records.subject < 100]
+    ages, reading = rows.groupby("subject").age.first(), {"clock": "age=1"}
+    if layout == "gaps":
+        rows = rows.assign(time=rows.groupby("subject").time.diff(-1).abs().fillna(0))
+        reading["gaps"] = "next"
+    elif layout == "dates":
+        days = [pd.to_timedelta(365.25 * years, "D") for years in (rows.time, rows.time - rows.age)]
+        time, born = (pd.Timestamp("2000-01-01") + since for since in days)
+        rows = rows.assign(time=time, born=born, age=0)
+        reading = {"birth_date": "born", "cycle": "1y"}
+    else:
+        rows, ages = rows.assign(age=rows.age.where(rows.subject >= 7)), ages[7:]
+        reading["drop_incomplete"] = True
+    fit = jm.fit_panel(rows, covariates="age", states="well,ill,dead", starts=1, **reading)
+    given = {"from_state": "well", "level": None}
+    each = {age: fit.survival(9, profile={"age": age}, **given).estimate[9] for age in set(ages)}
+    found = fit.survival(9, population=rows, **given).estimate[9]
+    assert found == pytest.approx(ages.map(each).mean(), rel=1e-3)
+
+
+def test_a_caption_gives_each_sides_start_and_the_path(fit):
+    frame = fit.survival(1, profile="arm=1,age=80", versus="arm=0", path="1:arm=0")
+    other = fit.occupancy(0, profile="arm=0,age=80").estimate
+    facts = dict(facts_of(frame.attrs))
+    assert facts["Versus starts in"] == f"well {other[0]:.4g}, ill {other[1]:.4g}"
+    assert (facts["From time 1"], facts["Horizon"]) == ("arm=0", "1 cycle")
+
+
+def test_a_rate_for_each_month_gets_a_notice():
+    fit = jm.fit_counts([[8, 2], [0, 1]], 1, cycle_length="1m")
+    with pytest.warns(jm.NoticeWarning, match="add --discount-cycles 12"):
+        fit.life_expectancy(discount=0.035)
+
+
+def test_exported_matrices_say_that_a_clock_will_change_them(fit):
+    with pytest.warns(jm.NoticeWarning, match="first cycle, at age=60"):
+        fit.draw_matrices(profile="age=60,arm=1")
+
+
+def test_a_caption_names_the_group_that_the_others_are_contrasted_with(fit):
+    frame = fit.survival(1, profiles="arm", profile="age=60", versus="arm=0")
+    assert frame.attrs["versus"] == {"age": 60, "arm": 0}
+    with pytest.raises(jm.InputError, match="Use --ages"):
+        fit.life_table(60, closing_age=80, versus="age=50")
+
+
+def test_the_time_beyond_the_data_is_that_of_the_whole_population(fit):
+    """The data end at age 80, which only the older subject passes."""
+    given = {"profile": "arm=1", "from_state": "well"}
+    young, old, old_within = (
+        fit.life_expectancy(horizon, profiles={"age": [age]}, **given).estimate[0]
+        for age, horizon in ((50, 20), (78, 20), (78, 2))
+    )
+    with pytest.warns(jm.NoticeWarning, match=f"{(old - old_within) / (2 * young + old):.0%} of"):
+        fit.life_expectancy(20, population=pd.DataFrame({"age": [50, 50, 78]}), **given)
