@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmarkov.data.columns import Column, RecordTable
+from jaxmarkov.data.columns import Column, RecordTable, fold
 from jaxmarkov.data.labels import (
     MAX_STATES,
     as_label,
@@ -16,7 +16,7 @@ from jaxmarkov.data.labels import (
     split_list,
     state_index,
 )
-from jaxmarkov.data.numbers import is_number
+from jaxmarkov.data.numbers import is_number, parse_number
 from jaxmarkov.data.record_options import RecordOptions, assignments
 from jaxmarkov.errors import InputError, NoticeWarning
 
@@ -34,6 +34,28 @@ class StateColumn(NamedTuple):
     ordered: bool
 
 
+def _codes_elsewhere(
+    table: RecordTable, states: Column, missing: set[str], options: RecordOptions
+) -> list[str]:
+    """Notices for the other columns whose least or greatest value is a code for missing."""
+    codes, notices = {parse_number(code, "."): code for code in missing}, []
+    plain = {fold(str(options.get(key) or key)) for key in ("subject", "time")}
+    for other in table.columns.values() if codes.keys() - {None} else ():
+        if other.name == states.name or fold(other.name) in plain:
+            continue
+        given = (parse_number(v, ".") for v in other.values) if other.is_text else other.values
+        values = sorted(
+            float(v) for v in given if isinstance(v, float | np.integer) and np.isfinite(v)
+        )
+        notices += [
+            f'--missing applies to the states alone, so {codes[value]} in column "{other.name}" is '
+            "used as a value. If it means unknown, leave those cells blank."
+            for value in sorted({*values[:1], *values[-1:]})
+            if value in codes
+        ]
+    return notices
+
+
 def read_states(
     table: RecordTable, column: Column, declared: tuple[str, ...], options: RecordOptions
 ) -> StateColumn:
@@ -49,7 +71,8 @@ def read_states(
     coded = {as_label(code) for code in column.labels or ()}
     for flag, given in (("--missing", missing - {""} - coded), ("--state-set", groups.keys())):
         if absent := sorted(set(given) - set(seen)):
-            table.notices.append(f"{flag} has no effect for {quote(absent)}, which no row holds.")
+            table.notices.append(f"{flag} has no effect for {quote(absent)}, which no state is.")
+    table.notices.extend(_codes_elsewhere(table, column, missing, options))
     missing |= _taken_as_missing(table, [s for s in seen if s not in missing], declared, groups)
     plain = [label for label in seen if label not in missing and label not in groups]
     labels = declared or (tuple(plain) if column.ordered else natural_order(plain))

@@ -58,7 +58,7 @@ _WRITTEN = {
         clocks:float{}? background:tree?""",
     "timescale": "cycle_days:float? clock:str? origin:float rate:float is_calendar:bool",
     "coverage": """entry_times:int[] follow_up:int last_time:int ranges:float[]{}
-        at_entry:float[]{} first_states:floats2? prevalence:floats2?""",
+        at_entry:float[]{} first_states:floats2? prevalence:floats2? knots:float[]{}?""",
     "observation": """structure:structure labels:str[] shows:bools2 terminal:bools1 exact:bools1
         kinds:str[] columns:str?[] levels:str[][]""",
     "structure": "states:str[] allowed:bools2 fixed:floats2 min_stay:float adjacent:bool",

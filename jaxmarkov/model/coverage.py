@@ -1,6 +1,8 @@
 """What the fitted data covered, for starting a prediction and for warning of one beyond them."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +10,9 @@ from jaxmarkov.model.rows import with_intercept
 
 # The ridge on standardised slopes, which only matters where a state is all but absent.
 _RIDGE = 0.01
+# At this size over a clock's range, the ridge smooths the bends that few rows support.
+_BEND = 0.5
+BENDS = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +26,8 @@ class Coverage:
         at_entry: For each clock, its least, mean and greatest value at first rows.
         first_states: (1 + terms, S) a multinomial logit of the first state on the standardised
             design, if states are recorded.
-        prevalence: The same for the state of the living at any row.
+        prevalence: The same for the state of the living at any row, on ``with_bends``.
+        knots: For each clock, where the log odds of prevalence may bend, and its last value.
     """
 
     entry_times: tuple[int, ...]
@@ -31,6 +37,18 @@ class Coverage:
     at_entry: dict[str, tuple[float, ...]]
     first_states: np.ndarray | None = None
     prevalence: np.ndarray | None = None
+    knots: dict[str, tuple[float, ...]] = field(default_factory=dict)
+
+
+def with_bends(
+    design: np.ndarray, knots: Mapping[str, tuple[float, ...]], values: Mapping[str, Any]
+) -> np.ndarray:
+    """A design with a linear spline of each clock: straight risks make a curved prevalence."""
+    bends = [
+        _BEND * np.maximum(np.reshape(values[name], (-1, 1)) - own[:-1], 0) / (own[-1] - own[0])
+        for name, own in knots.items()
+    ]
+    return np.hstack([design, *bends])
 
 
 def shares_at(coefficients: np.ndarray, design: np.ndarray) -> np.ndarray:

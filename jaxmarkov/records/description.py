@@ -11,7 +11,7 @@ from jaxmarkov.engine.steps import states_behind
 from jaxmarkov.fitting.estimate import Estimate, Interval, spread
 from jaxmarkov.fitting.maxima import rival_notices
 from jaxmarkov.fitting.moves import identification_notices, listing, move_names
-from jaxmarkov.model.coverage import Coverage, fit_shares
+from jaxmarkov.model.coverage import BENDS, Coverage, fit_shares, with_bends
 from jaxmarkov.model.layout import dimension
 from jaxmarkov.model.outcomes import Categorical
 from jaxmarkov.model.spec import Model
@@ -192,13 +192,19 @@ def _coverage(cohort: Cohort, model: Model) -> Coverage:
     }
     firsts = {name: numeric[name][covariates.pattern[rows.first]] for name in model.design.clocks}
 
-    def regression(chosen: np.ndarray) -> np.ndarray | None:
+    def regression(chosen: np.ndarray, design: np.ndarray) -> np.ndarray | None:
         counts = np.zeros((len(covariates.values), len(model.states)))
         np.add.at(counts, (covariates.pattern[chosen], rows.state[chosen]), rows.weight[chosen])
-        return fit_shares(counts, cohort.design) if counts.any() else None
+        return fit_shares(counts, design) if counts.any() else None
 
-    is_recorded = model.observation is None and bool(model.design.columns)
+    is_recorded = model.observation is None and bool(model.design.columns or firsts)
     living = rows.known & ~has_ended(rows, model.absorbing) if is_recorded else rows.known
+    is_by_age = is_recorded and bool(firsts) and not cohort.changes and living.any()
+    knots = {
+        name: tuple(np.unique(np.quantile(seen, np.linspace(0, 1, BENDS + 1))).tolist())
+        for name in (firsts if is_by_age else ())
+        if np.ptp(seen := numeric[name][covariates.pattern[living]])
+    }
     return Coverage(
         (int(rows.time[rows.first].min()), int(rows.time[rows.first].max())),
         int((rows.time[rows.last] - rows.time[rows.first]).max()),
@@ -208,8 +214,9 @@ def _coverage(cohort: Cohort, model: Model) -> Coverage:
             name: (float(v.min()), model.design.typical[name], float(v.max()))
             for name, v in firsts.items()
         },
-        regression(living & rows.first) if is_recorded else None,
-        regression(living) if is_recorded and model.design.clocks and not cohort.changes else None,
+        regression(living & rows.first, cohort.design) if is_recorded else None,
+        regression(living, with_bends(cohort.design, knots, numeric)) if is_by_age else None,
+        knots,
     )
 
 

@@ -15,7 +15,7 @@ from jaxmarkov.data.columns import fold
 from jaxmarkov.data.distributions import parse_values
 from jaxmarkov.data.labels import quote, split_list
 from jaxmarkov.errors import InputError, notice, without_notices
-from jaxmarkov.model.coverage import shares_at
+from jaxmarkov.model.coverage import shares_at, with_bends
 from jaxmarkov.model.spec import Model
 from jaxmarkov.results.captions import describe_states
 from jaxmarkov.results.course import Course, expected
@@ -96,7 +96,8 @@ def _population(scenario: Scenario, prevalence: str) -> Scenario:
         return replace(scenario, distribution=None, lead=None).from_entry(
             earliest=prevalence == "period"
         )
-    states = shares_at(covered.prevalence, model.standardised(scenario.design[:1]))[0]
+    design = with_bends(model.standardised(scenario.design[:1]), covered.knots, scenario.profile)
+    states = shares_at(covered.prevalence, design)[0]
     return replace(scenario, distribution=states, lead=None)
 
 
@@ -106,9 +107,8 @@ def _describe_population(model: Model, prevalence: str) -> str:
         return "those of the survivors of a cohort from the youngest age"
     remedy = "For those that the fitted risks lead to, give --prevalence period."
     is_observed = model.coverage is not None and model.coverage.prevalence is not None
-    is_by_age = is_observed and age_clock(model.design.clocks) in model.design.ticking
-    if not is_by_age and (~model.absorbing).sum() > 1:
-        source = "those of all ages together" if is_observed else "those at the first rows"
+    if not is_observed and (~model.absorbing).sum() > 1:
+        source = "those at the first rows"
         notice(
             "This fit has no observed prevalence by age, so the states of the life table's "
             f"population are {source}. {remedy}"

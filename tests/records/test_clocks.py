@@ -326,10 +326,25 @@ def test_curves_are_drawn_on_a_clock_only_if_everyone_starts_together(yearly):
     assert (ax.get_xlabel(), list(ax.lines[-1].get_xdata())) == ("Cycle", [0, 1, 2])
 
 
+def test_observed_prevalence_bends_with_age_and_is_saved(tmp_path):
+    rng, age = np.random.default_rng(0), np.arange(20_000) % 40 + 50
+    share = 0.05 + 0.8 * np.exp(-(((age - 62) / 8) ** 2))
+    first = pd.DataFrame({"subject": np.arange(len(age)), "time": 0, "age": age})
+    first["state"] = np.where(rng.random(len(age)) < share, "a", "b")
+    later = first.assign(
+        time=1, age=age + 1, state=first.state.where(rng.random(len(age)) < 0.8, "c")
+    )
+    for formula in ("age", None):
+        fit = jm.fit_panel(pd.concat([first, later]), clock="age=1", covariates=formula, starts=1)
+        fit.save(tmp_path / "bent.fit")
+        table = jm.load(tmp_path / "bent.fit").life_table([54, 62, 70, 85], closing_age=88)
+        found = table.starting_share[(table["from"] == "a") & (table.state == "total")]
+        np.testing.assert_allclose(found, share[[4, 12, 20, 35]], atol=0.05)
+
+
 def test_a_life_table_says_when_its_prevalence_is_not_by_age(yearly):
-    fit = jm.fit_panel(yearly, clock="age=1", covariates="sex", states=STATES, starts=1)
-    with pytest.warns(jm.NoticeWarning, match="all ages together"):
-        table = fit.life_table(80, profile="sex=1")
-    living = yearly[(yearly.sex == 1) & (yearly.state != STATES[-1])].state
+    fit = jm.fit_hmm(yearly, clock="age=1", misclassify="adjacent", states=STATES, starts=1)
+    with pytest.warns(jm.NoticeWarning, match="those at the first rows"):
+        table = fit.life_table(80)
     found = table.starting_share[table["from"] == STATES[0]].iloc[0]
-    assert found == pytest.approx((living == STATES[0]).mean(), abs=1e-3)
+    assert found == pytest.approx(fit.initial[0])

@@ -233,3 +233,14 @@ def test_the_likelihoods_equal_msms_at_the_exponential_of_its_rates(rscript):
             for _, own in records.groupby("subject")
         ]
     assert sum(each) == pytest.approx(theirs["log_likelihood"], abs=1e-8)
+
+
+def test_a_code_for_missing_in_a_covariate_gets_a_notice(tmp_path):
+    rows = pd.DataFrame({"subject": np.arange(200) // 2, "time": [0, 99] * 100})
+    rows["state"], rows["dose"] = [1, 1, 1, 2] * 50, rows.subject % 7
+    rows.loc[:1, "dose"] = 99
+    rows.to_csv(tmp_path / "coded.csv", index=False)
+    for source in (rows, tmp_path / "coded.csv"):
+        fit = jm.fit_panel(source, covariates="dose", missing="99", starts=1)
+        (text,) = (text for text in fit.notices if "states alone" in text)
+        assert '99 in column "dose"' in text
