@@ -25,6 +25,8 @@ from jaxmarkov.model.visits import PLANNED
 
 # The entries of the matrices that are held at one time.
 _NUMBERS = 2**21
+NEGLIGIBLE_NODE = 1e-30
+"""A value of the random effect that is less likely than this adds nothing to a forecast."""
 
 
 class Decoded(NamedTuple):
@@ -52,7 +54,7 @@ def _running_sums(values: np.ndarray, owner: np.ndarray) -> np.ndarray:
     """Within each subject, so that one wild row costs the others no digits."""
     sums, shift = values.copy(), 1
     while (same := owner[shift:] == owner[:-shift]).any():
-        sums[shift:] += np.where(same, sums[:-shift], 0)
+        sums[shift:] += np.where(same[:, None], sums[:-shift], 0)
         shift *= 2
     return sums
 
@@ -101,103 +103,116 @@ class Subjects:
         return max(int(_NUMBERS / len(self.model.state_of) ** 3 / runs), 1)
 
     def _log_matrices(
-        self, point: np.ndarray, spans: Spans, masks: np.ndarray, rows: np.ndarray
+        self, points: np.ndarray, spans: Spans, masks: np.ndarray, rows: np.ndarray
     ) -> np.ndarray:
-        """(states, states, spans). ``rows`` has a row with each span's covariates, for messages."""
+        """(states, states, points, spans). ``rows`` has one row of each span, for messages."""
         model, cuts = self.model, np.array(self.model.cuts, int)
         runs = Runs.of(spans, cuts, by_cycle=model.varies and bool(model.design.ticking))
         later = self.cohort.covariates.later(runs.pattern, runs.elapsed)
-        matrices = model.chain(point, later.values)
-        matrices = matrices[runs.interval, later.pattern]
-        if (invalid := ~(matrices >= 0).all((1, 2))).any():
+        matrices = model.chain(points, later.values).transpose(3, 4, 0, 1, 2)
+        matrices = matrices[..., runs.interval, later.pattern]
+        if (invalid := ~(matrices >= 0).all((0, 1, 2))).any():
             raise InputError(
                 f"{self.cohort.histories.place(rows[runs.span[invalid.argmax()]])} has covariates "
                 f"at which the {model.transitions.link} link gives no valid matrix. Fit with "
                 "--link logit to go beyond the fitted covariates."
             )
         if model.visits is None:
-            factors = np.tile(masks, model.classes)[runs.mask, :, None].transpose(1, 2, 0)
+            factors = np.tile(masks, model.classes)[runs.mask].T[:, None, None]
         else:
-            given = point[:, None], model.standardised(later.values), model.state_of
-            factors = model.visits.in_lanes(*given)[0][:, :, runs.mask, later.pattern, 0]
-        matrices = matrices.transpose(1, 2, 0) * factors
-        logs = log_powers(matrices.copy(), runs.cycles, max(int(runs.cycles.max()), 1).bit_length())
+            given = points.T, model.standardised(later.values), model.state_of
+            factors = model.visits.in_lanes(*given)[0][:, :, runs.mask, later.pattern].mT
+        matrices = np.multiply(matrices, factors, order="C")
+        logs, raised = log_of(matrices), np.flatnonzero(runs.cycles != 1)
+        if len(raised):
+            cycles = np.tile(runs.cycles[raised], (len(points), 1))
+            bits = max(int(cycles.max()), 1).bit_length()
+            logs[..., raised] = log_powers(matrices.take(raised, -1), cycles, bits)
         counts = np.bincount(runs.span)
         first = counts.cumsum() - counts
-        result = logs[..., first]
+        result = logs.take(first, -1)
         for run in range(1, counts.max()):
             going = np.flatnonzero(counts > run)
-            result[..., going] = log_product(result[..., going], logs[..., first[going] + run])
+            result[..., going] = log_product(
+                result.take(going, -1), logs.take(first[going] + run, -1)
+            )
         return result
 
-    def _pass(self, point: np.ndarray, steps: Steps, *, both_ways: bool) -> tuple[np.ndarray, ...]:
-        """The first five fields of ``Decoded`` at one node, with probabilities as logarithms."""
-        model, cohort, points, sequences = self.model, self.cohort, point[:, None], self._sequences
+    def _pass(self, points: np.ndarray, steps: Steps, *, both_ways: bool) -> tuple[np.ndarray, ...]:
+        """The first five fields of ``Decoded``, in logarithms, with the points on a second axis."""
+        model, cohort, sequences = self.model, self.cohort, self._sequences
         size, opens, moved = len(model.state_of), steps.opens, ~steps.opens
         patterns = cohort.covariates.pattern[steps.row[opens]]
-        shares = model.class_shares(point, cohort.covariates.values[patterns])
-        initial = model.entering.T @ openings_at(model, cohort.design[patterns], points)[0][..., 0]
-        moves = np.zeros((size, size, len(opens) + 1))
-        moves[..., np.flatnonzero(opens)] = log_of((shares.T[:, None] * initial).reshape(size, -1))
+        shares = model.class_shares(points, cohort.covariates.values[patterns])
+        initial = openings_at(model, cohort.design[patterns], points.T)[0].T @ model.entering
+        initial = (shares[..., None] * initial[:, :, None]).reshape(len(points), -1, size)
+        moves = np.zeros((size, size, len(points), len(opens) + 1))
+        moves[..., np.flatnonzero(opens)] = log_of(np.moveaxis(initial, 2, 0))
         if moved.any():
             used, first, span = np.unique(
                 steps.operator[moved], return_index=True, return_inverse=True
             )
             given = sequences.spans.take(used), sequences.masks, steps.row[moved][first] - 1
-            moves[..., np.flatnonzero(moved)] = self._log_matrices(point, *given)[..., span]
+            moves[..., np.flatnonzero(moved)] = self._log_matrices(points, *given)[..., span]
         seen = sequences.evidence.take(steps.evidence)
         patterns, pattern = np.unique(seen.pattern, return_inverse=True)
         factors, logs, _ = evidence_at(
-            model, seen._replace(pattern=pattern), cohort.design[patterns], points
+            model, seen._replace(pattern=pattern), cohort.design[patterns], points.T
         )
-        evidence = (log_of(factors) + (0 if logs is None else logs))[..., 0]
+        evidence = (log_of(factors) + (0 if logs is None else logs)).mT
         # Padding takes the last entries, which say nothing.
-        evidence = np.pad(evidence[model.state_of], ((0, 0), (0, 1)))
+        evidence = np.pad(evidence[model.state_of], ((0, 0), (0, 0), (0, 1)))
         place = in_lanes(steps.lengths, max(len(opens) // steps.lengths.max(), 1))
-        moves, evidence = (np.moveaxis(part[..., place], -2, 0) for part in (moves, evidence))
+        moves, evidence = (np.moveaxis(part.take(place, -1), -2, 0) for part in (moves, evidence))
         filtered, terms = filter_logs(moves, evidence)
         predicted = log_sum(np.roll(filtered, 1, axis=0)[:, :, None] + moves, 1)
         smoothed, path = filtered, np.zeros(terms.shape, int)
         if both_ways:
             smoothed, path = log_of(smooth(moves, evidence, filtered)), best_path(moves, evidence)
-        found = *(part.swapaxes(1, 2) for part in (predicted, filtered, smoothed)), path, terms
+        found = (part.swapaxes(1, -1) for part in (predicted, filtered, smoothed, path, terms))
         order = np.argsort(place[place >= 0])
         return tuple(part[place >= 0][order] for part in found)
 
-    def _passes(self, point: np.ndarray, *, both_ways: bool) -> tuple[np.ndarray, ...]:
+    def _passes(self, points: np.ndarray, *, both_ways: bool) -> tuple[np.ndarray, ...]:
         rows = self.cohort.histories
         firsts = np.flatnonzero(rows.first)
         block = firsts // self._width(self.cohort.summary.gaps[1])
         edges = np.append(firsts[np.diff(block, prepend=-1) > 0], len(rows))
         parts = (
-            self._pass(point, self._sequences.steps.take(part), both_ways=both_ways)
+            self._pass(points, self._sequences.steps.take(part), both_ways=both_ways)
             for part in map(slice, edges[:-1], edges[1:])
         )
         return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
     def _log_priors(self, point: np.ndarray) -> np.ndarray:
-        """(nodes, subjects or 1) before a subject's own rows. The rest of its group counts."""
+        """(subjects or 1, nodes) before a subject's own rows. The rest of its group counts."""
         if (effect := self.model.random) is None:
             return np.zeros((1, 1))
         if effect.by is None:
-            return np.log(effect.rule.weights)[:, None]
-        groups = self.mixed.node_logs(point[:, None])[self.mixed.owner, 0]
-        others = groups - self.mixed.plain.subject_logs(self.at_nodes(point).T.copy())
-        return np.asarray((others - log_sum(others, 1)[:, None]).T)
+            return np.log(effect.rule.weights)[None]
+        others = self.mixed.others_logs(point, once=not self.cohort.histories.surveyed)
+        return np.asarray(others - log_sum(others, 1)[:, None])
 
     @np.errstate(all="ignore")
     def at(self, point: np.ndarray, origins: np.ndarray, *, both_ways: bool = False) -> Decoded:
         """Run every subject through the kernels that work in logarithms, at each node."""
         rows, joint, kept = self.cohort.histories, np.full((3, 1, 1), -np.inf), []
         best, path = np.full(len(rows), -np.inf), np.zeros(len(rows), int)
-        for own, prior in zip(self.at_nodes(point), self._log_priors(point), strict=True):
-            *logs, likeliest, terms = self._passes(own, both_ways=both_ways)
-            through = _running_sums(terms, rows.owner) + prior[rows.owner % len(prior)]
-            before = np.where(rows.first, prior[rows.owner % len(prior)], np.roll(through, 1))
+        points, priors = self.at_nodes(point), self._log_priors(point)
+        width = max(self._width(self.cohort.summary.gaps[1]) // len(rows), 1)
+        for nodes in (slice(first, first + width) for first in range(0, len(points), width)):
+            *logs, likeliest, terms = self._passes(points[nodes], both_ways=both_ways)
+            prior = priors[rows.owner % len(priors), nodes]
+            through = _running_sums(terms, rows.owner) + prior
+            before = np.where(rows.first[:, None], prior, np.roll(through, 1, axis=0))
             whole = through[rows.last][rows.owner]
-            joint = np.logaddexp(joint, logs + np.stack([before, through, whole])[..., None])
-            kept.append(logs[1][origins] + through[origins, None])
-            best, path = np.maximum(best, whole), np.where(whole > best, likeliest, path)
+            weighted = logs + np.stack([before, through, whole])[..., None]
+            joint = np.logaddexp(joint, np.logaddexp.reduce(weighted, axis=2))
+            kept.append((logs[1][origins] + through[origins, :, None]).swapaxes(0, 1))
+            path = np.where(
+                whole.max(1) > best, likeliest[np.arange(len(rows)), whole.argmax(1)], path
+            )
+            best = np.maximum(best, whole.max(1))
         through = log_sum(joint[1], 1)
         predicted, filtered, smoothed = map(_shares, joint)
         return Decoded(
@@ -206,7 +221,7 @@ class Subjects:
             smoothed,
             path=self.model.state_of[path],
             terms=through - np.where(rows.first, 0, np.roll(through, 1)),
-            origins=np.exp(np.stack(kept) - through[origins, None]),
+            origins=np.exp(np.concatenate(kept) - through[origins, None]),
         )
 
     @cached_property
@@ -241,7 +256,11 @@ class Subjects:
             spans = Spans(pattern, time, time + cycles, 0 * part + unseen, 0 * part + unseen)
             spans, span = spans.distinct(np.array(self.model.cuts, int))
             examples = part[np.unique(span, return_index=True)[1]]
-            for own, start in zip(self.at_nodes(point), now[:, block], strict=True):
-                matrices = np.exp(self._log_matrices(own, spans, masks, examples))
-                later[block] += np.einsum("ni,ijn->nj", start, matrices[..., span])
+            needed = np.flatnonzero(~(now[:, block].max((1, 2)) < NEGLIGIBLE_NODE))
+            count = max(width // len(part), 1)
+            for nodes in (needed[k : k + count] for k in range(0, len(needed), count)):
+                logs = self._log_matrices(self.at_nodes(point)[nodes], spans, masks, examples)
+                later[block] += np.einsum(
+                    "kni,ijkn->nj", now[nodes, block], np.exp(logs)[..., span]
+                )
         return later

@@ -12,7 +12,7 @@ from jaxmarkov.data.covariates import pooled
 from jaxmarkov.data.record_options import Options
 from jaxmarkov.errors import notice
 from jaxmarkov.fitting.estimate import Interval
-from jaxmarkov.records.decoding import Subjects
+from jaxmarkov.records.decoding import NEGLIGIBLE_NODE, Subjects
 from jaxmarkov.records.subject_tables import visit_table
 from jaxmarkov.results.course import Course
 from jaxmarkov.results.extrapolation import note_extreme_subjects, note_late_figures
@@ -24,11 +24,17 @@ if TYPE_CHECKING:
 
 # The matrices' entries that are held for one scenario at a time.
 _NUMBERS = 2**23
+# It stands for an infinite life, which a probability of zero would turn into NaN.
+_ENDLESS = 1e300
 
 
-def _scenarios(subjects: Subjects, horizon: int | None) -> tuple[list[Scenario], np.ndarray]:
-    """The distinct futures from the subjects' last rows, and each subject's."""
-    model, covariates, last = subjects.model, subjects.cohort.covariates, subjects.last_rows
+def _scenarios(subjects: Subjects, horizon: int | None) -> list[tuple[Scenario, np.ndarray]]:
+    """The distinct futures from the last rows of the living, and the subjects who have each."""
+    model, covariates = subjects.model, subjects.cohort.covariates
+    states = subjects.by_state(subjects.decoded.filtered[subjects.last_rows]) * ~model.absorbing
+    if not len(alive := np.flatnonzero(states.any(1))):
+        return []
+    last = subjects.last_rows[alive]
     pattern, start = (
         covariates.pattern[last],
         subjects.cohort.histories.time[last] * bool(model.cuts),
@@ -43,23 +49,38 @@ def _scenarios(subjects: Subjects, horizon: int | None) -> tuple[list[Scenario],
         scenario = Scenario.following(model, profile, {}, int(start[k]), 0)
         scenarios.append(scenario.lasting(subjects.point, horizon))
     note_extreme_subjects([scenarios[0], *scenarios])
-    note_late_figures(scenarios[0], subjects.point, horizon)
-    return scenarios, which
+    now = states[alive[examples[0]]]
+    note_late_figures(replace(scenarios[0], distribution=now / now.sum()), subjects.point, horizon)
+    return [(scenario, alive[which == k]) for k, scenario in enumerate(scenarios)]
+
+
+def _endless_life(scenario: Scenario, matrices: np.ndarray, living: np.ndarray) -> np.ndarray:
+    """(points, states of the chain) the cycles until absorption under one matrix for each point."""
+    steady, lives = replace(scenario, changes=scenario.changes[:0]), np.zeros(matrices.shape[:2])
+    for state in np.flatnonzero(living):
+        start = np.tile(np.eye(len(living))[state], (len(matrices), 1))
+        course = Course(steady, matrices[:, None], start, np.zeros((len(matrices), 0), int))
+        lives[:, state] = course.totals(None).time[:, living].sum(1)
+    return lives
 
 
 def _remaining_life(
     scenario: Scenario, points: np.ndarray, cuts: np.ndarray, horizon: int | None
 ) -> np.ndarray:
-    """(points, states of the chain) the cycles until absorption, from each."""
+    """The same along a scenario, from its end backwards: ``life = living + P life``."""
     model, size = scenario.model, len(scenario.model.state_of)
     living, lives = ~model.absorbing[model.state_of], np.zeros((len(points), size))
     width = max(_NUMBERS // (size**2 * len(scenario.design) * (len(model.cuts) + 1)), 1)
+    steps = scenario.steps_until_constant(cuts) if horizon is None else horizon
     for block in (slice(first, first + width) for first in range(0, len(points), width)):
-        matrices = scenario.matrices(points[block])
-        for state in np.flatnonzero(living):
-            start = np.tile(np.eye(size)[state], (len(matrices), 1))
-            time = Course(scenario, matrices, start, cuts[block]).totals(horizon).time
-            lives[block, state] = time[:, living].sum(1)
+        matrices, life = scenario.matrices(points[block]), lives[block]
+        each, schedule = np.arange(len(matrices)), scenario.schedule(steps + 1, cuts[block])
+        if horizon is None:
+            life = _endless_life(scenario, matrices[each, schedule[-1]], living)
+        life = np.minimum(life, _ENDLESS)
+        for step in schedule[-2::-1]:
+            life = living + np.einsum("pij,pj->pi", matrices[each, step], life)
+        lives[block] = np.where(life > np.sqrt(_ENDLESS), np.inf, life)
     return lives
 
 
@@ -73,7 +94,7 @@ def prognosis_table(
     """See :meth:`jaxmarkov.PanelFit.prognosis`. ``spread`` gives a quantity its intervals."""
     model, last, known = subjects.model, subjects.last_rows, dict[bytes, tuple[np.ndarray, ...]]()
     is_mortal = bool(model.absorbing.any())
-    scenarios, which = _scenarios(subjects, horizon) if is_mortal else ([], last)
+    scenarios = _scenarios(subjects, horizon) if is_mortal else []
     if horizon is not None and not is_mortal:
         notice("No state is absorbing, so there is no life expectancy for --horizon to end.")
 
@@ -94,12 +115,14 @@ def prognosis_table(
         now = np.concatenate([at(*pair)[1] for pair in zip(points, cuts, strict=True)])
         shifted = np.concatenate([*map(subjects.at_nodes, points)])
         cuts = np.repeat(cuts, len(shifted) // len(points), axis=0)
-        left = np.stack([_remaining_life(own, shifted, cuts, horizon) for own in scenarios], axis=1)
-        return np.asarray(
-            np.where(now > 0, now * left[:, which], 0)
-            .reshape(len(points), -1, *now.shape[1:])
-            .sum((1, 3))
-        )
+        total, living = np.zeros(now.shape[:2]), ~model.absorbing[model.state_of]
+        for scenario, alike in scenarios:
+            start = now[:, alike] * living
+            if len(used := np.flatnonzero(~(start.max((1, 2)) < NEGLIGIBLE_NODE))):
+                left = _remaining_life(scenario, shifted[used], cuts[used], horizon)[:, None]
+                parts = np.where(start[used] == 0, 0, start[used] * left)
+                total[np.ix_(used, alike)] = parts.sum(2)
+        return np.asarray(total.reshape(len(points), -1, len(last)).sum(1))
 
     with np.errstate(invalid="ignore"):
         found, life = (
