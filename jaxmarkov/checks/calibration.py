@@ -11,7 +11,7 @@ from jaxmarkov.data.cleaning import has_ended
 from jaxmarkov.errors import InputError, notice
 from jaxmarkov.fitting.estimate import normal_quantile
 from jaxmarkov.records.decoding import Subjects
-from jaxmarkov.records.predictive import readings_of
+from jaxmarkov.records.predictive import chances_of_finding, found_late, readings_of
 from jaxmarkov.results.scenario import checked_horizon
 
 if TYPE_CHECKING:
@@ -38,11 +38,16 @@ class Predictions(NamedTuple):
 
 
 def predictions(
-    subjects: Subjects, horizon: int | None, bins: dict[str, tuple[np.ndarray, tuple[str, ...]]]
+    subjects: Subjects,
+    horizon: int | None,
+    bins: dict[str, tuple[np.ndarray, tuple[str, ...]]],
+    *,
+    is_late: bool,
 ) -> Iterator[Predictions]:
     """Of each class of reading, and of absorption within the horizon.
 
-    ``bins`` keeps each column's classes, so that several sets of subjects get the same.
+    ``bins`` keeps each column's classes, so that several sets of subjects get the same. Where
+    absorption ``is_late``, in that only a visit finds it, that finding is predicted too.
     """
     cohort, rows = subjects.cohort, subjects.cohort.histories
     ended = has_ended(rows, cohort.terminal)
@@ -56,6 +61,10 @@ def predictions(
             yield Predictions(
                 f"{readings.name}: {name}", *who, chances[:, k], 1 + 0 * own, seen == k
             )
+    if is_late:
+        own, chance = chances_of_finding(subjects, found)
+        who = rows.subject[own], rows.weight[own]
+        yield Predictions("found absorbed at the next visit", *who, chance, 1 + 0 * own, ended[own])
     if horizon:
         later = subjects.by_state(
             subjects.forecast(subjects.point, origins, found.origins, horizon)
@@ -125,10 +134,14 @@ def calibration(
 
     Args:
         records: Subjects who were not fitted. ``reading`` is as for ``fit.decode``.
-        horizon: Also predict absorption within so many cycles, against Kaplan-Meier.
+        horizon: Also predict absorption within so many cycles, against Kaplan-Meier. That needs
+            its exact time. Where only a visit finds it, that finding is predicted in any case.
     """
     if not hasattr(fit, "decode"):
         raise InputError("A fit to counts cannot read records. Fit them with fit_panel.")
+    if records is not None and "follow_up_end" in fit.settings:
+        # Without it the survivors would leave at their last visits, while later deaths still count.
+        reading = {"follow_up_end": fit.settings["follow_up_end"]} | reading
     subjects = fit._subjects(records, reading)
     if records is None or subjects.cohort.data_hash() == fit.data_hash:
         notice("These are the fitted subjects, so the calibration flatters the fit.")
@@ -136,7 +149,12 @@ def calibration(
         raise InputError(
             "--horizon needs a recorded absorbing state and at least one cycle. Drop it."
         )
-    if not (parts := list(predictions(subjects, horizon, {}))):
+    if (is_late := bool(found_late(subjects.cohort).any())) and horizon is not None:
+        raise InputError(
+            "--horizon needs the times of absorption, and these records show only the visit that "
+            "found it. Drop --horizon to check that finding, or fit with --exact for exact times."
+        )
+    if not (parts := list(predictions(subjects, horizon, {}, is_late=is_late))):
         raise InputError(
             "This model predicts no readings at visits. Give a --horizon for absorption."
         )

@@ -12,19 +12,20 @@ from jaxmarkov.checks.moves import move_table, period_starts, prevalence
 from jaxmarkov.checks.outcomes import OutcomeCheck, check_outcome
 from jaxmarkov.checks.phases import phase_fits
 from jaxmarkov.checks.result import FitChecks, HeldOut
-from jaxmarkov.checks.survival import check_survival, lifetimes
+from jaxmarkov.checks.survival import check_survival, expected_findings, lifetimes
 from jaxmarkov.cohort.hidden import HiddenCohort
 from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.cohort.product_limit import product_limit
 from jaxmarkov.data.cleaning import has_ended
 from jaxmarkov.data.groups import subject_groups
+from jaxmarkov.engine.mixed import MixedLikelihood
 from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.refit import inverse_in_roots, off_the_boundary
 from jaxmarkov.records.clusters import units_of
 from jaxmarkov.records.decoding import Subjects
 from jaxmarkov.records.family import cohort_problem
 from jaxmarkov.records.folds import cross_validated
-from jaxmarkov.records.predictive import readings_of
+from jaxmarkov.records.predictive import found_late, readings_of
 from jaxmarkov.runtime.effort import whole_option
 from jaxmarkov.runtime.workers import Progress
 from jaxmarkov.simulation.replicates import replicate
@@ -73,13 +74,11 @@ def _outcome_checks(
     problem = fit._live_problem()
     with np.errstate(all="ignore"):
         scores = problem.likelihood.scores(fitted.point, fit._estimate.factor)
-    (weights, cluster), owner = (
-        units_of(fitted.cohort, problem),
-        getattr(problem.likelihood, "owner", None),
-    )
-    unit, within = (
-        (rows.owner, np.ones(len(rows))) if owner is None else (owner[rows.owner], rows.weight)
-    )
+    (weights, cluster), likelihood = units_of(fitted.cohort, problem), problem.likelihood
+    unit, within = rows.owner, np.ones(len(rows))
+    if isinstance(likelihood, MixedLikelihood) and likelihood.owner is not None:
+        assert likelihood.within is not None
+        unit, within = likelihood.owner[rows.owner], likelihood.within[rows.owner]
     tests, rng = (
         MomentTests(unit, scores, weights, within, cluster),
         np.random.default_rng([seed, 4]),
@@ -94,12 +93,13 @@ def _held_out(fit: Any, count: int, seed: int, progress: Progress | None) -> Hel
     cohort, model, rows = fit._cohort, fit._model, fit._cohort.histories
     folds = cross_validated(cohort, fit._live_problem(), fit._estimate, count, seed, progress)
     horizon = max(int(np.median(rows.time[rows.last] - rows.time[rows.first])) // 4, 1)
-    horizon, parts = horizon * bool(has_ended(rows, cohort.terminal).any()), list[Predictions]()
+    is_late, parts = bool(found_late(cohort).any()), list[Predictions]()
+    horizon *= bool(has_ended(rows, cohort.terminal).any()) and not is_late
     whole = Subjects(cohort, model, fit._estimate.point)
     bins = {own.name: own.bins() for own in readings_of(whole, whole.decoded, whole.point)}
     for number, point in enumerate(folds.points):
         subjects = Subjects(cohort.take(folds.fold[rows.owner] == number), model, point)
-        parts += predictions(subjects, horizon, bins)
+        parts += predictions(subjects, horizon, bins, is_late=is_late)
     table = calibration_table(parts).to_dict("records")
     return HeldOut(count, folds.total, fit.log_likelihood, table)
 
@@ -140,7 +140,12 @@ def check_fit(
     def compare(own: Fitted) -> tuple[Any, list[Any]]:
         other = own.cohort.histories
         belongs = member[np.searchsorted(rows.subject[rows.first], other.subject[other.first])]
-        curves = [check_survival(own, belongs == k, name) for k, name in enumerate(names) if mortal]
+        findings = expected_findings(own)
+        curves = [
+            check_survival(own, belongs == k, name, findings)
+            for k, name in enumerate(names)
+            if mortal
+        ]
         return move_table(own, period_starts(fitted), belongs, len(names)) if seen else None, curves
 
     def sizes(table: Any, curves: list[Any]) -> np.ndarray:
@@ -173,6 +178,8 @@ def check_fit(
         if whole_option("--folds", folds, 0)
         else None,
         replicates=replicates,
+        _late=tuple(np.array(rows.labels, object)[found_late(cohort)]),
+        _has_exact_ends=bool(has_ended(rows, cohort.terminal & cohort.exact).any()),
         _unit=model.timescale.unit,
         moves_p_value=p_values[0] if replicates else None,
         survival_p_values=tuple(p_values[1:]) if replicates else None,

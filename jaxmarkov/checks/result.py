@@ -11,6 +11,7 @@ from jaxmarkov.checks.markov import MarkovTest
 from jaxmarkov.checks.moves import MoveTable, Prevalence
 from jaxmarkov.checks.outcomes import OutcomeCheck
 from jaxmarkov.checks.survival import SurvivalCheck
+from jaxmarkov.fitting.moves import listing
 from jaxmarkov.record import Record
 from jaxmarkov.results.comparison import Candidate, ChiSquaredTest, candidates_section
 from jaxmarkov.summary import (
@@ -61,7 +62,7 @@ class HeldOut(Record):
 
 def _verdict(test: ChiSquaredTest | None) -> str:
     if test is None:
-        return "no test: the data are too few, or the fit matches them by design"
+        return "no test: the subjects or clusters are too few, or the fit matches by design"
     freedom = f"{test.degrees_of_freedom} degree(s) of freedom"
     return f"{format_p(test.p_value)}, from {test.statistic:.1f} on {freedom}"
 
@@ -100,6 +101,8 @@ class FitChecks(Record):
     outcomes: tuple[OutcomeCheck, ...] = ()
     held_out: HeldOut | None = None
     _unit: str = "cycles"
+    _late: tuple[str, ...] = ()
+    _has_exact_ends: bool = False
 
     def residuals(self) -> pd.DataFrame:
         """The pseudo-residual of each reading, by its ``outcome`` and its ``row`` in the source."""
@@ -196,7 +199,14 @@ class FitChecks(Record):
             "conservative p",
             "bootstrap p",
         )
-        return [Table(header, rows), self._numbers_at_risk()] if rows else []
+        late = f"Entry into {listing(list(self._late))} is not --exact, so it is dated at the visit"
+        late += (
+            " that found it. Kaplan-Meier then lies above even a true model, so discount its test."
+            if self._has_exact_ends
+            else " that found it, both in Kaplan-Meier and in the model's curve."
+        )
+        notes = [Paragraph(late)] * bool(self._late)
+        return [Table(header, rows), *notes, self._numbers_at_risk()] if rows else []
 
     def _numbers_at_risk(self) -> Table:
         every = np.unique(np.concatenate([curve.times for curve in self.survival]))

@@ -9,6 +9,8 @@ from jaxmarkov.checks.expected import Fitted
 from jaxmarkov.cohort.product_limit import Curve, product_limit
 from jaxmarkov.data.cleaning import has_ended
 from jaxmarkov.record import Record
+from jaxmarkov.records.decoding import Subjects
+from jaxmarkov.records.predictive import chances_of_finding, found_late
 
 # The test stops where fewer are at risk, as the estimate's error is far from normal there.
 _FEWEST_AT_RISK = 10
@@ -64,10 +66,34 @@ def hollander_proschan(curve: Curve, hazard: np.ndarray) -> float:
         return float(middle @ (np.diff(model) - np.diff(real)) / np.sqrt(variance))
 
 
-def check_survival(fitted: Fitted, chosen: np.ndarray, group: str) -> SurvivalCheck:
-    """For the chosen subjects."""
-    curve = product_limit(*(part[chosen] for part in lifetimes(fitted)))
-    hazard = fitted.hazard(chosen)[curve.times - 1 - fitted.origin]
+def expected_findings(fitted: Fitted) -> np.ndarray | None:
+    """(rows,) the absorptions that each is expected to find, if only visits find them.
+
+    Kaplan-Meier then dates an absorption at its visit, and lies above the true curve. The model's
+    curve has to be delayed in the same way, or a true model is rejected.
+    """
+    cohort, rows = fitted.cohort, fitted.cohort.histories
+    if not found_late(cohort).any() or has_ended(rows, cohort.terminal & cohort.exact).any():
+        return None
+    subjects = Subjects(cohort, fitted.model, fitted.point)
+    visits, chances = chances_of_finding(subjects, subjects.at(fitted.point, subjects.last_rows))
+    return np.bincount(visits, rows.weight[visits] * chances, len(rows))
+
+
+def check_survival(
+    fitted: Fitted, chosen: np.ndarray, group: str, findings: np.ndarray | None
+) -> SurvivalCheck:
+    """For the chosen subjects. ``findings`` are the fit's ``expected_findings``."""
+    curve, rows = (
+        product_limit(*(part[chosen] for part in lifetimes(fitted))),
+        fitted.cohort.histories,
+    )
+    if findings is None:
+        hazard = fitted.hazard(chosen)[curve.times - 1 - fitted.origin]
+    else:
+        events = np.bincount(rows.time - fitted.origin, findings * chosen[rows.owner])
+        at_risk = np.where(curve.at_risk > 0, curve.at_risk, 1)
+        hazard = np.minimum(events[curve.times - fitted.origin] / at_risk, 1)
     model, statistic, (lower, upper) = (
         np.cumprod(1 - hazard),
         hollander_proschan(curve, hazard),

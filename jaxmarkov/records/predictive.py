@@ -7,7 +7,9 @@ from functools import partial
 import numpy as np
 
 from jaxmarkov.cohort.hidden import HiddenCohort
+from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.data.cleaning import has_ended
+from jaxmarkov.engine.steps import states_behind
 from jaxmarkov.model.outcomes import Numeric
 from jaxmarkov.records.decoding import Decoded, Subjects
 
@@ -113,6 +115,26 @@ def readings_of(subjects: Subjects, found: Decoded, point: np.ndarray) -> list[R
         column = [own.column for own in spec.sources if own.number == number].index(name)
         add(name, labels, cohort.of(name), number, column)
     return readings
+
+
+def found_late(cohort: Cohort) -> np.ndarray:
+    """The absorbing labels that some subject may have entered before the row that shows them."""
+    rows = cohort.histories
+    after_gaps = rows.state[~rows.first & (np.diff(rows.time, prepend=0) > 1)]
+    is_seen = np.isin(np.arange(len(rows.labels)), after_gaps)
+    return np.asarray(cohort.terminal & ~cohort.exact & is_seen & (not cohort.changes))
+
+
+def chances_of_finding(subjects: Subjects, found: Decoded) -> tuple[np.ndarray, np.ndarray]:
+    """The visits, and the chance from the past that each finds a subject absorbed.
+
+    An exact entry makes its own row, so it is no visit, and no visit can find it.
+    """
+    cohort, model = subjects.cohort, subjects.model
+    visits = np.flatnonzero(cohort.is_observed & ~cohort.histories.first & ~cohort.entered)
+    is_exact = states_behind(cohort, model)[cohort.terminal & cohort.exact].any(0)
+    shares = subjects.by_state(found.predicted[visits]) * (model.living | ~is_exact)
+    return visits, shares @ ~model.living / shares.sum(1)
 
 
 def surprise_notices(subjects: Subjects) -> list[str]:

@@ -13,6 +13,8 @@ from jaxmarkov.data.clocks import Timescale
 from jaxmarkov.errors import InputError, NoticeWarning
 from jaxmarkov.fitting.estimate import spread
 from jaxmarkov.model.links import DEFAULT_LINK, link_named
+from jaxmarkov.model.outcomes import Categorical, Numeric
+from jaxmarkov.model.rows import StochasticRows
 from jaxmarkov.records.coefficients import coefficient_table
 from jaxmarkov.records.description import matrix_spread
 from jaxmarkov.results.comparison import candidates_section
@@ -91,18 +93,24 @@ def _matrix_sections(fit: RecordFit, design: np.ndarray) -> list[Section]:
     return sections
 
 
+def _at_reference(fit: RecordFit, part: StochasticRows | Categorical | Numeric) -> str | None:
+    """The caption of a table whose values depend on the covariates."""
+    return f"At {describe_profile(fit.reference)}" if (part.slots >= 0).any() else None
+
+
 def _with_errors(
     fit: RecordFit,
     function: Callable[[np.ndarray], np.ndarray],
     axes: tuple[Sequence[str], Sequence[str]],
     corner: str,
+    caption: str | None,
 ) -> list[Block]:
     found = spread(
         lambda points: np.stack([function(p) for p in points]), fit._estimate, "real", 0.95
     )
     errors = np.where(found.standard_error > 1e-9, found.standard_error, np.nan)
     tables = [
-        (found.estimate, None),
+        (found.estimate, caption),
         *[(errors, "Standard errors")] * bool(np.isfinite(errors).any()),
     ]
     return [
@@ -114,13 +122,16 @@ def _with_errors(
 def _unseen_sections(fit: RecordFit, design: np.ndarray) -> list[Section]:
     """The latent classes, the initial distribution and the emissions."""
     model, sections = fit._model, []
-    if model.classes > 1:
-        axes = ["share"], model.class_names
-        blocks = _with_errors(fit, lambda point: model.class_shares(point, design), axes, "class")
+    if model.membership is not None:
+        axes, caption = (["share"], model.class_names), _at_reference(fit, model.membership)
+        blocks = _with_errors(
+            fit, lambda point: model.class_shares(point, design), axes, "class", caption
+        )
         sections.append(Section("Latent classes", blocks))
     if model.opening is not None:
+        axes, caption = (["share"], fit.states), _at_reference(fit, model.opening)
         blocks = _with_errors(
-            fit, lambda point: model.initial(point, design), (["share"], fit.states), "state"
+            fit, lambda point: model.initial(point, design), axes, "state", caption
         )
         sections.append(Section("Initial distribution", blocks))
     for number, column in enumerate(model.outcome_columns):
@@ -129,7 +140,10 @@ def _unseen_sections(fit: RecordFit, design: np.ndarray) -> list[Section]:
             return np.asarray(model.emission(number, point, design)[0])
 
         corner = "true state" if column else "true \\ seen"
-        blocks = _with_errors(fit, emission, (fit.states, model.parameter_names(number)), corner)
+        caption = _at_reference(fit, model.outcomes[number])
+        blocks = _with_errors(
+            fit, emission, (fit.states, model.parameter_names(number)), corner, caption
+        )
         sections.append(Section(f"Emission of {column}" if column else "Emission matrix", blocks))
     return sections
 
@@ -174,7 +188,7 @@ def _visit_blocks(fit: RecordFit, design: np.ndarray) -> list[Block]:
             f"{test.degrees_of_freedom} degree(s) of freedom, {format_p(test.p_value)}."
         )
     header = "state", "chance in a cycle", "s.e.", "95% lower", "upper"
-    return [Table(header, rows), Paragraph(verdict)]
+    return [Table(header, rows, _at_reference(fit, model.visits.rows)), Paragraph(verdict)]
 
 
 def _factor_blocks(fit: RecordFit) -> list[Block]:

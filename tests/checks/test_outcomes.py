@@ -133,3 +133,38 @@ def test_a_nearly_impossible_patient_gets_a_notice(measured):
         measured[1].prognosis(patients, level=None)
     (text,) = (str(w.message) for w in caught if "impossible" in str(w.message))
     assert "subject 2" in text
+
+
+def test_deaths_that_only_a_visit_finds_are_compared_with_what_visits_should_find():
+    records = jm.simulate(MATRIX, [0, 6, 12], subjects=2000, states=STATES)
+    fit = jm.fit_panel(records, states=STATES, absorbing="dead", starts=2)
+    checks, gap = jm.check_fit(fit), np.linalg.matrix_power(fit.transition_matrix, 6)
+    (curve,), midway = checks.survival, records[(records.time == 6) & (records.state != "dead")]
+    second = gap[midway.state.map(STATES.index), 2].mean()
+    alive = np.cumprod([1, 1 - gap[0, 2], 1 - second])
+    np.testing.assert_allclose(curve.model, alive[curve.times // 6])
+    assert curve.p_value > 0.05
+    assert "dated at the visit" in str(checks)
+    others = jm.simulate(MATRIX, [0, 6], subjects=300, states=STATES, seed=1)
+    last = jm.calibration(fit, others).iloc[-1]
+    assert last.predicted == pytest.approx(gap[0, 2])
+    assert last.observed == pytest.approx((others.state == "dead").sum() / 300)
+    with pytest.raises(jm.InputError, match="needs the times of absorption"):
+        jm.calibration(fit, others, horizon=4)
+
+
+def test_calibration_follows_new_subjects_to_the_fits_end_of_follow_up():
+    given = {"subjects": 200, "states": STATES, "exact": "dead"}
+    given |= {"visit_probabilities": [0.05, 0.2, 1]}
+    old, new = (jm.simulate(MATRIX, [0, 20], **given, seed=seed) for seed in (0, 1))
+    fit = jm.fit_panel(old[old.state != ""], **MODEL, visit_process=True, follow_up_end=20)
+    closed = jm.calibration(fit, new, horizon=8, follow_up_end=None)
+    pd.testing.assert_frame_equal(jm.calibration(fit, new[new.state != ""], horizon=8), closed)
+
+
+def test_emissions_that_depend_on_covariates_are_printed_with_their_profile(measured):
+    records, plain = measured
+    few = records[records.subject < 60].assign(arm=lambda f: np.where(f.subject % 3, "b", "a"))
+    fit = jm.fit_hmm(few, **MEASURED, emission_covariates="arm", starts=1)
+    assert "Emission of y\n  At arm=b\n" in str(fit)
+    assert "Emission of y\n  true state" in str(plain)

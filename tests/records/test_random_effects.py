@@ -162,3 +162,25 @@ def test_the_effect_finds_its_moves_where_hidden_states_could_be_reversed():
     plain, mixed = jm.fit_hmm(records, **options), jm.fit_hmm(records, **options, random=MOVES)
     assert plain.emission["mean"][0] < 1 < 4 < mixed.emission["mean"][0]
     assert any("rising order" in text for text in plain.notices)
+
+
+def test_survey_weights_sum_to_each_groups_effective_size():
+    records = simulated(1.0, subjects=90, random_by="clinic")
+    weights = np.random.default_rng(0).choice([1.0, 8.0], 90)
+    given = {"random": MOVES, "random_by": "clinic", "survey_weights": "w", "starts": 1}
+    fit = jm.fit_panel(records.assign(w=weights[records.subject]), **MODEL, **given)
+    w = (weights / weights.mean()).reshape(-1, 15, 1)
+    counts = (w**2).sum(0) / w.sum(0)
+    logs = (w / counts * log_likelihoods(records, at_nodes(fit)).reshape(6, 15, -1)).sum(0)
+    total = counts[:, 0] @ logsumexp(logs + LOG_WEIGHTS, 1)
+    assert fit.log_likelihood == pytest.approx(total, abs=1e-3)
+
+
+def test_a_life_expectancy_with_a_clock_sums_the_forecasts_of_survival():
+    records = simulated(1.0, subjects=40).assign(age=lambda f: 60 + f.subject % 4 + f.time)
+    given = {"covariates": "age", "clock": "age=1", "quadrature": 5, "starts": 1}
+    fit = jm.fit_panel(records, **MODEL, random=MOVES, **given)
+    table = fit.prognosis(forecast=range(1, 6), horizon=6, level=None)
+    future = table[(table.kind == "forecast") | table.life_expectancy.notna()]
+    lived = (1 - future.p_dead).groupby(future.subject).sum()
+    np.testing.assert_allclose(table.life_expectancy.dropna(), lived, atol=1e-12)
