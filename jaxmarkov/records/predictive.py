@@ -146,10 +146,13 @@ def surprise_notices(subjects: Subjects) -> list[str]:
         is_odd = (found.terms < np.log(_NEARLY_IMPOSSIBLE_ROW)) & (
             not has_density or has_ended(rows, subjects.cohort.terminal)
         )
-        for readings in readings_of(subjects, found, subjects.point):
-            below, through = readings.tails()
-            chance = through - below if readings.labels else np.minimum(through, 1 - below)
-            is_odd[readings.rows] |= chance < _NEARLY_IMPOSSIBLE
+        # One state has to explain all of a row's readings, so each is as likely as its worst.
+        chances = np.ones((len(rows), len(subjects.model.states)))
+        for own in readings_of(subjects, found, subjects.point):
+            below, through = (own.state_cdf(own.values[:, None] - k) for k in (own.is_discrete, 0))
+            tails = through - below if own.labels else np.minimum(through, 1 - below)
+            chances[own.rows] = np.minimum(chances[own.rows], tails)
+            is_odd[own.rows] |= (own.predicted * chances[own.rows]).sum(1) < _NEARLY_IMPOSSIBLE
     first = np.flatnonzero(is_odd)[np.unique(rows.owner[is_odd], return_index=True)[1]]
     advice = (
         "so its probabilities and forecasts are not to be trusted. Check the row and its units."

@@ -168,3 +168,21 @@ def test_emissions_that_depend_on_covariates_are_printed_with_their_profile(meas
     fit = jm.fit_hmm(few, **MEASURED, emission_covariates="arm", starts=1)
     assert "Emission of y\n  At arm=b\n" in str(fit)
     assert "Emission of y\n  true state" in str(plain)
+
+
+@pytest.mark.parametrize(("y", "z"), [(0, 20), (10, np.nan)])
+def test_readings_that_no_one_state_explains_get_the_notice_too(y, z):
+    apart = ("gaussian", {"mean": [0, 20], "sd": [1, 1]})
+    records = simulated(subjects=60, emissions={"y": apart, "z": apart})
+    given = {"emission": ["gaussian"] * 2, "value": ["y", "z"], "starts": 2}
+    fit = jm.fit_hmm(records, **MEASURED | given)
+    patients = {
+        "subject": [1, 1, 2, 2],
+        "time": [0, 2, 0, 2],
+        "y": [0, 20, 0, y],
+        "z": [0, 20, 0, z],
+    }
+    with pytest.warns(jm.NoticeWarning) as caught:
+        fit.decode(patients)
+    (text,) = (str(w.message) for w in caught if "impossible" in str(w.message))
+    assert "subject 2" in text
