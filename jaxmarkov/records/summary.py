@@ -35,6 +35,8 @@ from jaxmarkov.summary import (
 if TYPE_CHECKING:
     from jaxmarkov.records.result import RecordFit
 
+_AT_A_BOUND = 1e-7
+
 
 def cut_names(timescale: Timescale, cuts: Sequence[int]) -> str:
     """Cuts in cycles, or as what their clock shows."""
@@ -177,8 +179,12 @@ def _visit_blocks(fit: RecordFit, design: np.ndarray) -> list[Block]:
     found = spread(
         lambda at: model.visit_chances(at, design)[:, 0], fit._estimate, "probability", 0.95
     )
+    # The delta method gives an estimate of 0 or 1 no width, as if it were known.
+    chance, is_fixed = found.estimate, model.visits.exact & model.absorbing
+    at_bound = (np.minimum(chance, 1 - chance) < _AT_A_BOUND) & ~is_fixed
+    parts = chance, *(np.where(at_bound, np.nan, part) for part in found[1:])
     rows = [
-        (state, *(format_number(part[k], 5) for part in found))
+        (state, *(format_number(part[k], 5) for part in parts))
         for k, state in enumerate(model.states)
     ]
     verdict = "Too few states have a finite estimate to test whether visits depend on the state."
@@ -187,6 +193,7 @@ def _visit_blocks(fit: RecordFit, design: np.ndarray) -> list[Block]:
             f"The test that visits do not depend on the state gives {test.statistic:.1f} on "
             f"{test.degrees_of_freedom} degree(s) of freedom, {format_p(test.p_value)}."
         )
+    verdict += " --intervals gives the limits of a chance of 0 or 1." * bool(at_bound.any())
     header = "state", "chance in a cycle", "s.e.", "95% lower", "upper"
     return [Table(header, rows, _at_reference(fit, model.visits.rows)), Paragraph(verdict)]
 

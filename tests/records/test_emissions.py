@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.special import expit
 
 import jaxmarkov as jm
+from jaxmarkov.model.emissions import Scale, negative_binomial
 from tests.records.cycle_by_cycle import MATRIX, MODEL, STATES
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmarkov.NoticeWarning")
@@ -132,3 +133,12 @@ def test_values_that_do_not_suit_are_refused():
         jm.fit_hmm(fitted("ordinal")[0], **options_for("ordinal") | {"value_order": None})
     with pytest.raises(jm.InputError, match="needs several columns"):
         jm.fit_hmm(fitted("student_t")[0], **options_for("correlated_gaussian") | {"value": "y"})
+
+
+def test_the_negative_binomial_keeps_its_digits_for_large_counts():
+    counts, scale = np.array([0.0, 999, 1000, 3e6, 4e9]), Scale(1e6, 1.0)
+    raw = np.array([[0.0], [-np.log(1 / 2 - 1e-5)]])
+    # With a size of 2, the binomial coefficient is the count plus 1.
+    exact = np.log1p(counts) - 2 * np.log1p(1e6 / 2) - counts * np.log1p(2 / 1e6)
+    found = negative_binomial.DENSITY.log_prob(raw, counts, scale)[0]
+    np.testing.assert_allclose(found, exact, rtol=0, atol=1e-10)

@@ -98,3 +98,12 @@ def test_what_cannot_be_fitted_is_refused():
         jm.fit_panel(records, **MODEL, visit_process=True, follow_up_end=20)
     with pytest.raises(jm.InputError, match="different data"):
         jm.compare([jm.fit_panel(records, **MODEL, visit_process=flag) for flag in (True, False)])
+
+
+def test_a_chance_that_is_estimated_as_one_is_not_printed_as_known():
+    given = {"subjects": 80, "states": STATES, "exact": "dead"}
+    records = jm.simulate(MATRIX, [0, 20], **given, visit_probabilities=[0.2, 1, 1])
+    lines = str(jm.fit_panel(records, **MODEL, visit_process=True)).split("\nVisits\n")[1]
+    ill, dead = (line.split() for line in lines.splitlines()[2:4])
+    assert ill == ["ill", "1.00000", "-", "-", "-"]
+    assert dead == ["dead", "1.00000", "0", "1.00000", "1.00000"]

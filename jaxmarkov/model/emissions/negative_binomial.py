@@ -9,6 +9,8 @@ from jaxmarkov.model.emissions.poisson import Poisson
 
 # With Poisson counts the size runs off, and would take the precision with it.
 _LARGEST_SIZE = 1e5
+# From this count, the difference of two log-gammas loses more digits than Stirling's series does.
+_LARGE_COUNT = 1e3
 
 
 class NegativeBinomial(Poisson):
@@ -22,10 +24,13 @@ class NegativeBinomial(Poisson):
         mean, size = self.parameters(raw, scale)
         (above, slope_above), (below, slope_below) = log_gamma(values + size), log_gamma(size)
         failure, excess = -log(1 + mean / size), (values - mean) / (size + mean)
-        logs = above - below - log_gamma(values + 1.0)[0]
-        logs = logs + size * failure + values * log(mean / (size + mean))
+        xp, after, more = namespace(raw), values + 1.0, size - 1
+        series = (values + size - 0.5) * xp.log1p(more / after) + more * (log(after) - 1)
+        series = series + (1 / (values + size) - 1 / after) / 12
+        logs = xp.where(values < _LARGE_COUNT, above - log_gamma(after)[0], series) - below
+        logs = logs + size * failure - values * xp.log1p(size / mean)
         for_size = size * (slope_above - slope_below + failure - excess)
-        return logs, namespace(raw).stack([size * excess, for_size * (1 - size / _LARGEST_SIZE)])
+        return logs, xp.stack([size * excess, for_size * (1 - size / _LARGEST_SIZE)])
 
     def cdf(self, parameters: np.ndarray, values: np.ndarray, column: int = 0) -> np.ndarray:
         from scipy.special import betainc
