@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmarkov.fitting.estimate import Estimate, Limits, normal_quantile
 from jaxmarkov.fitting.problem import Problem, ProfilePenalty
+from jaxmarkov.fitting.quadrature import with_enough_nodes
 from jaxmarkov.fitting.refit import inverse_in_roots, off_the_boundary
 from jaxmarkov.runtime.workers import Progress
 from jaxmarkov.solvers.multistart import EndPoints
@@ -26,6 +27,8 @@ _FAR = 40.0
 _LARGEST_DEVIATION = 6.0
 _MAX_TRIALS = 30
 _CLOSE_ENOUGH = 1e-3
+# The most that the quadrature may misplace the log-likelihood at a deviation's upper limit.
+_QUADRATURE_ERROR = 0.01
 
 
 def near_boundary(estimate: Estimate, deviation: int | None = None) -> np.ndarray:
@@ -209,6 +212,13 @@ def profile_limits(
                 points[place], unbounded[place] = finished.value
         if progress is not None:
             progress("Profiling", total - len(waiting), total)
+    for number in np.flatnonzero(entries == problem.likelihood.model.deviation):
+        # The nodes were chosen at the estimate, and a larger deviation needs more.
+        upper = points[number, 1:]
+        finer = with_enough_nodes(problem, upper[0], _QUADRATURE_ERROR / 2)
+        if abs(finer.values(upper) - problem.values(upper))[0] > _QUADRATURE_ERROR:
+            again = profile_limits(finer, estimate, entries[[number]], level, progress)
+            points[number], unbounded[number] = again.points[0], again.unbounded[0]
     # Log odds that run off together have no limits, but the probabilities that they give do.
     loose = np.flatnonzero(unbounded.any(1) & (estimate.silent & (estimate.simplex < 0))[entries])
     extra, floor = points[loose], top - _allowed_fall(level, 0)

@@ -184,3 +184,19 @@ def test_a_life_expectancy_with_a_clock_sums_the_forecasts_of_survival():
     future = table[(table.kind == "forecast") | table.life_expectancy.notna()]
     lived = (1 - future.p_dead).groupby(future.subject).sum()
     np.testing.assert_allclose(table.life_expectancy.dropna(), lived, atol=1e-12)
+
+
+def test_the_upper_limit_of_a_deviation_is_that_of_the_exact_profile():
+    visits = pd.DataFrame({"subject": np.arange(400).repeat(2), "time": np.tile([0, 1], 400)})
+    given = {"random": "1:2", "random_by": "clinic"}
+    visits = visits.assign(clinic=visits.subject % 4)
+    records = jm.simulate([[0.7, 0.3], [0, 1]], visits, **given, random_sd=0.6)
+    effect = jm.fit_panel(records, absorbing="2", **given, starts=1).random_effects
+    moved = (records.state == "2").groupby(records.clinic).sum().to_numpy()[:, None]
+
+    def profile(sd):
+        odds = np.linspace(-3, 1, 201)[:, None, None] + sd * NODES
+        logs = moved * odds - 100 * np.logaddexp(0, odds)
+        return logsumexp(logs + LOG_WEIGHTS, 2).sum(1).max()
+
+    assert profile(effect.sd) - profile(effect.upper) == pytest.approx(1.9207, abs=0.015)
