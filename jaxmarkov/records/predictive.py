@@ -7,7 +7,9 @@ from functools import partial
 import numpy as np
 
 from jaxmarkov.cohort.hidden import HiddenCohort
+from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.data.cleaning import has_ended
+from jaxmarkov.engine.steps import states_behind
 from jaxmarkov.model.outcomes import Numeric
 from jaxmarkov.records.decoding import Decoded, Subjects
 
@@ -115,6 +117,26 @@ def readings_of(subjects: Subjects, found: Decoded, point: np.ndarray) -> list[R
     return readings
 
 
+def found_late(cohort: Cohort) -> np.ndarray:
+    """The absorbing labels that some subject may have entered before the row that shows them."""
+    rows = cohort.histories
+    after_gaps = rows.state[~rows.first & (np.diff(rows.time, prepend=0) > 1)]
+    is_seen = np.isin(np.arange(len(rows.labels)), after_gaps)
+    return np.asarray(cohort.terminal & ~cohort.exact & is_seen & (not cohort.changes))
+
+
+def chances_of_finding(subjects: Subjects, found: Decoded) -> tuple[np.ndarray, np.ndarray]:
+    """The visits, and the chance from the past that each finds a subject absorbed.
+
+    An exact entry makes its own row, so it is no visit, and no visit can find it.
+    """
+    cohort, model = subjects.cohort, subjects.model
+    visits = np.flatnonzero(cohort.is_observed & ~cohort.histories.first & ~cohort.entered)
+    is_exact = states_behind(cohort, model)[cohort.terminal & cohort.exact].any(0)
+    shares = subjects.by_state(found.predicted[visits]) * (model.living | ~is_exact)
+    return visits, shares @ ~model.living / shares.sum(1)
+
+
 def surprise_notices(subjects: Subjects) -> list[str]:
     """Name the subjects with a row that the fit finds nearly impossible."""
     rows, found = subjects.cohort.histories, subjects.decoded
@@ -124,10 +146,13 @@ def surprise_notices(subjects: Subjects) -> list[str]:
         is_odd = (found.terms < np.log(_NEARLY_IMPOSSIBLE_ROW)) & (
             not has_density or has_ended(rows, subjects.cohort.terminal)
         )
-        for readings in readings_of(subjects, found, subjects.point):
-            below, through = readings.tails()
-            chance = through - below if readings.labels else np.minimum(through, 1 - below)
-            is_odd[readings.rows] |= chance < _NEARLY_IMPOSSIBLE
+        # One state has to explain all of a row's readings, so each is as likely as its worst.
+        chances = np.ones((len(rows), len(subjects.model.states)))
+        for own in readings_of(subjects, found, subjects.point):
+            below, through = (own.state_cdf(own.values[:, None] - k) for k in (own.is_discrete, 0))
+            tails = through - below if own.labels else np.minimum(through, 1 - below)
+            chances[own.rows] = np.minimum(chances[own.rows], tails)
+            is_odd[own.rows] |= (own.predicted * chances[own.rows]).sum(1) < _NEARLY_IMPOSSIBLE
     first = np.flatnonzero(is_odd)[np.unique(rows.owner[is_odd], return_index=True)[1]]
     advice = (
         "so its probabilities and forecasts are not to be trusted. Check the row and its units."

@@ -13,6 +13,8 @@ from jaxmarkov.data.clocks import Timescale
 from jaxmarkov.errors import InputError, NoticeWarning
 from jaxmarkov.fitting.estimate import spread
 from jaxmarkov.model.links import DEFAULT_LINK, link_named
+from jaxmarkov.model.outcomes import Categorical, Numeric
+from jaxmarkov.model.rows import StochasticRows
 from jaxmarkov.records.coefficients import coefficient_table
 from jaxmarkov.records.description import matrix_spread
 from jaxmarkov.results.comparison import candidates_section
@@ -32,6 +34,8 @@ from jaxmarkov.summary import (
 
 if TYPE_CHECKING:
     from jaxmarkov.records.result import RecordFit
+
+_AT_A_BOUND = 1e-7
 
 
 def cut_names(timescale: Timescale, cuts: Sequence[int]) -> str:
@@ -91,18 +95,24 @@ def _matrix_sections(fit: RecordFit, design: np.ndarray) -> list[Section]:
     return sections
 
 
+def _at_reference(fit: RecordFit, part: StochasticRows | Categorical | Numeric) -> str | None:
+    """The caption of a table whose values depend on the covariates."""
+    return f"At {describe_profile(fit.reference)}" if (part.slots >= 0).any() else None
+
+
 def _with_errors(
     fit: RecordFit,
     function: Callable[[np.ndarray], np.ndarray],
     axes: tuple[Sequence[str], Sequence[str]],
     corner: str,
+    caption: str | None,
 ) -> list[Block]:
     found = spread(
         lambda points: np.stack([function(p) for p in points]), fit._estimate, "real", 0.95
     )
     errors = np.where(found.standard_error > 1e-9, found.standard_error, np.nan)
     tables = [
-        (found.estimate, None),
+        (found.estimate, caption),
         *[(errors, "Standard errors")] * bool(np.isfinite(errors).any()),
     ]
     return [
@@ -114,13 +124,16 @@ def _with_errors(
 def _unseen_sections(fit: RecordFit, design: np.ndarray) -> list[Section]:
     """The latent classes, the initial distribution and the emissions."""
     model, sections = fit._model, []
-    if model.classes > 1:
-        axes = ["share"], model.class_names
-        blocks = _with_errors(fit, lambda point: model.class_shares(point, design), axes, "class")
+    if model.membership is not None:
+        axes, caption = (["share"], model.class_names), _at_reference(fit, model.membership)
+        blocks = _with_errors(
+            fit, lambda point: model.class_shares(point, design), axes, "class", caption
+        )
         sections.append(Section("Latent classes", blocks))
     if model.opening is not None:
+        axes, caption = (["share"], fit.states), _at_reference(fit, model.opening)
         blocks = _with_errors(
-            fit, lambda point: model.initial(point, design), (["share"], fit.states), "state"
+            fit, lambda point: model.initial(point, design), axes, "state", caption
         )
         sections.append(Section("Initial distribution", blocks))
     for number, column in enumerate(model.outcome_columns):
@@ -129,7 +142,10 @@ def _unseen_sections(fit: RecordFit, design: np.ndarray) -> list[Section]:
             return np.asarray(model.emission(number, point, design)[0])
 
         corner = "true state" if column else "true \\ seen"
-        blocks = _with_errors(fit, emission, (fit.states, model.parameter_names(number)), corner)
+        caption = _at_reference(fit, model.outcomes[number])
+        blocks = _with_errors(
+            fit, emission, (fit.states, model.parameter_names(number)), corner, caption
+        )
         sections.append(Section(f"Emission of {column}" if column else "Emission matrix", blocks))
     return sections
 
@@ -163,8 +179,12 @@ def _visit_blocks(fit: RecordFit, design: np.ndarray) -> list[Block]:
     found = spread(
         lambda at: model.visit_chances(at, design)[:, 0], fit._estimate, "probability", 0.95
     )
+    # The delta method gives an estimate of 0 or 1 no width, as if it were known.
+    chance, is_fixed = found.estimate, model.visits.exact & model.absorbing
+    at_bound = (np.minimum(chance, 1 - chance) < _AT_A_BOUND) & ~is_fixed
+    parts = chance, *(np.where(at_bound, np.nan, part) for part in found[1:])
     rows = [
-        (state, *(format_number(part[k], 5) for part in found))
+        (state, *(format_number(part[k], 5) for part in parts))
         for k, state in enumerate(model.states)
     ]
     verdict = "Too few states have a finite estimate to test whether visits depend on the state."
@@ -173,8 +193,9 @@ def _visit_blocks(fit: RecordFit, design: np.ndarray) -> list[Block]:
             f"The test that visits do not depend on the state gives {test.statistic:.1f} on "
             f"{test.degrees_of_freedom} degree(s) of freedom, {format_p(test.p_value)}."
         )
+    verdict += " --intervals gives the limits of a chance of 0 or 1." * bool(at_bound.any())
     header = "state", "chance in a cycle", "s.e.", "95% lower", "upper"
-    return [Table(header, rows), Paragraph(verdict)]
+    return [Table(header, rows, _at_reference(fit, model.visits.rows)), Paragraph(verdict)]
 
 
 def _factor_blocks(fit: RecordFit) -> list[Block]:

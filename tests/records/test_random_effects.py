@@ -162,3 +162,41 @@ def test_the_effect_finds_its_moves_where_hidden_states_could_be_reversed():
     plain, mixed = jm.fit_hmm(records, **options), jm.fit_hmm(records, **options, random=MOVES)
     assert plain.emission["mean"][0] < 1 < 4 < mixed.emission["mean"][0]
     assert any("rising order" in text for text in plain.notices)
+
+
+def test_survey_weights_sum_to_each_groups_effective_size():
+    records = simulated(1.0, subjects=90, random_by="clinic")
+    weights = np.random.default_rng(0).choice([1.0, 8.0], 90)
+    given = {"random": MOVES, "random_by": "clinic", "survey_weights": "w", "starts": 1}
+    fit = jm.fit_panel(records.assign(w=weights[records.subject]), **MODEL, **given)
+    w = (weights / weights.mean()).reshape(-1, 15, 1)
+    counts = (w**2).sum(0) / w.sum(0)
+    logs = (w / counts * log_likelihoods(records, at_nodes(fit)).reshape(6, 15, -1)).sum(0)
+    total = counts[:, 0] @ logsumexp(logs + LOG_WEIGHTS, 1)
+    assert fit.log_likelihood == pytest.approx(total, abs=1e-3)
+
+
+def test_a_life_expectancy_with_a_clock_sums_the_forecasts_of_survival():
+    records = simulated(1.0, subjects=40).assign(age=lambda f: 60 + f.subject % 4 + f.time)
+    given = {"covariates": "age", "clock": "age=1", "quadrature": 5, "starts": 1}
+    fit = jm.fit_panel(records, **MODEL, random=MOVES, **given)
+    table = fit.prognosis(forecast=range(1, 6), horizon=6, level=None)
+    future = table[(table.kind == "forecast") | table.life_expectancy.notna()]
+    lived = (1 - future.p_dead).groupby(future.subject).sum()
+    np.testing.assert_allclose(table.life_expectancy.dropna(), lived, atol=1e-12)
+
+
+def test_the_upper_limit_of_a_deviation_is_that_of_the_exact_profile():
+    visits = pd.DataFrame({"subject": np.arange(400).repeat(2), "time": np.tile([0, 1], 400)})
+    given = {"random": "1:2", "random_by": "clinic"}
+    visits = visits.assign(clinic=visits.subject % 4)
+    records = jm.simulate([[0.7, 0.3], [0, 1]], visits, **given, random_sd=0.6)
+    effect = jm.fit_panel(records, absorbing="2", **given, starts=1).random_effects
+    moved = (records.state == "2").groupby(records.clinic).sum().to_numpy()[:, None]
+
+    def profile(sd):
+        odds = np.linspace(-3, 1, 201)[:, None, None] + sd * NODES
+        logs = moved * odds - 100 * np.logaddexp(0, odds)
+        return logsumexp(logs + LOG_WEIGHTS, 2).sum(1).max()
+
+    assert profile(effect.sd) - profile(effect.upper) == pytest.approx(1.9207, abs=0.015)
