@@ -104,6 +104,15 @@ def _held_out(fit: Any, count: int, seed: int, progress: Progress | None) -> Hel
     return HeldOut(count, folds.total, fit.log_likelihood, table)
 
 
+def _time_unit(fit: Any) -> str:
+    """What the times of the checks count, which may be a clock such as age."""
+    scale, column = fit._model.timescale, fit.settings.get("time", "time")
+    if scale.clock is not None:
+        return f"{scale.unit} after {scale.describe(0)}"
+    is_age = column != "time" and fit._model.design.clocks.get(column) == 1
+    return f"{scale.unit} of {column}" if is_age else scale.unit
+
+
 def check_fit(
     fit: Any,
     *,
@@ -180,7 +189,7 @@ def check_fit(
         replicates=replicates,
         _late=tuple(np.array(rows.labels, object)[found_late(cohort)]),
         _has_exact_ends=bool(has_ended(rows, cohort.terminal & cohort.exact).any()),
-        _unit=model.timescale.unit,
+        _unit=_time_unit(fit),
         moves_p_value=p_values[0] if replicates else None,
         survival_p_values=tuple(p_values[1:]) if replicates else None,
     )

@@ -11,6 +11,8 @@ from jaxmarkov.records.result import HiddenFit, PiecewiseFit, RecordFit
 from jaxmarkov.records.summary import cut_names
 from jaxmarkov.results.captions import readable_term
 
+_EPONYMS = ("gaussian", "poisson", "student")
+
 
 def _data(fit: Any) -> list[str]:
     if isinstance(fit, CountFit):
@@ -50,11 +52,17 @@ def _data(fit: Any) -> list[str]:
     return sentences
 
 
+def _named(kind: str) -> str:
+    """An emission's name as a paper writes it, with its article."""
+    words = [w.title() if w in _EPONYMS else w for w in kind.replace("logn", "log-n").split("_")]
+    return " ".join(["an" if kind[0] in "aeiou" else "a", *words])
+
+
 def _unseen(fit: RecordFit) -> list[str]:
     form, sentences = fit._model.observation, []
     if form is not None:
         seen = " and ".join(
-            f"a {kind.replace('_', ' ')} distribution for {column or 'the recorded state'}"
+            f"{_named(kind)} distribution for {column or 'the recorded state'}"
             for kind, column in zip(form.kinds, form.columns, strict=True)
         )
         start = "fixed" if "initial" in fit.settings else "estimated"

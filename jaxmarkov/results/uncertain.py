@@ -154,6 +154,12 @@ class Uncertain(Record):
             return None
         if level not in self._limits:
             entries = near_boundary(self._estimate, self._model.deviation)
+            if len(entries) and self._problem is None and self._limits:
+                saved = ", ".join(f"{own:g}" for own in sorted(self._limits))
+                raise InputError(
+                    f"This saved fit has profile limits at the level {saved} alone, and no data "
+                    f"for others. Use that level, or fit again with --intervals --level {level:g}."
+                )
             problem: Any = self._live_problem() if len(entries) else None
             self._limits[level] = profile_limits(problem, self._estimate, entries, level, progress)
         return self._limits[level]

@@ -348,3 +348,12 @@ def test_a_life_table_says_when_its_prevalence_is_not_by_age(yearly):
         table = fit.life_table(80)
     found = table.starting_share[table["from"] == STATES[0]].iloc[0]
     assert found == pytest.approx(fit.initial[0])
+
+
+def test_the_checks_name_the_clock_that_their_times_are_on(yearly):
+    model = {"observed": "visits", "clock": "age=1", "states": STATES, "starts": 1}
+    by_age = jm.fit_panel(yearly, time="age", **model)
+    assert jm.plots.survival(jm.check_fit(by_age)).get_xlabel() == "Cycles of age"
+    cut = jm.fit_piecewise(yearly, at=70, cut_clock="age", **model)
+    label = jm.plots.survival(jm.check_fit(cut)).get_xlabel()
+    assert label == f"Cycles after age {yearly.age.min():g}"

@@ -11,7 +11,7 @@ from jaxmarkov.results.scenario import describe_profile
 
 
 def time_axis(unit: str) -> str:
-    return "Cycle" if unit == "cycles" else unit.capitalize()
+    return "Cycle" if unit == "cycles" else literal(unit).capitalize()
 
 
 def over_time(ax: Axes | None, frame: Any, y: str) -> tuple[Axes, Any]:

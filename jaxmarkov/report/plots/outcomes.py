@@ -10,7 +10,7 @@ from jaxmarkov.checks.result import FitChecks
 from jaxmarkov.data.labels import quote
 from jaxmarkov.errors import InputError
 from jaxmarkov.report.plots.measures import time_axis
-from jaxmarkov.report.plots.style import colour, legend, literal, prepared
+from jaxmarkov.report.plots.style import COLOURS, colour, legend, literal, prepared
 
 _MOST_OWNERS_NAMED = 40
 
@@ -103,7 +103,10 @@ def calibration(table: Any, ax: Axes | None = None) -> Axes:
         table = table.held_out.to_frame()
     ax = prepared(ax, "Predicted chance", "Observed share")
     ax.axline((0, 0), slope=1, color="0.5", linewidth=1)
-    for k, (event, own) in enumerate(table.groupby("event", sort=False)):
+    events = table["event"]
+    if events.nunique() > len(COLOURS):
+        events = events.str.split(": ").str[0]
+    for k, (event, own) in enumerate(table.groupby(events, sort=False)):
         bars = np.abs([own["observed"] - own["lower"], own["upper"] - own["observed"]])
         ax.errorbar(
             own["predicted"],
