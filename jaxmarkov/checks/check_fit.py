@@ -17,6 +17,7 @@ from jaxmarkov.cohort.hidden import HiddenCohort
 from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.cohort.product_limit import product_limit
 from jaxmarkov.data.cleaning import has_ended
+from jaxmarkov.data.clocks import Timescale
 from jaxmarkov.data.groups import subject_groups
 from jaxmarkov.engine.mixed import MixedLikelihood
 from jaxmarkov.errors import InputError
@@ -104,13 +105,12 @@ def _held_out(fit: Any, count: int, seed: int, progress: Progress | None) -> Hel
     return HeldOut(count, folds.total, fit.log_likelihood, table)
 
 
-def _time_unit(fit: Any) -> str:
+def _time_unit(scale: Timescale) -> str:
     """What the times of the checks count, which may be a clock such as age."""
-    scale, column = fit._model.timescale, fit.settings.get("time", "time")
-    if scale.clock is not None:
-        return f"{scale.unit} after {scale.describe(0)}"
-    is_age = column != "time" and fit._model.design.clocks.get(column) == 1
-    return f"{scale.unit} of {column}" if is_age else scale.unit
+    if scale.clock is None:
+        return scale.unit
+    is_the_clock = (scale.origin, scale.rate) == (0, 1)
+    return scale.clock if is_the_clock else f"{scale.unit} after {scale.describe(0)}"
 
 
 def check_fit(
@@ -189,7 +189,7 @@ def check_fit(
         replicates=replicates,
         _late=tuple(np.array(rows.labels, object)[found_late(cohort)]),
         _has_exact_ends=bool(has_ended(rows, cohort.terminal & cohort.exact).any()),
-        _unit=_time_unit(fit),
+        _unit=_time_unit(model.timescale),
         moves_p_value=p_values[0] if replicates else None,
         survival_p_values=tuple(p_values[1:]) if replicates else None,
     )

@@ -353,7 +353,8 @@ def test_a_life_table_says_when_its_prevalence_is_not_by_age(yearly):
 def test_the_checks_name_the_clock_that_their_times_are_on(yearly):
     model = {"observed": "visits", "clock": "age=1", "states": STATES, "starts": 1}
     by_age = jm.fit_panel(yearly, time="age", **model)
-    assert jm.plots.survival(jm.check_fit(by_age)).get_xlabel() == "Cycles of age"
-    cut = jm.fit_piecewise(yearly, at=70, cut_clock="age", **model)
+    assert jm.plots.survival(jm.check_fit(by_age)).get_xlabel() == "Age"
+    model |= {"clock": "age=1/2", "cut_clock": "age"}
+    cut = jm.fit_piecewise(yearly.assign(age=yearly.age / 2), at=35, **model)
     label = jm.plots.survival(jm.check_fit(cut)).get_xlabel()
-    assert label == f"Cycles after age {yearly.age.min():g}"
+    assert label == "Cycles after age 0"
