@@ -111,7 +111,7 @@ class Fit(Measures):
         """The parameters as a pytree, with the log-likelihood and measures as functions of it."""
         from jaxmarkov.results.differentiable import JaxModel
 
-        return JaxModel(self)
+        return JaxModel(self._model, self._estimate.simplex, self._estimate.point, self)
 
     def _title(self) -> str:
         return "Fitted Markov model"

@@ -1,0 +1,142 @@
+"""A model's flat point as a pytree of labelled, unconstrained vectors, and the way back."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmarkov.errors import InputError
+from jaxmarkov.kernels.arrays import namespace
+from jaxmarkov.model.outcomes import Categorical
+from jaxmarkov.model.rows import StochasticRows
+from jaxmarkov.model.spec import Model
+from jaxmarkov.solvers.simplex import simplex_pairs
+
+Parameters = dict[str, Any]
+# A share of zero has no logarithm, so this one stands for it.
+_SMALLEST_SHARE = float(np.exp(-30))
+
+
+class _Leaf(NamedTuple):
+    """One number of the pytree, which is ``unit`` times an entry of the point or its log odds."""
+
+    group: str
+    label: str
+    entry: int
+    unit: float = 1.0
+
+
+def _of_rows(
+    model: Model, rows: StochasticRows, name: str, axes: tuple[tuple[str, ...], tuple[str, ...]]
+) -> Iterator[_Leaf]:
+    def label(regime: int, i: int, j: int) -> str:
+        where = model.regimes[regime] if rows is model.transitions else {}
+        move = ":".join(filter(None, (axes[0][i], axes[1][j])))
+        return move + "".join(f" in {kind} {number}" for kind, number in where.items())
+
+    for cell in np.argwhere((rows.entries >= 0) & ~rows.reference):
+        yield _Leaf(name, label(*cell), rows.entries[*cell])
+    group = "coefficient" if rows is model.transitions else f"{name} coefficient"
+    for *place, k in np.argwhere(rows.slots >= 0):
+        term = f"{model.design.columns[k]} on {label(*place)}"
+        yield _Leaf(group, term, rows.slots[*place, k], 1 / model.spread[k])
+
+
+def _leaves(model: Model) -> Iterator[_Leaf]:
+    states = model.states
+    yield from _of_rows(model, model.transitions, "transition", (model.row_names,) * 2)
+    for rows, name, axes in (
+        (model.opening, "initial", (("",), states)),
+        (model.membership, "class", (("",), model.class_names)),
+        (model.visits.rows if model.visits else None, "visit", (states, ("", ""))),
+    ):
+        yield from () if rows is None else _of_rows(model, rows, name, axes)
+    for number, (name, outcome) in enumerate(zip(model.outcome_names, model.outcomes, strict=True)):
+        if isinstance(outcome, Categorical):
+            yield from _of_rows(model, outcome.rows, name, (states, model.parameter_names(number)))
+            continue
+        for i, k in np.argwhere(outcome.entries >= 0):
+            yield _Leaf(name, f"parameter {k + 1} of {states[i]}", outcome.entries[i, k])
+        for own in outcome.effects(model.spread):
+            term, state = model.design.columns[own.term], states[own.state]
+            label = f"{term} on parameter {own.parameter + 1} of {state}"
+            yield _Leaf(f"{name} coefficient", label, own.slot, own.unit)
+    if model.random is not None:
+        yield _Leaf("random effect sd", "sd", model.random.entry)
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterTree:
+    """Converts between a model's point and its parameters, under ``jit``, ``grad`` and ``vmap``.
+
+    Attributes:
+        model: What the point's entries mean.
+        simplex: (entries,) those with one number are shares that sum to 1, and -1 marks the rest.
+    """
+
+    model: Model
+    simplex: np.ndarray
+
+    @cached_property
+    def _groups(self) -> dict[str, list[_Leaf]]:
+        """An entry that several cells share goes by the first of them."""
+        first_leaves = {leaf.entry: leaf for leaf in reversed([*_leaves(self.model)])}
+        groups: dict[str, list[_Leaf]] = {}
+        for leaf in reversed(first_leaves.values()):
+            groups.setdefault(leaf.group, []).append(leaf)
+        return groups
+
+    @cached_property
+    def _entries(self) -> dict[str, np.ndarray]:
+        return {
+            name: np.array([leaf.entry for leaf in leaves]) for name, leaves in self._groups.items()
+        }
+
+    @cached_property
+    def _references(self) -> np.ndarray:
+        """(entries,) the share that each share is measured against. Any other entry has itself."""
+        has_parameter = np.zeros(len(self.simplex), bool)
+        for entries in self._entries.values():
+            has_parameter[entries] = True
+        references = np.arange(len(self.simplex))
+        for entry in np.flatnonzero((self.simplex >= 0) & ~has_parameter):
+            references[self.simplex == self.simplex[entry]] = entry
+        return references
+
+    def _units(self, name: str, dtype: np.dtype) -> np.ndarray:
+        return np.array([leaf.unit for leaf in self._groups[name]], dtype)
+
+    @property
+    def labels(self) -> dict[str, tuple[str, ...]]:
+        """What each of the parameters is."""
+        return {name: tuple(leaf.label for leaf in leaves) for name, leaves in self._groups.items()}
+
+    def from_point(self, point: Float[Array | np.ndarray, " entries"]) -> Parameters:
+        """The parameters at a point, in its dtype. A share of zero has a derivative of zero."""
+        xp, is_share = namespace(point), self.simplex >= 0
+        logs = xp.log(xp.where(is_share & ~(point < _SMALLEST_SHARE), point, _SMALLEST_SHARE))
+        values = xp.where(is_share, logs - logs[self._references], point)
+        return {
+            name: jnp.asarray(values[entries] * self._units(name, values.dtype))
+            for name, entries in self._entries.items()
+        }
+
+    def to_point(self, parameters: Parameters) -> Float[Array, " entries"]:
+        """The point that some parameters stand for."""
+        shapes = {name: entries.shape for name, entries in self._entries.items()}
+        if {name: jnp.shape(values) for name, values in parameters.items()} != shapes:
+            raise InputError(
+                f"The parameters need the shapes {shapes}. Use jax.vmap for several sets."
+            )
+        values = jnp.zeros(len(self.simplex), jnp.result_type(float, *parameters.values()))
+        for name, entries in self._entries.items():
+            scaled = parameters[name] / self._units(name, values.dtype)
+            values = values.at[entries].set(scaled.astype(values.dtype))
+        alike = simplex_pairs(self.simplex) | np.eye(len(self.simplex), dtype=bool)
+        totals = jax.nn.logsumexp(jnp.where(alike, values, -jnp.inf), axis=1)
+        return jnp.where(self.simplex >= 0, jnp.exp(values - totals), values)
