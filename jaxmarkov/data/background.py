@@ -10,6 +10,7 @@ from jaxmarkov.data.distributions import parse_values
 from jaxmarkov.data.labels import as_label, find_state, quote
 from jaxmarkov.data.periods import DAYS_IN
 from jaxmarkov.data.record_sources import read_table
+from jaxmarkov.data.tracing import array_library
 from jaxmarkov.errors import InputError
 
 COLUMN = "background mortality"
@@ -130,15 +131,14 @@ def _sexes(values: Any, labels: tuple[str, ...], name: str) -> np.ndarray:
 
 def cycle_risks(table: LifeTable, frame: Mapping[str, Any], years: float) -> np.ndarray:
     """The chance of background death in a cycle of so many years. The table's ends are extended."""
-    places = []
+    xp, places = array_library(*frame.values()), []
     for key, name in table["variables"].items():
         if key == "sex":
             places.append(_sexes(frame[name], table["keys"][key], name))
         else:
-            places.append(
-                np.maximum(np.searchsorted(table["keys"][key], frame[name] + 1e-9) - 1, 0)
-            )
-    return np.asarray(-np.expm1(-years * table["hazards"][tuple(places)]))
+            after = xp.searchsorted(table["keys"][key], frame[name] + 1e-9, side="right")
+            places.append(xp.maximum(after - 1, 0))
+    return -xp.expm1(-years * xp.asarray(table["hazards"])[tuple(places)])
 
 
 def check_clocks(

@@ -1,6 +1,7 @@
 """The columns of each term of a formula, coded so that none repeats what earlier terms span."""
 
 import math
+import operator
 import warnings
 from collections.abc import Iterator, Sequence
 from functools import reduce
@@ -38,7 +39,7 @@ def design_columns(
                     # The first factor varies fastest, as in R.
                     for choice in product(*(block.items() for block in reversed(blocks))):
                         names, values = zip(*choice[::-1], strict=True)
-                        columns.append((term, ":".join(names), reduce(np.multiply, values)))
+                        columns.append((term, ":".join(names), reduce(operator.mul, values)))
         except InputError:
             raise
         except (ValueError, TypeError, LookupError, ArithmeticError, AttributeError) as error:
@@ -103,7 +104,7 @@ def _merged(parts: list[Product]) -> list[Product]:
 
 def _block(name: str, factor: Factor, reduced: bool) -> dict[str, np.ndarray]:
     """One factor's columns, by name."""
-    if isinstance(factor, np.ndarray):
+    if not isinstance(factor, Basis | Categories):
         return {name: factor}
     if isinstance(factor, Basis):
         return {name + suffix: column for suffix, column in list(factor.columns.items())[reduced:]}
@@ -111,12 +112,12 @@ def _block(name: str, factor: Factor, reduced: bool) -> dict[str, np.ndarray]:
         coding = factor.contrasts.get_coding_matrix(list(factor.levels), reduced)
         pattern = factor.contrasts.get_factor_format(factor.levels, reduced)
         return {
-            pattern.format(name=name, field=field): np.asarray(column, float)[factor.codes]
+            pattern.format(name=name, field=field): factor.look_up(np.asarray(column, float))
             for field, column in coding.items()
         }
     reference = 0 if factor.reference is None else factor.position(factor.reference)
     return {
-        f"{name}[{'T.' * reduced}{level}]": (factor.codes == k).astype(float)
+        f"{name}[{'T.' * reduced}{level}]": factor.indicator(k)
         for k, level in enumerate(factor.levels)
         if not (reduced and k == reference)
     }

@@ -15,6 +15,7 @@ from jaxmarkov.data.formula import parse_formula
 from jaxmarkov.data.formula_functions import LEARNING_FUNCTIONS, Categories
 from jaxmarkov.data.labels import as_label, find_state, quote
 from jaxmarkov.data.numbers import parse_number
+from jaxmarkov.data.tracing import array_library, is_jax, is_tracer, rounded_readings
 from jaxmarkov.errors import InputError
 
 Frame = Mapping[str, np.ndarray | Categories]
@@ -54,8 +55,10 @@ def _columns(frame: Frame) -> tuple[Frame, int]:
     for name, values in frame.items():
         if accessor := getattr(values, "cat", None):
             columns[name] = Categories(np.asarray(accessor.codes), tuple(accessor.categories))
+        elif isinstance(values, Categories) or is_jax(values):
+            columns[name] = values
         else:
-            columns[name] = values if isinstance(values, Categories) else np.asarray(values, float)
+            columns[name] = np.asarray(values, float)
         rows = len(values.codes if isinstance(values, Categories) else values)
     return columns, rows
 
@@ -181,45 +184,51 @@ class Design:
             columns[self.columns[-1]] = cycle_risks(self.background, frame, years)
         if absent := [name for name in self.columns if name not in columns]:
             raise InputError(f'The formula "{self.formula}" does not make {absent[0]}. Fit again.')
-        return np.stack([columns[name] for name in self.columns], axis=1)
+        xp = array_library(*columns.values())
+        return xp.stack([columns[name] for name in self.columns], axis=1)
 
     def encode(
         self,
         profiles: Sequence[Mapping[str, Any]],
         flag: str = "--profile",
         later: tuple[np.ndarray, np.ndarray] | None = None,
+        *,
+        traced: bool = False,
     ) -> np.ndarray:
         """The design of some profiles, each of which gives every variable.
 
         ``later`` asks for other rows: for each, a profile and the cycles that its clocks have run.
+        If ``traced``, JAX may trace the numbers. The caller then checks that the rows are finite.
         """
         which, cycles = later or (np.arange(len(profiles)), 0)
         frame: dict[str, np.ndarray | Categories] = {}
         for name in self.variables:
-            values = [self.value(name, profile[name], flag) for profile in profiles]
+            values = [self.value(name, profile[name], flag, traced=traced) for profile in profiles]
             if (levels := self.levels[name]) is None:
-                frame[name] = (
-                    np.round(np.array(values, float)[which] + self.clocks[name] * cycles, 10)
-                    if name in self.clocks
-                    else np.array(values, float)[which]
-                )
+                numbers = array_library(*values).asarray(values, float)[which]
+                if name in self.clocks:
+                    numbers = rounded_readings(numbers + self.clocks[name] * cycles)
+                frame[name] = numbers
             else:
                 frame[name] = Categories(
                     np.array(list(map(levels.index, values)), int)[which], levels
                 )
         rows = self.matrix(frame) if frame else np.zeros((len(which), 0))
-        if not np.isfinite(rows).all():
+        if not is_jax(rows) and not np.isfinite(rows).all():
             row, column = np.argwhere(~np.isfinite(rows))[0]
             raise InputError(
                 f"{flag}: {self.columns[column]} is not finite at {profiles[which[row]]}."
             )
         return rows
 
-    def value(self, name: str, given: Any, place: str) -> Any:
-        """A variable's value as the fit knows it."""
+    def value(self, name: str, given: Any, place: str, *, traced: bool = False) -> Any:
+        """A variable's value as the fit knows it. If ``traced``, JAX may trace a number."""
         if name not in self.variables:
             known = f"its covariates are {quote(self.variables)}" if self.levels else "it has none"
             raise InputError(f'{place}: the model has no covariate "{name}"; {known}.')
+        if is_tracer(given):
+            self._check_traced(name, given, place, traced)
+            return given.astype(float)
         text, levels = as_label(given), self.levels[name]
         if levels is None:
             if (
@@ -233,3 +242,21 @@ class Design:
                 f"Give one of {quote(levels)}."
             )
         return levels[index]
+
+    def _check_traced(self, name: str, given: Any, place: str, is_allowed: bool) -> None:
+        if not is_allowed:
+            raise InputError(
+                f"{place}: {name} is traced by JAX, but a fit's own methods need plain values. "
+                "Use the measures of fit.to_jax()."
+            )
+        is_sex = self.background is not None and self.background["variables"].get("sex") == name
+        if self.levels[name] is not None or is_wrapped(name, self.formula) or is_sex:
+            raise InputError(
+                f"{place}: {name} is a category, so JAX cannot trace it. Give its level as a plain "
+                "value, in one call for each level."
+            )
+        if given.shape:
+            raise InputError(
+                f"{place}: {name} has the shape {given.shape}. Give one number, and use jax.vmap "
+                "for several."
+            )

@@ -24,6 +24,7 @@ from jaxmarkov.data.formula_functions import (
     call_learning,
     is_in,
 )
+from jaxmarkov.data.tracing import elementwise
 from jaxmarkov.errors import InputError
 
 QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
@@ -42,19 +43,19 @@ _R_SPELLINGS = {
     "||": "|",
 }
 _KEYWORDS = frozenset({"True", "False", "None", "in", "not", "and", "or"})
-_ARITHMETIC: dict[type, Callable[..., Any]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: np.power,
-    ast.Mod: np.mod,
-    ast.FloorDiv: np.floor_divide,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
-    **dict.fromkeys((ast.Not, ast.Invert), np.logical_not),
-    **dict.fromkeys((ast.And, ast.BitAnd), np.logical_and),
-    **dict.fromkeys((ast.Or, ast.BitOr), np.logical_or),
+_ARITHMETIC: dict[type, str] = {
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
+    ast.Div: "divide",
+    ast.Pow: "power",
+    ast.Mod: "mod",
+    ast.FloorDiv: "floor_divide",
+    ast.USub: "negative",
+    ast.UAdd: "positive",
+    **dict.fromkeys((ast.Not, ast.Invert), "logical_not"),
+    **dict.fromkeys((ast.And, ast.BitAnd), "logical_and"),
+    **dict.fromkeys((ast.Or, ast.BitOr), "logical_or"),
 }
 _ORDER: dict[type, Callable[..., Any]] = {
     ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
@@ -174,9 +175,9 @@ class Evaluator:
         return result
 
     def _apply(self, kind: ast.AST, operands: list[ast.expr]) -> np.ndarray:
-        values, function = list(map(self.value, operands)), _ARITHMETIC[type(kind)]
+        values, function = list(map(self.value, operands)), elementwise(_ARITHMETIC[type(kind)])
         are_truths = all(getattr(value, "dtype", None) == np.bool_ for value in values)
-        if self.sums_are_logical and are_truths and function in (np.add, np.multiply):
+        if self.sums_are_logical and are_truths and isinstance(kind, ast.Add | ast.Mult):
             return function(*values)
         numbers = list(map(as_numbers, values))
         return function(*numbers) if len(numbers) == 1 else reduce(function, numbers)
@@ -192,7 +193,7 @@ class Evaluator:
                 truths.append(_ORDER[type(kind)](as_numbers(left), as_numbers(right)))
             else:
                 truths.append(is_in(left, right) ^ isinstance(kind, ast.NotEq | ast.NotIn))
-        return reduce(np.logical_and, truths)
+        return reduce(operator.and_, truths)
 
     def _call(self, node: ast.Call) -> Any:
         name, arguments = ast.unparse(node.func), list(map(self.value, node.args))

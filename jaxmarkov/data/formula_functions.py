@@ -1,13 +1,17 @@
 """The functions that a formula may call. Splines, polynomials and contrasts are formulaic's."""
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from jaxmarkov.data.labels import as_label, quote
+from jaxmarkov.data.numbers import parse_number
+from jaxmarkov.data.piecewise_polynomial import PiecewisePolynomial
+from jaxmarkov.data.tracing import array_library, elementwise, is_jax
 
 MAX_LEVELS = 201
 MAX_DEGREE = 20
@@ -43,6 +47,40 @@ class Categories:
             raise ValueError(f'"{as_label(self.levels[self.codes[codes.argmin()]])}" is {fault}')
         return replace(self, codes=codes, levels=tuple(levels))
 
+    def is_level(self, level: Level) -> np.ndarray:
+        """Which rows have a level."""
+        return np.asarray(self.codes == self.position(level))
+
+    def indicator(self, position: int) -> np.ndarray:
+        """1 in the rows that have the level at a position, and 0 in the others."""
+        return (self.codes == position).astype(float)
+
+    def look_up(self, values: np.ndarray) -> np.ndarray:
+        """Each row's value, from one for each level."""
+        return values[self.codes]
+
+
+@dataclass(frozen=True, eq=False)
+class TracedCategories(Categories):
+    """Categories made from traced numbers, as in ``C(age > 65)``. The codes are those numbers.
+
+    The levels come from the fit. A number that is none of them gives NaN.
+    """
+
+    def with_levels(self, levels: Sequence[Level], fault: str) -> Categories:
+        return replace(self, levels=tuple(levels))
+
+    def is_level(self, level: Level) -> np.ndarray:
+        number = parse_number(level) if isinstance(level, str) else level
+        return self.codes == (np.nan if number is None else float(number))
+
+    def indicator(self, position: int) -> np.ndarray:
+        return self.look_up(np.eye(len(self.levels))[position])
+
+    def look_up(self, values: np.ndarray) -> np.ndarray:
+        matches = [self.is_level(level) for level in self.levels]
+        return array_library(self.codes).select(matches, list(values), np.nan)
+
 
 @dataclass(frozen=True, eq=False)
 class Basis:
@@ -56,6 +94,8 @@ def as_numbers(value: Any) -> np.ndarray:
     """A column or a constant in floating point."""
     if isinstance(value, Categories):
         raise TypeError(f'Categories such as "{value.levels[0]}" are not numbers')
+    if is_jax(value):
+        return value.astype(float)
     if not isinstance(value, np.ndarray | np.generic | int | float):
         raise TypeError("A number or a column of numbers is needed")
     return np.asarray(value, float)
@@ -64,18 +104,22 @@ def as_numbers(value: Any) -> np.ndarray:
 def is_in(left: Any, right: Any) -> np.ndarray:
     """Which rows equal a value, another column, or any value of a list."""
     if isinstance(right, list):
-        return np.logical_or.reduce([is_in(left, item) for item in right])
+        return reduce(operator.or_, [is_in(left, item) for item in right], np.asarray(False))
     if isinstance(left, Categories) and isinstance(right, Categories):
+        if is_jax(left.codes) or is_jax(right.codes):
+            raise TypeError("Traced categories cannot be compared, so compare the numbers")
         return np.array(left.levels, str)[left.codes] == np.array(right.levels, str)[right.codes]
     if isinstance(left, Categories):
-        return np.asarray(left.codes == left.position(right))
+        return left.is_level(right)
     if isinstance(right, Categories):
         return is_in(right, left)
-    return np.asarray(as_numbers(left) == as_numbers(right))
+    return array_library(left, right).asarray(as_numbers(left) == as_numbers(right))
 
 
 def _categorical(data: Any, contrasts: Any = None, *, levels: Any = None) -> Categories:
-    if not isinstance(data, Categories):
+    if is_jax(data):
+        data = TracedCategories(as_numbers(data), ())
+    elif not isinstance(data, Categories):
         distinct, codes = np.unique(as_numbers(data).astype(data.dtype), return_inverse=True)
         data = Categories(codes, tuple(distinct.tolist()))
     if levels is not None:
@@ -97,23 +141,24 @@ def _contrasts(kind: str, *arguments: Any, **keywords: Any) -> dict[str, Any]:
     return {"contrasts": getattr(ContrastsRegistry, kind)(*arguments, **keywords)}
 
 
-def _numeric(function: Callable[..., np.ndarray], count: int = 1) -> Callable[..., np.ndarray]:
+def _numeric(name: str, count: int = 1) -> Callable[..., np.ndarray]:
     def call(*arguments: Any) -> np.ndarray:
         if len(arguments) != count:
             raise TypeError(f"The function takes {count} argument(s)")
-        return function(*map(as_numbers, arguments))
+        return elementwise(name)(*map(as_numbers, arguments))
 
     return call
 
 
 def _log(x: Any, base: float | None = None) -> np.ndarray:
-    return np.asarray(np.log(as_numbers(x)) / (1 if base is None else np.log(as_numbers(base))))
+    log = _numeric("log")
+    return log(x) if base is None else elementwise("divide")(log(x), log(base))
 
 
 _SHARED_WITH_NUMPY = {
-    **{name: _numeric(getattr(np, name)) for name in ("abs", "exp", "floor", "sqrt", "sin", "cos")},
-    **{name: _numeric(getattr(np, name)) for name in ("log10", "log1p", "log2")},
-    **{name: _numeric(getattr(np, name), 2) for name in ("maximum", "minimum")},
+    **{name: _numeric(name) for name in ("abs", "exp", "floor", "sqrt", "sin", "cos")},
+    **{name: _numeric(name) for name in ("log10", "log1p", "log2")},
+    **{name: _numeric(name, 2) for name in ("maximum", "minimum")},
     "log": _log,
 }
 FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -124,10 +169,10 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "relevel": lambda x, ref: _categorical(x, _treatment(ref)),
     "I": lambda x: x,
     "c": lambda *items: list(items),
-    "as.numeric": _numeric(np.asarray),
-    "pmax": _numeric(np.maximum, 2),
-    "pmin": _numeric(np.minimum, 2),
-    "ifelse": _numeric(np.where, 3),
+    "as.numeric": _numeric("asarray"),
+    "pmax": _numeric("maximum", 2),
+    "pmin": _numeric("minimum", 2),
+    "ifelse": _numeric("where", 3),
 }
 # Each gives the fields of `Categories` that choose its coding.
 CONTRASTS: dict[str, Callable[..., Any]] = {
@@ -156,6 +201,8 @@ def call_learning(
         raise TypeError(f"{name}() takes a column, and then options such as df=4")
     x = as_numbers(arguments[0])
     options = dict(zip(LEARNING_FUNCTIONS[name], arguments[1:], strict=False)) | keywords
+    if is_jax(x):
+        return _call_traced(name, x, options, state)
     if "Boundary.knots" in options:
         options["lower_bound"], options["upper_bound"] = options.pop("Boundary.knots")
     _check_cost(options, state)
@@ -174,6 +221,43 @@ def call_learning(
         powers = enumerate(np.asarray(result, float).T, 0 if options.get("raw") else 1)
         return Basis({f"[{key}]": column for key, column in powers}, spans_intercept=False)
     return as_numbers(result)
+
+
+def _call_traced(
+    name: str, x: Any, options: dict[str, Any], state: dict[str, Any]
+) -> np.ndarray | Basis:
+    """A fitted function at traced values, as the piecewise polynomial that it is."""
+    xp, (knots, degree) = array_library(x), _knots_and_degree(options, state)
+
+    def columns(values: np.ndarray) -> np.ndarray:
+        made = call_learning(name, [values], options, state)
+        return np.column_stack(list(made.columns.values()) if isinstance(made, Basis) else [made])
+
+    if name == "cc" and options.get("extrapolation", "extend") == "extend":
+        low, high = min(knots), max(knots)
+        x = xp.where((x < low) | (x > high), low + (x - low) % (high - low), x)
+    if name == "poly" and options.get("raw"):
+        # Raw powers have learnt no range on which they could be interpolated.
+        values = xp.stack([x**power for power in range(1, degree + 1)], axis=1)
+    else:
+        values = PiecewisePolynomial.through(columns, knots, degree).at(x)
+    example = call_learning(name, [np.array(knots[:1], float)], options, state)
+    if not isinstance(example, Basis):
+        return values[:, 0]
+    return replace(example, columns={key: values[:, k] for k, key in enumerate(example.columns)})
+
+
+def _knots_and_degree(
+    options: dict[str, Any], state: dict[str, Any]
+) -> tuple[Sequence[float], int]:
+    """A spline's knots, or for any other function a range that is typical of its data."""
+    if "knots" in state:
+        return state["knots"], int(options.get("degree", 3))
+    if "alpha" in state:
+        centre, spread = state["alpha"][0], 2 * np.sqrt(state["norms2"][1] / state["norms2"][0])
+    else:
+        centre, spread = state.get("center") or 0.0, state.get("scale") or 1.0
+    return (centre - spread, centre + spread), int(options.get("degree", 1))
 
 
 def _straight_beyond(

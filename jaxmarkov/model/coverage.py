@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmarkov.kernels.arrays import namespace
 from jaxmarkov.model.rows import with_intercept
 
 # The ridge on standardised slopes, which only matters where a state is all but absent.
@@ -53,9 +54,9 @@ def with_bends(
 
 def shares_at(coefficients: np.ndarray, design: np.ndarray) -> np.ndarray:
     """(patterns, S) under a multinomial logit."""
-    effects = with_intercept(design) @ coefficients
-    odds = np.exp(effects - effects.max(1, keepdims=True))
-    return np.asarray(odds / odds.sum(1, keepdims=True))
+    effects = coefficients[0] + design @ coefficients[1:]
+    odds = namespace(effects).exp(effects - effects.max(1, keepdims=True))
+    return odds / odds.sum(1, keepdims=True)
 
 
 def fit_shares(counts: np.ndarray, design: np.ndarray) -> np.ndarray:
