@@ -1,10 +1,12 @@
 """A model's measures as pure JAX functions of its parameters."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Unpack
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -15,13 +17,28 @@ from jaxmarkov.model.spec import Model
 from jaxmarkov.results.course import Course, discount_factor, expected
 from jaxmarkov.results.parameter_tree import Parameters, ParameterTree
 from jaxmarkov.results.scenario import Scenario, ScenarioOptions, checked_horizon, complete_profile
+from jaxmarkov.results.traced_scenario import (
+    TracedScenario,
+    has_traced_covariates,
+    is_hidden,
+    nan_unless,
+    shown_values,
+)
 
 _FOR_TABLES = ("profiles", "versus", "population", "each_draw", "level", "method")
+
+
+def _full_precision() -> AbstractContextManager[Any]:
+    """A GPU would otherwise multiply single-precision matrices to about three digits."""
+    return jax.default_matmul_precision("highest")
 
 
 @dataclass(frozen=True, eq=False)
 class JaxMeasures:
     """The parameters and the measures of a model, which needs no fit.
+
+    JAX may trace the parameters, and the numbers in ``profile`` and ``path``. The other keywords
+    are static. Under ``jit`` or ``vmap``, covariates that the model would refuse give NaN.
 
     Attributes:
         _model: The model.
@@ -63,25 +80,34 @@ class JaxMeasures:
             raise TypeError(
                 f"{named[0]} is for a fit's own tables. Call this once for each profile."
             )
-        model = self._model
-        scenario = Scenario.of(model, self._point, options, horizon)
-        given: Any = self._tree.to_point(parameters)[None], np.array([model.cuts], int)
-        return jnp.asarray(
-            expected(lambda course, _: scenario.by_state(compute(course)), scenario, *given)
-        )[0]
+        kind = TracedScenario if has_traced_covariates(options) else Scenario
+        given: Any = self._tree.to_point(parameters)[None], np.array([self._model.cuts], int)
+        with _full_precision():
+            scenario = kind.of(self._model, self._point, options, horizon)
+            totals = expected(
+                lambda course, _: scenario.by_state(compute(course)), scenario, *given
+            )
+        values = jnp.asarray(totals)[0]
+        return scenario.or_nan(values) if isinstance(scenario, TracedScenario) else values
 
     def transition_matrices(
         self, parameters: Parameters, *, profile: Any = None
     ) -> Float[Array, "regimes states states"]:
         """The one-cycle matrix of each interval in each latent class, at a random effect of 0."""
         model = self._model
-        design = model.design.encode([complete_profile(model, profile)])
-        return jnp.asarray(model.matrices(self._tree.to_point(parameters), design))[:, 0]  # type: ignore[arg-type]
+        profile = complete_profile(model, profile, traced=True)
+        if not is_hidden(profile):
+            # Plain values are refused if their design is not finite.
+            model.design.encode([shown_values(profile)])
+        design = model.design.encode([profile], traced=True)
+        with _full_precision():
+            matrices = model.matrices(self._tree.to_point(parameters), design)  # type: ignore[arg-type]
+        return nan_unless(jnp.isfinite(design).all(), jnp.asarray(matrices)[:, 0], profile)
 
     def occupancy(
         self, parameters: Parameters, horizon: int, **options: Unpack[ScenarioOptions]
     ) -> Float[Array, "times states"]:
-        """Each state's probability from time 0 to the horizon. The keywords are static."""
+        """Each state's probability from time 0 to the horizon."""
         steps = checked_horizon(horizon)
         return self._measure(lambda course: course.occupancy(steps), parameters, steps, options)
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, TypedDict
+from typing import Any, Self, TypedDict
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from jaxmarkov.data.cycles import MAX_CYCLES
 from jaxmarkov.data.distributions import parse_distribution, parse_values
 from jaxmarkov.data.record_options import entries
 from jaxmarkov.errors import InputError, notice
-from jaxmarkov.kernels.arrays import is_traced, namespace
+from jaxmarkov.kernels.arrays import Tensor, is_traced, namespace, scan
 from jaxmarkov.kernels.logs import log_sum
 from jaxmarkov.kernels.measures import propagate
 from jaxmarkov.model.coverage import shares_at
@@ -24,7 +24,7 @@ MAX_HORIZON = 100_000
 
 # Without a horizon the clocks run for this many cycles, doubled while anyone is left, up to a
 # multiple of the follow-up.
-_FIRST_STEPS = 64
+FIRST_STEPS = 64
 _LONGEST_CLOCK = 50
 _LARGEST_EFFECT = 20
 
@@ -74,10 +74,15 @@ def checked_horizon(horizon: int) -> int:
     return int(horizon)
 
 
-def complete_profile(model: Model, profile: Any, flag: str = "--profile") -> dict[str, Any]:
+def complete_profile(
+    model: Model, profile: Any, flag: str = "--profile", *, traced: bool = False
+) -> dict[str, Any]:
     """A value for every covariate, with a notice about those that were not given."""
     design = model.design
-    given = {name: design.value(name, v, flag) for name, v in parse_values(profile, flag).items()}
+    given = {
+        name: design.value(name, value, flag, traced=traced)
+        for name, value in parse_values(profile, flag).items()
+    }
     if assumed := {name: design.typical[name] for name in design.variables if name not in given}:
         notice(
             f"No value was given with {flag}, so the figures are for {describe_profile(assumed)}."
@@ -91,10 +96,15 @@ def describe_profile(profile: Mapping[str, Any]) -> str:
     )
 
 
+def below_floor(model: Model, matrices: Tensor) -> Tensor:
+    """The probabilities of a chain that are negative, or less than the model allows."""
+    is_plain = model.classes == 1 and model.substeps == 1 and model.design.background is None
+    return ~(matrices >= (model.transitions.base if is_plain else 0) - 1e-12)
+
+
 def first_invalid(model: Model, matrices: np.ndarray) -> tuple[int, str] | None:
     """A profile and a state at which a chain's moves add up to more than 1, if there is any."""
-    is_plain = model.classes == 1 and model.substeps == 1 and model.design.background is None
-    invalid = np.argwhere(~(matrices >= (model.transitions.base if is_plain else 0) - 1e-12))
+    invalid = np.argwhere(below_floor(model, matrices))
     return (invalid[0, 1], model.states[model.state_of[invalid[0, 2]]]) if len(invalid) else None
 
 
@@ -142,7 +152,7 @@ def checked_class(latent_class: int | None, classes: int) -> int | None:
     return latent_class
 
 
-def _start_and_clocks(
+def start_and_clocks(
     model: Model, profile: dict[str, Any], start: int | None
 ) -> tuple[int, dict[str, float]]:
     """The time to start from, and the clocks that follow from it. Either gives the other."""
@@ -164,7 +174,79 @@ def _start_and_clocks(
         clocks[scale.clock] = scale.origin + scale.rate * start
     if FOLLOW_UP in model.design.clocks and scale.clock is None:
         clocks[FOLLOW_UP] = model.design.clocks[FOLLOW_UP] * (start or 0)
+    if (start or 0) < model.earliest and model.cuts:
+        notice(
+            f"These figures start at time {start or 0}, but the data begin at {model.earliest}, so "
+            f"the first interval is extended backwards. Consider --start {model.earliest}, or "
+            f"start = {model.earliest} in a plan."
+        )
     return start or 0, clocks
+
+
+def covariates_from(
+    model: Model,
+    options: ScenarioOptions,
+    start: int,
+    clocks: dict[str, float],
+    *,
+    traced: bool = False,
+) -> tuple[dict[str, Any], dict[int, dict[str, Any]], bool]:
+    """The covariates at the start, their later changes, and whether none was given at the start."""
+    if unknown := sorted(options.keys() - ScenarioOptions.__optional_keys__):
+        raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
+    opening = parse_values(options.get("profile"), "--profile")
+    given = path_changes(options.get("path"), start)
+    for time in (time for time in given if time <= start):
+        opening |= given[time]
+        if time < start and model.timescale.clock is not None:
+            notice(
+                f"Times in --path count cycles on the clock {model.timescale.clock}, where "
+                f"these figures start at time {start}. The change at time {time} therefore "
+                "holds from their start."
+            )
+    read = partial(model.design.value, place="--path", traced=traced)
+    path = {
+        time: {name: read(name, value) for name, value in change.items()}
+        for time, change in given.items()
+        if time > start
+    }
+    return complete_profile(model, clocks | opening, traced=traced), path, not opening
+
+
+def change_times(model: Model, path: Mapping[int, Any], start: int, steps: int) -> np.ndarray:
+    """The start and each later time at which the design changes, if clocks run for some steps."""
+    times = np.array([start, *path])
+    return np.union1d(times, start + np.arange(steps + 1)) if model.design.ticking else times
+
+
+def design_along(
+    model: Model,
+    profile: dict[str, Any],
+    path: dict[int, dict[str, Any]],
+    times: np.ndarray,
+    until: Tensor | None = None,
+    *,
+    traced: bool = False,
+) -> np.ndarray:
+    """(times, terms) from a profile at the first time. The clocks stand still after ``until``."""
+    stage_starts, profiles = [int(times[0]), *path], [profile]
+    for earlier, time in pairwise(stage_starts):
+        profiles.append(model.design.later(profiles[-1], time - earlier) | path[time])
+    stage = np.searchsorted(stage_starts, times, "right") - 1
+    if until is not None:
+        times = namespace(until).minimum(times, until)
+    cycles = namespace(times).maximum(times - np.array(stage_starts)[stage], 0)
+    return model.design.encode(profiles, later=(stage, cycles), traced=traced)
+
+
+def longest_run(model: Model) -> int:
+    """The cycles after which the clocks are run no further, even if someone is left."""
+    return _LONGEST_CLOCK * (model.coverage.follow_up if model.coverage else 1) + 2000
+
+
+def may_run_longer(model: Model, steps: int) -> bool:
+    """Whether clocks that have run for so many steps may run for twice as many."""
+    return steps < longest_run(model) and 2 * steps <= MAX_HORIZON
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,6 +260,7 @@ class Scenario:
         changes: (profiles - 1,) when each later one takes over. A clock makes that every cycle.
         distribution: Over the states at the start, or None for the model's own.
         lead: The scenario that brings the model's own distribution from entry to the start.
+        lag: The cycles from entry to the start.
         effect: The subject's random effect, or None for the population's.
     """
 
@@ -191,6 +274,7 @@ class Scenario:
     latent_class: int | None = None
     lead: "Scenario | None" = None
     effect: float | None = None
+    lag: Tensor = 0
 
     @classmethod
     def following(
@@ -202,50 +286,26 @@ class Scenario:
         steps: int,
     ) -> "Scenario":
         """With the clocks running for so many steps, after which they stand still."""
-        design, times, profiles = model.design, [start, *path], [profile]
-        for earlier, time in pairwise(times):
-            profiles.append(design.later(profiles[-1], time - earlier) | path[time])
-        changes = np.array(times)
-        if design.ticking:
-            changes = np.union1d(changes, start + np.arange(steps + 1))
-        stage = np.searchsorted(times, changes, "right") - 1
-        rows = design.encode(profiles, later=(stage, changes - np.array(times)[stage]))
-        return cls(model, profile, path, start, rows, changes[1:])
+        times = change_times(model, path, start, steps)
+        return cls(
+            model, profile, path, start, design_along(model, profile, path, times), times[1:]
+        )
 
     @classmethod
     def of(
         cls, model: Model, point: np.ndarray, options: ScenarioOptions, horizon: int | None = 1
     ) -> "Scenario":
         """From the keywords of a measure, with notices about what they leave open."""
-        if unknown := sorted(options.keys() - ScenarioOptions.__optional_keys__):
-            raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
         opening = parse_values(options.get("profile"), "--profile")
-        start, from_time = _start_and_clocks(model, opening, options.get("start"))
-        if start < model.earliest and model.cuts:
-            notice(
-                f"These figures start at time {start}, but the data begin at {model.earliest}, so "
-                f"the first interval is extended backwards. Consider --start {model.earliest}, or "
-                f"start = {model.earliest} in a plan."
-            )
-        given = path_changes(options.get("path"), start)
-        for time in (time for time in given if time <= start):
-            opening |= given[time]
-            if time < start and model.timescale.clock is not None:
-                notice(
-                    f"Times in --path count cycles on the clock {model.timescale.clock}, where "
-                    f"these figures start at time {start}. The change at time {time} therefore "
-                    "holds from their start."
-                )
-        path = {
-            time: {
-                name: model.design.value(name, value, "--path") for name, value in change.items()
-            }
-            for time, change in given.items()
-            if time > start
-        }
-        profile = complete_profile(model, from_time | opening)
+        start, clocks = start_and_clocks(model, opening, options.get("start"))
+        profile, path, is_typical = covariates_from(model, options, start, clocks)
         scenario = cls.following(model, profile, path, start, 0).lasting(point, horizon)
         scenario._check(point)
+        return scenario._starting_as_asked(options, is_typical)
+
+    def _starting_as_asked(self, options: ScenarioOptions, is_typical: bool) -> Self:
+        """With the random effect, the latent class and the first states of a measure's keywords."""
+        model, scenario = self.model, self
         if (effect := options.get("effect")) is not None:
             if model.random is None:
                 notice("The model has no random effect, so --effect has no effect.")
@@ -260,19 +320,19 @@ class Scenario:
         if origin is not None:
             states = parse_distribution(origin, model.states, "--from-state")
             return replace(scenario, distribution=states, latent_class=chosen)
-        return replace(scenario, latent_class=chosen).from_entry(is_typical=not opening)
+        return replace(scenario, latent_class=chosen).from_entry(is_typical=is_typical)
 
     def lasting(self, point: np.ndarray, horizon: int | None) -> "Scenario":
         """With the clocks running to the horizon or, without one, until next to nobody is left."""
         if not self.model.design.ticking:
             return self
         run = partial(self.following, self.model, self.profile, self.path, self.start)
-        scenario = run(_FIRST_STEPS if horizon is None else horizon)
+        scenario = run(FIRST_STEPS if horizon is None else horizon)
         while horizon is None and scenario._has_survivors(point):
             scenario = run(2 * len(scenario.changes))
         return scenario
 
-    def from_entry(self, *, is_typical: bool = False, earliest: bool = False) -> "Scenario":
+    def from_entry(self, *, is_typical: bool = False, earliest: bool = False) -> Self:
         """With the states of those who entered the data and are still alive at the start.
 
         They enter as late as anyone did or, if ``earliest``, as early. A ``typical`` subject's
@@ -281,38 +341,42 @@ class Scenario:
         model, covered = self.model, self.model.coverage
         if covered is None:
             return self
-        end = 0 if earliest else -1
+        lead, lag = self._lead(earliest)
+        enters_now, states = not is_traced(lag) and lag == 0, None
+        if covered.first_states is not None and not (is_typical and enters_now):
+            states = shares_at(covered.first_states, model.standardised(lead.design[:1]))[0]
+        if enters_now:
+            return replace(self, distribution=states)
+        lead = replace(lead, distribution=states, latent_class=self.latent_class)
+        return replace(self, lead=lead, lag=lag)
+
+    def _cycles_since_entry(self, earliest: bool) -> int:
+        model, covered, end = self.model, self.model.coverage, 0 if earliest else -1
+        assert covered is not None
         lags = [self.start - covered.entry_times[end]] * (not earliest or bool(model.cuts))
         for name, values in covered.at_entry.items():
             lags.append(round((self.profile[name] - values[end]) / model.design.clocks[name]))
-        lag = min(max([0, *lags]), MAX_HORIZON)
-        entering = model.design.later(self.profile, -lag)
-        lead = Scenario.following(model, entering, {}, self.start - lag, lag)
-        states = None
-        if covered.first_states is not None and not (is_typical and not lag):
-            states = shares_at(covered.first_states, model.standardised(lead.design[:1]))[0]
-        if not lag:
-            return replace(self, distribution=states)
-        return replace(
-            self, lead=replace(lead, distribution=states, latent_class=self.latent_class)
-        )
+        return min(max([0, *lags]), MAX_HORIZON)
+
+    def _lead(self, earliest: bool) -> tuple["Scenario", Tensor]:
+        """The scenario from entry to the start, and the cycles between the two."""
+        lag = self._cycles_since_entry(earliest)
+        entering = self.model.design.later(self.profile, -lag)
+        return self.following(self.model, entering, {}, self.start - lag, lag), lag
 
     def _has_survivors(self, point: np.ndarray) -> bool:
         """Whether running the clocks for longer could still change a total."""
-        steps, size = len(self.changes), len(self.model.state_of)
-        if (
-            steps
-            >= _LONGEST_CLOCK * (self.model.coverage.follow_up if self.model.coverage else 1) + 2000
-            or 2 * steps > MAX_HORIZON
-        ):
-            return False
+        return may_run_longer(self.model, len(self.changes)) and self._anyone_alive(point)[-1]
+
+    def _anyone_alive(self, point: Tensor) -> Tensor:
+        """(changes + 1,) whether more than next to nobody is left after each number of steps."""
         effect = self.model.random
         points = point[None] if effect is None else effect.at_node(point, np.array([[-3], [3]]))
-        matrices = self.matrices(points)
-        schedule = self.schedule(steps, np.array([self.model.cuts], int))[:, 0]
-        living = ~self.model.absorbing[self.model.state_of]
-        start = np.eye(size)[living].mean(0)
-        return any(propagate(start, own, schedule)[-1] @ living > 1e-12 for own in matrices)
+        schedule = self.schedule(len(self.changes), np.array([self.model.cuts], int))[:, 0]
+        xp, living = namespace(point), ~self.model.absorbing[self.model.state_of]
+        start = xp.asarray(living / living.sum())
+        alive = [propagate(start, own, schedule) @ living for own in self.matrices(points)]
+        return (xp.stack(alive) > 1e-12).any(0)
 
     def _check(self, point: np.ndarray) -> None:
         chain, times = self.model.chain(point, self.design), np.r_[self.start, self.changes]
@@ -331,17 +395,20 @@ class Scenario:
 
     def _survivors(self, lead: "Scenario", points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The states at the start of those who are still alive, and the log of their share."""
-        model, logs = self.model, np.zeros(len(points))
-        cuts = np.tile(np.array(model.cuts, int), (len(points), 1))
-        now, matrices = lead.initial(points), lead.matrices(points)
-        for step in lead.schedule(self.start - lead.start, cuts):
-            now = namespace(points).einsum(
-                "pi,pij->pj", now, matrices[np.arange(len(points)), step]
-            )
-            now = now * ~model.absorbing[model.state_of]
+        xp, living = namespace(points), ~self.model.absorbing[self.model.state_of]
+        cuts = np.tile(np.array(self.model.cuts, int), (len(points), 1))
+        matrices, steps = lead.matrices(points), self.start - lead.start
+
+        def advance(carry: tuple[Tensor, Tensor], step: tuple[Tensor, ...]) -> tuple[Any, tuple]:
+            (now, logs), (which, is_taken) = carry, step
+            after = xp.einsum("pi,pij->pj", now, matrices[np.arange(len(points)), which])
+            now = xp.where(is_taken, after * living, now)
             alive = now.sum(1)
-            now, logs = now / alive[:, None], logs + namespace(points).log(alive)
-        return now, logs
+            return (now / alive[:, None], logs + xp.log(alive)), ()
+
+        # A traced lag leaves the later steps idle.
+        inputs = lead.schedule(steps, cuts), np.arange(steps) < self.lag
+        return scan(advance, (lead.initial(points), xp.zeros(len(points))), inputs)[0]
 
     def averaged(
         self, compute: Callable[[np.ndarray], np.ndarray], points: np.ndarray
