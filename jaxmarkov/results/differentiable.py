@@ -30,6 +30,17 @@ class JaxModel(JaxMeasures):
     _fit: Uncertain
 
     @property
+    def determined(self) -> dict[str, np.ndarray]:
+        """Which of the ``parameters`` the data determine, as booleans in the same shape.
+
+        One is not determined if it lies on a ridge or has run off to infinity, or if it is the log
+        odds of a share that is estimated at zero, or against such a share.
+        """
+        estimate = self._fit._estimate
+        undetermined = self._tree.depends_on(estimate.silent | estimate.flat)
+        return {name: ~mask for name, mask in undetermined.items()}
+
+    @property
     def weights(self) -> np.ndarray:
         """How often each term of ``log_likelihood`` counts."""
         problem = self._problem

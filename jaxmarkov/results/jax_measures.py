@@ -66,6 +66,16 @@ class JaxMeasures:
         A probability is given as its log odds against staying, or against its row's main entry, at
         the mean covariates. A coefficient is in its covariate's own unit. The parameters of a
         density are in units of the outcome's spread, with logarithms for the positive ones.
+
+        Some options change what a transition's parameter and its coefficients stand for:
+
+        - ``min_stay``: the odds are against staying less the floor, as the labels say.
+        - ``fix``: a fixed move has no parameter and leaves the others' odds as they are. If staying
+          is fixed, the odds are against the row's first free move.
+        - The scaled link: it is the log of the move's probability, as a share of what ``fix`` and
+          ``min_stay`` leave. A coefficient is a log probability ratio.
+        - ``substeps``: it belongs to the matrix of one substep, as does the floor in its label.
+        - ``background``: it holds among those who escape background death in the cycle.
         """
         return self._tree.from_point(self._point)
 

@@ -31,6 +31,18 @@ class _Leaf(NamedTuple):
     unit: float = 1.0
 
 
+def _floor_notes(rows: StochasticRows, row: int) -> tuple[str, str]:
+    """What a floor on staying adds to the labels of a row's baselines and of its coefficients."""
+    floor = float(rows.base[row, rows.reference[row]].sum())
+    if not floor:
+        return "", ""
+    if rows.is_constrained:
+        # Staying takes the rest, so the floor rescales the moves and leaves their ratios alone.
+        return f" as a share of {rows.room[row, 0]:.6g}", ""
+    note = f" against staying above {floor:.6g}"
+    return note, note
+
+
 def _of_rows(
     model: Model, rows: StochasticRows, name: str, axes: tuple[tuple[str, ...], tuple[str, ...]]
 ) -> Iterator[_Leaf]:
@@ -40,10 +52,12 @@ def _of_rows(
         return move + "".join(f" in {kind} {number}" for kind, number in where.items())
 
     for cell in np.argwhere((rows.entries >= 0) & ~rows.reference):
-        yield _Leaf(name, label(*cell), rows.entries[*cell])
+        note = _floor_notes(rows, cell[1])[0]
+        yield _Leaf(name, label(*cell) + note, rows.entries[*cell])
     group = "coefficient" if rows is model.transitions else f"{name} coefficient"
     for *place, k in np.argwhere(rows.slots >= 0):
-        term = f"{model.design.columns[k]} on {label(*place)}"
+        note = _floor_notes(rows, place[1])[1]
+        term = f"{model.design.columns[k]} on {label(*place)}{note}"
         yield _Leaf(group, term, rows.slots[*place, k], 1 / model.spread[k])
 
 
@@ -115,6 +129,11 @@ class ParameterTree:
     def labels(self) -> dict[str, tuple[str, ...]]:
         """What each of the parameters is."""
         return {name: tuple(leaf.label for leaf in leaves) for name, leaves in self._groups.items()}
+
+    def depends_on(self, mask: np.ndarray) -> dict[str, np.ndarray]:
+        """Which parameters depend on some entries. Log odds also depend on their reference."""
+        involved = mask | mask[self._references]
+        return {name: involved[entries] for name, entries in self._entries.items()}
 
     def from_point(self, point: Float[Array | np.ndarray, " entries"]) -> Parameters:
         """The parameters at a point, in its dtype. A share of zero has a derivative of zero."""
