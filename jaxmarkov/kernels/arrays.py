@@ -145,6 +145,9 @@ def scan(
         return carry, tuple(np.array(part) for part in zip(*ordered, strict=True))
     import jax
 
+    from jaxmarkov.kernels.batching import varying_like
+
+    carry = varying_like(carry, inputs)
     if count is None:
         return jax.lax.scan(step, carry, inputs, reverse=reverse)
 
@@ -155,4 +158,4 @@ def scan(
 
     shapes = jax.eval_shape(step, carry, tuple(part[0] for part in inputs))[1]
     blank = tuple(jax.numpy.zeros((len(inputs[0]), *like.shape), like.dtype) for like in shapes)
-    return jax.lax.fori_loop(0, count, advance, (carry, blank))  # type: ignore[no-any-return]
+    return jax.lax.fori_loop(0, count, advance, varying_like((carry, blank)))  # type: ignore[no-any-return]

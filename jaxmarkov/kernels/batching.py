@@ -1,12 +1,16 @@
-"""Decisions and layouts that span the whole batch of a caller's ``vmap``."""
+"""What a kernel needs in order to run under a caller's ``vmap``, ``shard_map`` or mesh."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
+
+_Tree = TypeVar("_Tree")
 
 
 @custom_vmap
@@ -23,24 +27,51 @@ def _over_the_batch(_size: int, _batched: list[bool], values: Array) -> tuple[Ar
     return batch_maximum(values), False
 
 
-def batch_in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Have ``vmap`` add to the lanes, the last axis of every argument and result.
+def varying_like(tree: _Tree, *others: Any) -> _Tree:
+    """Mark each array as varying over every ``shard_map`` axis over which any of these varies.
 
-    Left alone, ``vmap`` puts its batch first, and products of small matrices are not vectorised.
+    A loop's carry must keep its type, so one that starts from a constant needs the mark of the
+    loop's data. So does the point of an inner ``jax.grad``, whose gradient would otherwise be
+    summed over the devices. Outside ``shard_map`` this does nothing.
     """
-    wrapped = custom_vmap(function)
 
-    @wrapped.def_vmap
-    def widened(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
-        def merge(array: Array, is_batched: bool) -> Array:
-            array = array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
-            return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], size * array.shape[-1])
+    def axes_of(array: Any) -> frozenset[str]:
+        return frozenset(jax.typeof(array).manual_axis_type.varying)
 
-        def split(array: Array) -> Array:
-            return jnp.moveaxis(array.reshape(*array.shape[:-1], size, lanes), -2, 0)
+    traced = [leaf for leaf in jax.tree.leaves((tree, others)) if isinstance(leaf, jax.core.Tracer)]
+    axes = frozenset().union(*map(axes_of, traced))
+    if not axes:
+        return tree
+    marked: _Tree = jax.tree.map(
+        lambda leaf: lax.pcast(leaf, tuple(axes - axes_of(leaf)), to="varying"), tree
+    )
+    return marked
 
-        lanes = jax.tree.leaves(arguments)[0].shape[-1]
-        results = wrapped(*jax.tree.map(merge, list(arguments), list(batched)))
-        return jax.tree.map(split, results), jax.tree.map(lambda _: True, results)
 
-    return wrapped
+def mesh_of(*arrays: Any) -> AbstractMesh:
+    """The mesh on which these arrays lie. It is empty if they lie on a single device."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays))
+    return next((mesh for mesh in meshes if not mesh.empty), jax.sharding.get_abstract_mesh())
+
+
+def batch_sharding(*batches: tuple[Array, slice]) -> list[Any]:
+    """The explicit mesh axes of the batch to which some axes of each array broadcast."""
+    specs = [tuple(jax.typeof(array).sharding.spec)[axes] for array, axes in batches]
+    rank = max(map(len, specs))
+    aligned = [(None,) * (rank - len(spec)) + spec for spec in specs]
+    return [next(filter(None, names), None) for names in zip(*aligned, strict=True)]
+
+
+def with_automatic_axes(function: Callable[..., Any], spec: list[Any], *arguments: Any) -> Any:
+    """Call a function, and let the compiler shard its insides if arguments have explicit axes.
+
+    JAX would otherwise ask for the sharding of every carry and every gather. ``spec`` gives the
+    mesh axes of the result's first axes.
+    """
+    leaves = jax.tree.leaves(arguments)
+    if not any(any(jax.typeof(leaf).sharding.spec) for leaf in leaves):
+        return function(*arguments)
+    mesh = mesh_of(leaves)
+    result = NamedSharding(mesh, PartitionSpec(*spec))
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(function, out_sharding=result)(*arguments)

@@ -1,17 +1,23 @@
 """The log-likelihood of moves counted T cycles apart."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmarkov.errors import InputError
 from jaxmarkov.kernels import lanes
-from jaxmarkov.kernels.batching import batch_maximum
+from jaxmarkov.kernels.batching import (
+    batch_maximum,
+    batch_sharding,
+    varying_like,
+    with_automatic_axes,
+)
 from jaxmarkov.kernels.extended import Extended, times_power
 from jaxmarkov.kernels.lanes import Matrices
 from jaxmarkov.kernels.powers import matrix_power, powers_with_adjoint, whole_cycles
@@ -38,7 +44,15 @@ def checked_tables(
     if matrix.shape[-1] != matrix.shape[-2]:
         raise InputError(f"transition_matrix has shape {matrix.shape}. Pass a square matrix.")
     dtype = jnp.result_type(matrix, tables, float)
-    return matrix.astype(dtype), tables.astype(dtype), tuple(map(whole_cycles, cycles))
+    matrix, tables = varying_like((matrix.astype(dtype), tables.astype(dtype)))
+    return matrix, tables, tuple(map(whole_cycles, cycles))
+
+
+def _over_tables(
+    function: Callable[..., Array], matrix: Array, tables: Array, cycles: tuple[int, ...]
+) -> Array:
+    sharding = batch_sharding((matrix, np.s_[:-2]), (tables, np.s_[1:-2]))
+    return with_automatic_axes(partial(function, cycles=cycles), sharding, matrix, tables)
 
 
 def _may_underflow(powers: Sequence[Array], tables: Array) -> Array:
@@ -109,7 +123,7 @@ def count_log_likelihood(
     >>> round(float(count_log_likelihood([[0.5, 0.5], [0.0, 1.0]], [[1, 3], [0, 0]], 2)), 4)
     -2.2493
     """
-    return _log_likelihood(*checked_tables(transition_matrix, counts, cycles))
+    return _over_tables(_log_likelihood, *checked_tables(transition_matrix, counts, cycles))
 
 
 def count_gradient(
@@ -124,7 +138,7 @@ def count_gradient(
     >>> count_gradient([[0.5, 0.5], [0.0, 1.0]], [[1, 3], [0, 0]], 2).round(2).tolist()
     [[6.0, 6.0], [2.0, 2.0]]
     """
-    return _gradient(*checked_tables(transition_matrix, counts, cycles))
+    return _over_tables(_gradient, *checked_tables(transition_matrix, counts, cycles))
 
 
 def count_value_and_gradient(

@@ -19,7 +19,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jaxmarkov.kernels.batching import batch_maximum
+from jaxmarkov.kernels.powers import times_powers
 
 # Neither of the first two derivatives sees a zero of this order.
 _UNSEEN = 3
@@ -129,20 +129,11 @@ def _with_value(unit: Array, is_one: Array) -> Array:
 def times_power(left: Extended, matrices: Extended, gaps: Array, bits: int) -> Extended:
     """``left @ P^gap``, for rows (R, S, ...) and matrices (S, S, ...) that broadcast to the gaps.
 
-    Squarings beyond the longest gap are skipped. A gap that does not fit in ``bits`` bits gives
-    NaN.
+    A gap that does not fit in ``bits`` bits gives NaN.
     """
-    longest = batch_maximum(gaps)
-
-    # The backward pass repeats a squaring, as storing its S^3 terms would cost more.
-    @jax.checkpoint
-    def double(carry: tuple[Extended, Extended], bit: Array) -> tuple[tuple, None]:
-        def multiply(result: Extended, square: Extended) -> tuple[Extended, Extended]:
-            return result.dot(square).where((gaps >> bit) & 1 == 1, result), square.dot(square)
-
-        return lax.cond(longest >> bit > 0, multiply, lambda *same: same, *carry), None
-
     lanes = jnp.broadcast_shapes(left.unit.shape[2:], matrices.unit.shape[2:], gaps.shape)
     left = left.map(lambda part: jnp.broadcast_to(part, (*part.shape[:2], *lanes)))
-    (result, _), _ = lax.scan(double, (left, matrices), jnp.arange(bits, dtype=gaps.dtype))
+    result = times_powers(
+        left, matrices, gaps, bits, Extended.dot, lambda taken, new, old: new.where(taken, old)
+    )
     return result._replace(unit=jnp.where(gaps >> bits == 0, result.unit, jnp.nan))

@@ -7,9 +7,8 @@ derivative with respect to a probability that is exactly zero is zero: it is str
 
 import math
 
-import numpy as np
-
 from jaxmarkov.kernels.arrays import Tensor, constant, exp, namespace, scan
+from jaxmarkov.kernels.powers import times_powers
 
 
 def log_of(probabilities: Tensor) -> Tensor:
@@ -87,12 +86,6 @@ def log_powers(matrices: Tensor, gaps: Tensor, bits: int) -> Tensor:
     """
     xp, size = namespace(matrices, gaps), len(matrices)
     identity = log_of(xp.eye(size, dtype=matrices.dtype)).reshape(size, size, *(1,) * gaps.ndim)
-
-    def double(carry: tuple[Tensor, Tensor], bit: tuple[Tensor, ...]) -> tuple[tuple, tuple]:
-        power, square = carry
-        power = xp.where((gaps >> bit[0]) & 1 == 1, log_product(power, square), power)
-        return (power, log_product(square, square)), ()
-
-    start = xp.broadcast_to(identity, (size, size, *gaps.shape)), log_of(matrices)
-    (powers, _), _ = scan(double, start, (np.arange(bits, dtype=gaps.dtype),))
+    start = xp.broadcast_to(identity, (size, size, *gaps.shape))
+    powers = times_powers(start, log_of(matrices), gaps, bits, log_product, xp.where)
     return xp.where(gaps >> bits == 0, powers, xp.nan)

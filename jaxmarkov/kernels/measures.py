@@ -1,6 +1,6 @@
 """Where a cohort is over time. Every derived figure comes from ``propagate``."""
 
-from jaxmarkov.kernels.arrays import Tensor, namespace, scan
+from jaxmarkov.kernels.arrays import Tensor, is_traced, namespace, scan
 
 
 def propagate(initial: Tensor, matrices: Tensor, schedule: Tensor) -> Tensor:
@@ -9,9 +9,11 @@ def propagate(initial: Tensor, matrices: Tensor, schedule: Tensor) -> Tensor:
     ``schedule`` (steps, ...) says which of the ``matrices`` each step uses.
     """
     xp = namespace(initial, matrices, schedule)
+    # An accelerator would otherwise multiply float32 in fewer digits.
+    options = {"precision": "highest"} if is_traced(initial, matrices, schedule) else {}
 
     def step(carry: tuple[Tensor], which: tuple[Tensor, ...]) -> tuple[tuple[Tensor], tuple]:
-        after = xp.einsum("...i,...ij->...j", carry[0], matrices[which[0]])
+        after = xp.einsum("...i,...ij->...j", carry[0], matrices[which[0]], **options)
         return (after,), (after,)
 
     if not len(schedule):

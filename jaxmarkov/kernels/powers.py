@@ -1,21 +1,28 @@
-"""Whole powers of a matrix by repeated squaring, and their hand-derived adjoint."""
+"""Whole powers of a matrix by repeated squaring, in any arithmetic.
+
+Static exponents get a plan of just the products they need, which has a hand-derived adjoint. Gaps
+that are data go bit by bit.
+"""
 
 from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from jaxmarkov.errors import InputError
 from jaxmarkov.kernels import lanes
-from jaxmarkov.kernels.arrays import Tensor, product
+from jaxmarkov.kernels.arrays import Tensor, is_traced, product
 from jaxmarkov.kernels.lanes import Matrices
 
 if TYPE_CHECKING:
     from jax.typing import ArrayLike
     from jaxtyping import Array, Float
+
+_Numbers = TypeVar("_Numbers")
 
 
 def whole_cycles(cycles: int) -> int:
@@ -58,6 +65,54 @@ def product_count(exponents: Sequence[int]) -> int:
     return len(power_plan(exponents))
 
 
+def planned_powers(
+    matrix: _Numbers, exponents: Sequence[int], multiply: Callable[[_Numbers, _Numbers], _Numbers]
+) -> dict[int, _Numbers]:
+    """These positive powers and those that lead to them, by their exponents."""
+    powers = {1: matrix}
+    for exponent, (left, right) in power_plan(exponents).items():
+        powers[exponent] = multiply(powers[left], powers[right])
+    return powers
+
+
+def times_powers(
+    left: _Numbers,
+    matrices: _Numbers,
+    gaps: Tensor,
+    bits: int,
+    multiply: Callable[[_Numbers, _Numbers], _Numbers],
+    select: Callable[[Tensor, _Numbers, _Numbers], _Numbers],
+) -> _Numbers:
+    """``left @ P^gap`` for the lowest ``bits`` bits of each gap. The squares are shared.
+
+    ``multiply`` and ``select`` are the matrix product and the ``where`` of the arithmetic. Under
+    JAX, ``left`` must have the shape of the result, and squarings that no gap needs are skipped.
+    """
+
+    def double(bit: Tensor, result: _Numbers, square: _Numbers) -> tuple[_Numbers, _Numbers]:
+        taken = (gaps >> bit) & 1 == 1
+        return select(taken, multiply(result, square), result), multiply(square, square)
+
+    if not is_traced(left, matrices, gaps):
+        for bit in range(bits):
+            left, matrices = double(bit, left, matrices)
+        return left
+    import jax
+
+    from jaxmarkov.kernels.batching import batch_maximum, varying_like
+
+    longest = batch_maximum(gaps)
+
+    # The backward pass repeats a squaring, as storing its S^3 terms would cost more.
+    @jax.checkpoint
+    def step(carry: tuple[_Numbers, _Numbers], bit: Tensor) -> tuple[tuple, None]:
+        is_needed = longest >> bit > 0
+        return jax.lax.cond(is_needed, partial(double, bit), lambda *same: same, *carry), None
+
+    start = varying_like((left, matrices), gaps)
+    return jax.lax.scan(step, start, np.arange(bits, dtype=gaps.dtype))[0][0]
+
+
 def matrix_power(transition_matrix: ArrayLike, cycles: int) -> Float[Array, "*batch states states"]:
     """The transition matrix over ``cycles`` cycles, ``P^T``, in at most ``2 log2 T`` products.
 
@@ -75,10 +130,7 @@ def matrix_power(transition_matrix: ArrayLike, cycles: int) -> Float[Array, "*ba
         raise InputError(f"transition_matrix has shape {matrix.shape}. Pass a square matrix.")
     if cycles == 0:
         return jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
-    powers = {1: matrix}
-    for exponent, (left, right) in power_plan([cycles]).items():
-        powers[exponent] = jnp.matmul(powers[left], powers[right], precision="highest")
-    return powers[cycles]
+    return planned_powers(matrix, [cycles], partial(jnp.matmul, precision="highest"))[cycles]
 
 
 def powers_with_adjoint(
@@ -89,10 +141,7 @@ def powers_with_adjoint(
     The adjoint walks the squarings backwards. It equals the sum over ``k = 1..T`` of
     ``(P^(k-1))' W (P^(T-k))'`` at a cost that grows with ``log T``.
     """
-    plan = power_plan(exponents)
-    powers = {1: matrices}
-    for exponent, (left, right) in plan.items():
-        powers[exponent] = product(powers[left], powers[right])
+    plan, powers = power_plan(exponents), planned_powers(matrices, exponents, product)
 
     def adjoint(weights: Sequence[Matrices]) -> Matrices:
         pending: dict[int, Matrices] = {}

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmarkov.kernels.batching import varying_like
 from jaxmarkov.kernels.extended import Extended, times_power
 
 
@@ -57,7 +58,7 @@ def filtered(moves: Extended, evidence: Extended) -> tuple[Extended, Array]:
         return after, (after, term)
 
     first = Extended.of_flags(jnp.arange(evidence.unit.shape[1]) == 0, evidence.unit.dtype)
-    return lax.scan(step, first, (moves, evidence))[1]
+    return lax.scan(step, varying_like(first, moves, evidence), (moves, evidence))[1]
 
 
 def smoothed(moves: Extended, evidence: Extended, so_far: Extended) -> Extended:
@@ -69,7 +70,8 @@ def smoothed(moves: Extended, evidence: Extended, so_far: Extended) -> Extended:
         return earlier.normalised()[0], here.times(later).normalised()[0]
 
     ones = Extended.of_flags(jnp.ones(evidence.unit.shape[1], bool), evidence.unit.dtype)
-    return lax.scan(step, ones, (moves, evidence, so_far), reverse=True)[1]
+    visits = moves, evidence, so_far
+    return lax.scan(step, varying_like(ones, visits), visits, reverse=True)[1]
 
 
 def log_likelihood(parameters: Parameters, schedule: Schedule, bits: int) -> Float[Array, ""]:

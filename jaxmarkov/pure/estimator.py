@@ -1,5 +1,6 @@
 """The one-cycle matrix from a count table, as a pure function of the counts."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,15 +11,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxmarkov.errors import InputError
-from jaxmarkov.kernels.counts import count_value_and_gradient, weighted_log
-from jaxmarkov.kernels.powers import matrix_power, whole_cycles
-from jaxmarkov.solvers.accelerated_em import AcceleratedEM
-from jaxmarkov.solvers.implicit import differentiable_maximum
+from jaxmarkov.kernels.powers import whole_cycles
+from jaxmarkov.pure.count_derivatives import as_function_of_counts, plain_log_likelihood
+from jaxmarkov.pure.table_climbs import climb_from, optimality_tolerance
 from jaxmarkov.solvers.newton import Coordinates, newton
-from jaxmarkov.solvers.simplex import Slope, shares_from_roots, slope_in_roots
-from jaxmarkov.solvers.status import Status
-
-_MAX_ITERATIONS = 300
 
 
 class CountEstimate(NamedTuple):
@@ -38,6 +34,35 @@ def _starts(counts: Array, cycles: int, allowed: np.ndarray, number: int) -> Arr
         ..., None
     ]
     return (moves * allowed[..., None]).astype(counts.dtype)
+
+
+@partial(jax.jit, static_argnames=("cycles", "entries", "starts"))
+def _estimate(table: Array, *, cycles: int, entries: tuple[int, ...], starts: int) -> CountEstimate:
+    """``entries`` are the places of the allowed moves in the flattened matrix."""
+    size, index = len(table), jnp.asarray(entries)
+    allowed = np.isin(np.arange(size**2), entries).reshape(size, size)
+    filled = table + jnp.diag((table.sum(1) == 0) * lax.stop_gradient(table).sum())
+    data, tolerance = lax.stop_gradient(filled), optimality_tolerance(table.dtype)
+    scale = data.sum(1) * max(cycles / 100, 1)
+
+    first = jnp.moveaxis(_starts(data, cycles, allowed, starts), -1, 0)
+    ends = climb_from(first, data[None], (cycles,), tuned=False)
+    # Among equal maxima the earliest start, which is the slowest chain, wins.
+    best = (ends.values >= ends.values.max() - 1e-2 * tolerance * scale.sum()).argmax()
+
+    def likelihood(point: Array, counts: Array) -> Array:
+        return plain_log_likelihood(point.reshape(size, size), counts[None], (cycles,))
+
+    end = newton(
+        lambda point: jax.value_and_grad(likelihood)(point, data),
+        ends.matrices[best].ravel(),
+        Coordinates(index, index // size, scale[index // size]),
+        tolerance=tolerance**1.8,
+    )
+    found = end.point.reshape(size, size)
+    matrix, _ = as_function_of_counts(found, end.value, filled[None], (cycles,))
+    converged = (end.residual <= tolerance) & (table >= 0).all()
+    return CountEstimate(matrix, likelihood(matrix, table), converged)
 
 
 def estimate_counts(
@@ -60,43 +85,12 @@ def estimate_counts(
     0.9
     """
     table = jnp.asarray(counts, jnp.result_type(jnp.asarray(counts), float))
-    size, dtype = len(table), table.dtype
+    size = len(table)
     allowed = np.ones((size, size), bool) if allow is None else np.asarray(allow, bool)
     if not table.shape == allowed.shape == (size, size) or min(whole_cycles(cycles), starts) < 1:
         raise InputError(
             f"counts has shape {table.shape} and allow {allowed.shape}. Pass square arrays of one "
             "size, with cycles and starts of 1 or more. Use jax.vmap for several tables."
         )
-    allowed = allowed | np.eye(size, dtype=bool)
-    filled = table + jnp.diag((table.sum(1) == 0) * lax.stop_gradient(table).sum())
-    data, tolerance = lax.stop_gradient(filled), float(jnp.finfo(dtype).eps) ** 0.4
-    scale = data.sum(1) * max(cycles / 100, 1)
-
-    def slope(points: Array) -> Slope:
-        roots = points.reshape(size, size, -1)
-        found = count_value_and_gradient(shares_from_roots(roots), data[None, ..., None], (cycles,))
-        return slope_in_roots(found[0], roots, found[1] * allowed[..., None], scale[:, None, None])
-
-    solver = AcceleratedEM(slope, tolerance, _MAX_ITERATIONS)
-    first = solver.init(jnp.sqrt(_starts(data, cycles, allowed, starts)).reshape(size**2, -1))
-    ends = lax.while_loop(lambda state: (state.status == Status.RUNNING).any(), solver.step, first)
-    # Among equal maxima the earliest start, which is the slowest chain, wins.
-    values = jnp.nan_to_num(ends.value, nan=-jnp.inf, neginf=-jnp.inf)
-    best = (values >= values.max() - 1e-2 * tolerance * scale.sum()).argmax()
-    rough = shares_from_roots(ends.point[:, best].reshape(size, size))
-
-    def likelihood(point: Array, of: Array) -> Array:
-        return weighted_log(of, matrix_power(point.reshape(size, size), cycles)).sum()
-
-    index = jnp.asarray(np.flatnonzero(allowed))
-    end = newton(
-        lambda point: jax.value_and_grad(likelihood)(point, data),
-        rough.ravel(),
-        Coordinates(index, index // size, scale[index // size]),
-        tolerance=tolerance**1.8,
-    )
-    matrix = differentiable_maximum(
-        lambda point: jax.grad(likelihood)(point, filled), end.point.reshape(size, size)
-    )
-    converged = (end.residual <= tolerance) & (table >= 0).all()
-    return CountEstimate(matrix, likelihood(matrix, table), converged)
+    entries = np.flatnonzero(allowed | np.eye(size, dtype=bool))
+    return _estimate(table, cycles=int(cycles), entries=tuple(entries.tolist()), starts=int(starts))

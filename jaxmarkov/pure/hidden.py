@@ -19,7 +19,6 @@ from jaxmarkov.kernels.logs import best_path
 from jaxmarkov.kernels.powers import whole_gaps
 from jaxmarkov.kernels.sequences import Parameters, Schedule, filtered, smoothed, steps_of
 from jaxmarkov.pure.records import gap_bits
-from jaxmarkov.runtime.workers import compiled_lanes
 
 
 class Posterior(NamedTuple):
@@ -93,10 +92,9 @@ def _posterior(parameters: Parameters, schedule: Schedule, bits: int, *, smooth:
     value, possible = terms.sum(), terms.cumsum() > -jnp.inf
     if smooth:
         states, possible = smoothed(moves, evidence, states), possible[-1:]
-    elif len(schedule.cycles):
+    if len(schedule.cycles):
         # Under jit, a caller who uses only the log-likelihood then pays for this pass alone.
-        block = 2 * compiled_lanes()[0]
-        value = scaled_sequences.log_likelihood(parameters, schedule, bits, block)
+        value = scaled_sequences.log_likelihood(parameters, schedule, bits)
     return Posterior(value, states.probabilities() * possible[:, None])
 
 
@@ -151,10 +149,7 @@ def forward_backward(
     exact: ArrayLike = False,
     max_gap: int | None = None,
 ) -> Posterior:
-    """As :func:`forward`, with the state probabilities given all visits.
-
-    For the log-likelihood alone, :func:`forward` is several times faster.
-    """
+    """As :func:`forward`, with the state probabilities given all visits."""
     given = initial, transition_matrix, log_likelihoods, gaps, likelihoods, exact, max_gap
     return _posterior(*checked_sequence(*given), smooth=True)
 

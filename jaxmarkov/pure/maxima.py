@@ -1,20 +1,31 @@
 """The maxima of count likelihoods in batches: from given starts, or for many tables."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmarkov.errors import InputError
-from jaxmarkov.kernels.batching import batch_in_lanes
+from jaxmarkov.kernels.batching import batch_sharding, varying_like, with_automatic_axes
 from jaxmarkov.kernels.counts import checked_tables
 from jaxmarkov.kernels.powers import whole_cycles
+from jaxmarkov.kernels.whole_batch import on_whole_batch
 from jaxmarkov.pure.checks import refuse_negative
-from jaxmarkov.pure.table_climbs import Climbs, climb_tables, saturated_bound, tie_margin
-from jaxmarkov.pure.table_starts import ROUND, Recipes, recipes, round_of_starts
+from jaxmarkov.pure.count_derivatives import as_function_of_counts
+from jaxmarkov.pure.table_climbs import (
+    Climbs,
+    climb_from,
+    climb_tables,
+    saturated_bound,
+    tie_margin,
+)
+from jaxmarkov.pure.table_starts import ROUND, recipes, round_of_starts
 from jaxmarkov.runtime.compilation import tuned_when_outermost
 
 _FEWEST_HITS = 3
@@ -55,24 +66,23 @@ class TableFits(NamedTuple):
     doubtful: Bool[Array, " tables"]
 
 
+def _hits(values: Array, margin: Array) -> Array:
+    """How many of the values are level with each."""
+    heights = jnp.sort(values)
+    level = heights.searchsorted(values + margin, "right") - heights.searchsorted(values - margin)
+    return level * jnp.isfinite(values)
+
+
 def _from_starts(
     starts: Array, tables: Array, *, cycles: tuple[int, ...], tuned: bool
 ) -> CountMaxima:
-    # Under vmap, all the starts of all the tables share one pool of lanes.
-    @batch_in_lanes
-    def climb(*in_lanes: Array) -> Climbs:
-        points, own = (jnp.moveaxis(part, -1, 0) for part in in_lanes)
-        ends = climb_tables(points, own, cycles, len(points), tuned=tuned)
-        return ends._replace(matrices=jnp.moveaxis(ends.matrices, 0, -1))
-
-    each = jnp.broadcast_to(tables[..., None], (*tables.shape, len(starts)))
-    matrices, values, converged = climb(jnp.moveaxis(starts, 0, -1), each)
-    matrices = jnp.moveaxis(matrices, -1, 0)
-    heights, margin = jnp.sort(values), tie_margin(tables)
-    hits = heights.searchsorted(values + margin, "right") - heights.searchsorted(values - margin)
+    matrices, values, converged = climb_from(starts, tables, cycles, tuned=tuned)
+    sharding = batch_sharding((values, np.s_[:]))
+    hits = with_automatic_axes(_hits, sharding, values, lax.stop_gradient(tie_margin(tables)))
+    with_derivatives = jax.vmap(lambda *end: as_function_of_counts(*end, tables, cycles))
+    matrices, values = with_derivatives(matrices, values)
     gap = jnp.maximum(saturated_bound(tables) - values, 0)
-    valid = (tables >= 0).all()
-    return CountMaxima(matrices, values, converged & valid, hits * jnp.isfinite(values), gap)
+    return CountMaxima(matrices, values, converged & (tables >= 0).all(), hits, gap)
 
 
 _compiled_from_starts = tuned_when_outermost(_from_starts, "cycles")
@@ -83,7 +93,8 @@ def maximise_counts(
 ) -> CountMaxima:
     """Climb ``sum n[i, j] log (P^T)[i, j]`` from each start, by the commands' accelerated EM.
 
-    The results have no derivatives: for those, use :func:`estimate_counts`.
+    The results are differentiable in the counts, as those of :func:`estimate_counts` are. A small
+    change of a start leads to the same maximum, so their derivative in the starts is zero.
 
     Args:
         starts: (n, S, S). Rows are rescaled to a sum of 1, and zeros stay zeros. A start under
@@ -96,14 +107,14 @@ def maximise_counts(
     0.9
     """
     matrices, tables, gaps = checked_tables(starts, counts, cycles)
-    if matrices.ndim != 3 or tables.ndim != 3 or not len(matrices) or min(gaps) < 1:
+    if matrices.ndim != 3 or tables.ndim != 3 or matrices.shape[0] == 0 or min(gaps) < 1:
         raise InputError(
             f"starts has shape {matrices.shape}, and cycles is {cycles}. Pass a stack of starts "
             "(n, S, S), the counts of one chain, and cycles of 1 or more. For many tables, use "
             "fit_tables or jax.vmap."
         )
     refuse_negative(starts=matrices, counts=tables)
-    return _compiled_from_starts(*lax.stop_gradient((matrices, tables)), cycles=gaps)
+    return _compiled_from_starts(matrices, tables, cycles=gaps)
 
 
 class _Best(NamedTuple):
@@ -118,14 +129,17 @@ def _merged(best: _Best, latest: Climbs, margin: Array, fresh: Array) -> _Best:
     values = jnp.column_stack([best.climb.values, latest.values])
     converged = jnp.column_stack([best.climb.converged, latest.converged])
     level = (values >= (values.max(1) - margin)[:, None]) & jnp.isfinite(values)
-    chosen, each = (level * (1 + converged)).argmax(1), jnp.arange(len(values))
+    chosen, each = (level * (1 + converged)).argmax(1), jnp.arange(values.shape[0])
     matrices = jnp.concatenate([best.climb.matrices[:, None], latest.matrices], axis=1)
     climb = Climbs(*(part[each, chosen] for part in (matrices, values, converged)))
     return _Best(climb, best.hits * level[:, 0] + (level[:, 1:] & fresh).sum(1, dtype=jnp.int32))
 
 
-def _search(tables: Array, allowed: Array, plan: Recipes, *, cycles: int, tuned: bool) -> TableFits:
+def _search_batch(
+    tables: Array, allowed: Array, *, cycles: int, rounds: int, tuned: bool, wide: bool
+) -> TableFits:
     stacks, (number, size, _) = tables[:, None], tables.shape
+    plan = recipes(size, cycles, rounds)
     bound, margin = saturated_bound(stacks), tie_margin(stacks)
 
     def is_open(best: _Best) -> Array:
@@ -138,7 +152,7 @@ def _search(tables: Array, allowed: Array, plan: Recipes, *, cycles: int, tuned:
         own = jnp.repeat(stacks[order], ROUND, axis=0)
         count = is_open(best).sum(dtype=jnp.int32) * ROUND
         ends = climb_tables(
-            starts[order].reshape(-1, size, size), own, (cycles,), count, tuned=tuned
+            starts[order].reshape(-1, size, size), own, (cycles,), count, tuned=tuned, wide=wide
         )
         places = jnp.argsort(order)
         latest = Climbs(*(part.reshape(number, ROUND, *part.shape[1:])[places] for part in ends))
@@ -147,9 +161,8 @@ def _search(tables: Array, allowed: Array, plan: Recipes, *, cycles: int, tuned:
 
     stay = jnp.broadcast_to(jnp.eye(size, dtype=tables.dtype), tables.shape)
     nothing = Climbs(stay, jnp.full(number, -jnp.inf, tables.dtype), jnp.zeros(number, bool))
-    best = lax.fori_loop(
-        0, len(plan.varied), add_round, _Best(nothing, jnp.zeros(number, jnp.int32))
-    )
+    first = varying_like(_Best(nothing, jnp.zeros(number, jnp.int32)), tables)
+    best = lax.fori_loop(0, rounds, add_round, first)
     (matrices, values, converged), hits = best
     converged &= (tables >= 0).all((1, 2))
     gap = jnp.maximum(bound - values, 0)
@@ -160,7 +173,21 @@ def _search(tables: Array, allowed: Array, plan: Recipes, *, cycles: int, tuned:
     return TableFits(matrices, values, converged, hits, gap, doubtful)
 
 
-_compiled_search = tuned_when_outermost(_search, "cycles")
+def _search(tables: Array, allowed: Array, *, cycles: int, rounds: int, tuned: bool) -> TableFits:
+    on_batch = partial(_search_batch, cycles=cycles, rounds=rounds, tuned=tuned)
+
+    def search(table: Array) -> TableFits:
+        number, flag = table[0, 0], jnp.array(False)
+        like = TableFits(table, number, flag, jnp.int32(0), number, flag)
+        fit: TableFits = on_whole_batch(on_batch, (lax.stop_gradient(table), allowed), like)
+        matrix, value = as_function_of_counts(*fit[:2], table[None], (cycles,))
+        gap = jnp.maximum(saturated_bound(table[None]) - value, 0)
+        return fit._replace(transition_matrix=matrix, log_likelihood=value, saturated_gap=gap)
+
+    return jax.vmap(search)(tables)
+
+
+_compiled_search = tuned_when_outermost(_search, "cycles", "rounds")
 
 
 def fit_tables(
@@ -168,7 +195,7 @@ def fit_tables(
 ) -> TableFits:
     """Search for the highest maximum of each of many count tables, in one compiled call.
 
-    The results have no derivatives: for those, use :func:`estimate_counts`.
+    The results are differentiable in the counts, as those of :func:`estimate_counts` are.
 
     Args:
         counts: (tables, S, S). A row without counts is taken as absorbing.
@@ -183,12 +210,11 @@ def fit_tables(
     tables = jnp.asarray(counts)
     tables = tables.astype(jnp.result_type(tables, float))
     allowed = jnp.ones(tables.shape[-2:], bool) if allow is None else jnp.asarray(allow, bool)
-    is_stack = tables.ndim == 3 and tables.size > 0 and tables.shape[1] == tables.shape[2]
+    is_stack = tables.ndim == 3 and tables.size != 0 and tables.shape[1] == tables.shape[2]
     if not is_stack or allowed.shape != tables.shape[1:] or min(whole_cycles(cycles), starts) < 1:
         raise InputError(
             f"counts has shape {tables.shape} and allow {allowed.shape}. Pass a stack of square "
             "tables (tables, S, S) and allow (S, S), with cycles and starts of 1 or more."
         )
     refuse_negative(counts=tables)
-    plan = recipes(len(allowed), int(cycles), -(-starts // ROUND))
-    return _compiled_search(lax.stop_gradient(tables), allowed, plan, cycles=int(cycles))
+    return _compiled_search(tables, allowed, cycles=int(cycles), rounds=int(-(-starts // ROUND)))

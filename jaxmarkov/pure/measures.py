@@ -1,10 +1,12 @@
 """Where a cohort is over time."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmarkov.kernels import measures
+from jaxmarkov.kernels.batching import batch_sharding, varying_like, with_automatic_axes
 
 
 def propagate(
@@ -27,7 +29,9 @@ def propagate(
     # A step that names no matrix gives NaN.
     matrices = jnp.concatenate([matrices, jnp.full_like(matrices[:1], jnp.nan, start.dtype)])
     steps = jnp.where(steps < 0, steps + len(matrices) - 1, steps)
-    return measures.propagate(start, matrices, jnp.where(steps < 0, -1, steps))
+    given = varying_like((start, matrices, jnp.where(steps < 0, -1, steps)))
+    sharding = batch_sharding((start, np.s_[:-1]), (steps, np.s_[1:]))
+    return with_automatic_axes(measures.propagate, [None, *sharding], *given)
 
 
 def time_in_states(
@@ -40,5 +44,9 @@ def time_in_states(
     >>> time_in_states([1.0, 0.0], [[0.75, 0.25], [0.0, 1.0]], [False, True]).tolist()
     [4.0, 0.0]
     """
-    given = jnp.asarray(initial), jnp.asarray(transition_matrix), jnp.asarray(absorbing, bool)
-    return measures.time_in_states(*given)
+    start, matrix = jnp.asarray(initial), jnp.asarray(transition_matrix)
+    ends = jnp.asarray(absorbing, bool)
+    sharding = batch_sharding((start, np.s_[:-1]), (matrix, np.s_[:-2]), (ends, np.s_[:-1]))
+    return with_automatic_axes(
+        measures.time_in_states, sharding, *varying_like((start, matrix, ends))
+    )

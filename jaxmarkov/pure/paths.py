@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
 from jaxmarkov.errors import InputError
+from jaxmarkov.kernels.batching import varying_like
 from jaxmarkov.kernels.logs import backward_logs
 from jaxmarkov.kernels.powers import whole_gaps
 from jaxmarkov.kernels.sequences import Parameters, Schedule, steps_of
@@ -29,7 +30,7 @@ def _sample(key: Array, parameters: Parameters, schedule: Schedule, bits: int, p
         return state, (state, jnp.isfinite(logs.max(1)))
 
     visits = jax.random.split(key, len(moves)), moves, ahead
-    states, possible = lax.scan(step, jnp.zeros(paths, int), visits)[1]
+    states, possible = lax.scan(step, varying_like(jnp.zeros(paths, int), visits), visits)[1]
     return jnp.where(possible.all(0), states, -1).T
 
 

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmarkov.errors import InputError
+from jaxmarkov.kernels.batching import batch_sharding, varying_like, with_automatic_axes
 from jaxmarkov.kernels.extended import Extended, times_power
 from jaxmarkov.kernels.powers import whole_gaps
 
@@ -53,13 +54,19 @@ def _log_probabilities(
         own = Extended.of(jnp.moveaxis(interval[0], 0, -1)).times(allowed)
         return times_power(before, own, interval[1], bits), None
 
-    opening = Extended.of_flags(stay[None, :, origins], dtype)
+    opening = varying_like(Extended.of_flags(stay[None, :, origins], dtype), matrices, lengths)
     before = lax.scan(cross, opening, (matrices, lengths))[0].map(lambda part: part[0].T)
-    interval, each = (cuts[:, None] < ends).sum(0), jnp.arange(len(origins)) % matrices.shape[1]
+    interval = (cuts[:, None] < ends).sum(0)
     arrived = stay[destinations]
     barred = arrived & (exact.astype(bool) & (origins != destinations))[:, None]
-    last = Extended.of(matrices[interval, each, :, destinations])
-    last = last.times(Extended.of_flags(~barred, dtype))
+    if matrices.shape[1] == 1:
+        columns = matrices[interval, 0, :, destinations]
+    else:
+        # Indexing by the number of the move would gather sharded matrices on every device.
+        columns = jax.vmap(lambda own, k, j: own[k, :, j], (1, 0, 0))(
+            matrices, interval, destinations
+        )
+    last = Extended.of(columns).times(Extended.of_flags(~barred, dtype))
     return (
         before.times(last.where(moved[:, None], Extended.of_flags(arrived, dtype)))
         .sum(1)
@@ -104,19 +111,20 @@ def piecewise_log_likelihood(
             f"transition_matrices has shape {matrices.shape}, and there are {len(cuts)} cuts. "
             "Pass one matrix more than there are cuts."
         )
-    if matrices.ndim == 4 and matrices.shape[1] not in (1, len(origins)):
+    if matrices.ndim == 4 and matrices.shape[1] not in (1, *origins.shape[:1]):
         raise InputError(
             f"There are {matrices.shape[1]} matrices for {len(origins)} moves. Pass one matrix for "
             "all the moves, or one for each."
         )
     matrices = matrices.astype(jnp.result_type(matrices, float))
     moves = _Moves(*jnp.broadcast_arrays(origins, destinations, starts, ends, jnp.asarray(exact)))
-    terms = _log_probabilities(
-        matrices if matrices.ndim == 4 else matrices[:, None],
+    matrices = matrices if matrices.ndim == 4 else matrices[:, None]
+    terms = with_automatic_axes(
+        partial(_log_probabilities, bits=gap_bits(ends - starts, max_gap), changes=bool(changes)),
+        batch_sharding((matrices, np.s_[1:2]), *((part, np.s_[:]) for part in moves)),
+        matrices,
         cuts,
         moves,
-        bits=gap_bits(ends - starts, max_gap),
-        changes=bool(changes),
     )
     valid = (ends >= starts) & (jnp.minimum(origins, destinations) >= 0)
     terms = jnp.where(valid & (jnp.maximum(origins, destinations) < size), terms, jnp.nan)

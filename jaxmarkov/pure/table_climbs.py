@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from jaxmarkov.kernels.counts import count_value_and_gradient, weighted_log
-from jaxmarkov.runtime.devices import is_wide, start_lanes
+from jaxmarkov.kernels.whole_batch import on_whole_batch
+from jaxmarkov.runtime.devices import start_lanes
 from jaxmarkov.solvers.accelerated_em import MAX_ITERATIONS, AcceleratedEM, State
 from jaxmarkov.solvers.multistart import run_starts
 from jaxmarkov.solvers.simplex import Slope, shares_from_roots, slope_in_roots
@@ -113,13 +116,15 @@ def climb_tables(
     count: int | Array,
     *,
     tuned: bool,
+    wide: bool,
 ) -> Climbs:
     """Climb from the first ``count`` starts."""
     number, size, _ = starts.shape
     roots = jnp.sqrt(starts / starts.sum(-1, keepdims=True))
-    points = jnp.concatenate([roots.reshape(number, -1), tables.reshape(number, -1)], axis=1)
+    points = jnp.concatenate([lax.collapse(roots, 1), lax.collapse(tables, 1)], axis=1)
     # Without the tuned compiler options, a full block sends each product to a slow library call.
-    lanes = min(start_lanes(size**2, wide=is_wide()) // (1 if tuned else 2), number)
+    lanes = start_lanes(size**2, wide=wide) // (1 if tuned else 2)
+    lanes = min(lanes, number) if isinstance(number, int) else lanes
     ends = run_starts(_OwnTables(size, cycles), points, count, lanes)
     squares = ends.point[:, : size**2].reshape(starts.shape) ** 2
     failed = (ends.status == Status.RUNNING) | ~jnp.isfinite(ends.value)
@@ -128,3 +133,17 @@ def climb_tables(
         jnp.where(failed, -jnp.inf, ends.value),
         ends.status == Status.CONVERGED,
     )
+
+
+def climb_from(starts: Array, tables: Array, cycles: tuple[int, ...], *, tuned: bool) -> Climbs:
+    """Climb one chain's tables. Under ``vmap``, the starts of all the chains share the lanes."""
+
+    def on_batch(starts: Array, tables: Array, *, wide: bool) -> Climbs:
+        return climb_tables(starts, tables, cycles, starts.shape[0], tuned=tuned, wide=wide)
+
+    def climb(start: Array) -> Climbs:
+        like = Climbs(start, start[0, 0], jnp.array(False))
+        ends: Climbs = on_whole_batch(on_batch, lax.stop_gradient((start, tables)), like)
+        return ends
+
+    return jax.vmap(climb)(starts)

@@ -61,16 +61,17 @@ def round_of_starts(
     index: Array,
     tables: Float[Array, "tables states states"],
     best: Float[Array, "tables states states"],
-    allowed: Bool[Array, "states states"],
+    allowed: Bool[Array, "tables states states"],
     cycles: int,
 ) -> Float[Array, "tables starts states states"]:
     """The starts of one round, whose rows are yet to be rescaled."""
     left, right, noise = (part[index].astype(tables.dtype) for part in every[1:])
-    stay, totals = jnp.eye(len(allowed), dtype=tables.dtype), tables.sum(2, keepdims=True)
+    size = tables.shape[1]
+    stay, totals = jnp.eye(size, dtype=tables.dtype), tables.sum(2, keepdims=True)
     centres = jnp.where(every.varied[index][:, None, None], best[:, None], stay)
-    starts = jnp.einsum("rij,trjk,rkl->tril", left, centres, right) + noise
+    starts = jnp.einsum("rij,trjk,rkl->tril", left, centres, right, precision="highest") + noise
     # The very first start spreads the observed moves over the gap.
     observed = tables / jnp.where(totals > 0, totals, 1)
-    slow = stay * (1 - 1 / cycles) + (observed + 0.01 / len(allowed)) / cycles
+    slow = stay * (1 - 1 / cycles) + (observed + 0.01 / size) / cycles
     starts = starts.at[:, 0].set(jnp.where(index == 0, slow, starts[:, 0]))
     return starts * jnp.where(totals > 0, allowed | (stay > 0), stay > 0)[:, None]

@@ -44,6 +44,8 @@ def run_starts(solver: LaneSolver, starts: Tensor, count: int | Tensor, lanes: i
     import jax.numpy as jnp
     from jax import lax
 
+    from jaxmarkov.kernels.batching import varying_like
+
     size, width = starts.shape
     # A running total as a masked sum is one small kernel; cumsum is several.
     earlier = jnp.tri(lanes, k=-1, dtype=bool).T if lanes <= 128 else None
@@ -70,7 +72,7 @@ def run_starts(solver: LaneSolver, starts: Tensor, count: int | Tensor, lanes: i
 
     held = jnp.arange(lanes, dtype=jnp.int32)
     table = jnp.zeros((size, width + 4), starts.dtype)
-    carry = (solver.init(fetch(held)), held, jnp.int32(lanes), table)
+    carry = varying_like((solver.init(fetch(held)), held, jnp.int32(lanes), table), count)
     table = lax.while_loop(lambda carry: carry[1].min() < count, refill, carry)[3]
     value, residual, iterations, status = table[:, width:].T
     return EndPoints(

@@ -73,10 +73,11 @@ def _direction(values: Tensor, gradient: Tensor, hessian: Tensor, where: Coordin
     to_zero = bounded & ~balancing & (slope <= 0) & (values * diagonal <= -slope)
     unit = xp.where(to_zero | balancing, 0, diagonal**-0.5)
     sizes, axes = xp.linalg.eigh(bend * unit * unit[:, None])
-    along = (unit * slope) @ axes
+    multiply = np.matmul if xp is np else partial(xp.matmul, precision="highest")
+    along = multiply(unit * slope, axes)
     # On a ridge the slope is rounding error, and dividing it by no curvature would wander.
     flat = (xp.abs(sizes) < _FLAT) & (xp.abs(along) < _FLAT * xp.sqrt(where.scale.max()))
-    step = unit * (axes @ xp.where(flat, 0, along / xp.maximum(xp.abs(sizes), _FLAT)))
+    step = unit * multiply(axes, xp.where(flat, 0, along / xp.maximum(xp.abs(sizes), _FLAT)))
     reach = (xp.abs(step) / xp.where(bounded, _MAX_SHARE_STEP, _MAX_FREE_STEP)).max()
     return xp.where(to_zero, -values, step / xp.maximum(reach, 1))
 
@@ -102,9 +103,11 @@ def hessian_of(
     import jax.numpy as jnp
     from jax import lax
 
+    from jaxmarkov.kernels.batching import varying_like
+
     size = len(point)
     block = -(-size // -(-size // block))
-    basis = jnp.eye(-(-size // block) * block, size, dtype=point.dtype)
+    basis = varying_like(jnp.eye(-(-size // block) * block, size, dtype=point.dtype), point)
     # Each block redoes the value, as storing its every step would take far more memory.
     along = partial(jax.jvp, lambda at: value_and_gradient(at)[::-1], (point,), has_aux=True)
 
@@ -177,6 +180,8 @@ def newton(
     import jax.numpy as jnp
     from jax import lax
 
+    from jaxmarkov.kernels.batching import varying_like
+
     def restricted(values: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = value_and_gradient(start.at[coordinates.entries].set(values))
         return value, gradient[coordinates.entries]
@@ -193,7 +198,7 @@ def newton(
         _, trial, found = lax.while_loop(
             lambda carry: running & ~carry[2] & (carry[0] < _HALVINGS),
             attempt,
-            (jnp.int32(0), here.point, jnp.bool_(False)),
+            varying_like((jnp.int32(0), here.point, jnp.bool_(False))),
         )
         return here._replace(
             point=jnp.where(found, trial, here.point),
@@ -203,6 +208,8 @@ def newton(
 
     values, worst = start[coordinates.entries], jnp.asarray(jnp.inf, start.dtype)
     zero = jnp.int32(0)
-    first = Solution(values, -worst, 0 * values, 0 * jnp.diag(values), worst, zero, zero)
+    first = varying_like(
+        Solution(values, -worst, 0 * values, 0 * jnp.diag(values), worst, zero, zero)
+    )
     end = lax.while_loop(lambda last: last.status == Status.RUNNING, iterate, first)
     return end._replace(point=start.at[coordinates.entries].set(end.point))

@@ -58,6 +58,8 @@ def best_division(
     import jax.numpy as jnp
     from jax import lax
 
+    from jaxmarkov.kernels.batching import varying_like
+
     def extend(best: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
         values = jnp.where(jnp.arange(edges) <= end - least, ending_at(end), -jnp.inf)
         tops, begins = _best_last_segment(best, values)
@@ -66,6 +68,8 @@ def best_division(
     def go_back(end: Tensor, begins: Tensor) -> tuple[Tensor, Tensor]:
         return begins[end], begins[end]
 
-    empty = jnp.full((layers + 1, edges), -jnp.inf, ending_at(0).dtype).at[0, 0].set(0)
-    begins = lax.scan(extend, empty, jnp.arange(edges))[1].T
-    return lax.scan(go_back, jnp.asarray(edges - 1, begins.dtype), begins, reverse=True)[1][1:]
+    values = ending_at(0)
+    empty = jnp.full((layers + 1, edges), -jnp.inf, values.dtype).at[0, 0].set(0)
+    begins = lax.scan(extend, varying_like(empty, values), jnp.arange(edges))[1].T
+    last = varying_like(jnp.asarray(edges - 1, begins.dtype), begins)
+    return lax.scan(go_back, last, begins, reverse=True)[1][1:]
