@@ -19,7 +19,6 @@ from jaxmarkov.cohort.product_limit import product_limit
 from jaxmarkov.data.cleaning import has_ended
 from jaxmarkov.data.clocks import Timescale
 from jaxmarkov.data.groups import subject_groups
-from jaxmarkov.engine.mixed import MixedLikelihood
 from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.refit import inverse_in_roots, off_the_boundary
 from jaxmarkov.records.clusters import units_of
@@ -60,7 +59,7 @@ def _refitted(fit: Any, cohort: Cohort) -> Fitted:
     """The same model and cuts, climbed from the estimate."""
     model, estimate, real = fit._model, fit._estimate, fit._live_problem()
     start = off_the_boundary(estimate, np.asarray(real.coordinates.scale))
-    end = cohort_problem(cohort, model, real.coordinates).climb(
+    end = cohort_problem(cohort, model, real.coordinates, like=real).climb(
         start[None], inverse=inverse_in_roots(estimate, start, estimate.hessian)
     )
     return Fitted.of(cohort, model, np.asarray(end.point[0]))
@@ -77,9 +76,8 @@ def _outcome_checks(
         scores = problem.likelihood.scores(fitted.point, fit._estimate.factor)
     (weights, cluster), likelihood = units_of(fitted.cohort, problem), problem.likelihood
     unit, within = rows.owner, np.ones(len(rows))
-    if isinstance(likelihood, MixedLikelihood) and likelihood.owner is not None:
-        assert likelihood.within is not None
-        unit, within = likelihood.owner[rows.owner], likelihood.within[rows.owner]
+    if (groups := likelihood.groups) is not None:
+        unit, within = groups.owner[rows.owner], groups.within[rows.owner]
     tests, rng = (
         MomentTests(unit, scores, weights, within, cluster),
         np.random.default_rng([seed, 4]),

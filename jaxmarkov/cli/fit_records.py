@@ -19,6 +19,7 @@ from jaxmarkov.cli.model_parts import (
     VisitOptions,
 )
 from jaxmarkov.cli.options import (
+    SEARCH,
     FileOptions,
     ModelOptions,
     OutputOptions,
@@ -55,6 +56,8 @@ class RecordCommand:
         Add rows to either for these cycles after each subject's last: `6,12`.
     effects
         Write the predicted random effects to this file.
+    backend
+        Where the fit runs: `numpy`, `jax`, or `auto` to choose by its size. Default: auto.
     """
 
     columns: ColumnOptions = ColumnOptions()
@@ -76,6 +79,7 @@ class RecordCommand:
     prognosis: Annotated[Path | None, Parameter(group="Output")] = None
     effects: Annotated[Path | None, Parameter(group="Output")] = None
     forecast: Annotated[str | None, Parameter(group="Output")] = None
+    backend: Annotated[str | None, Parameter(group=SEARCH)] = None
     machines: ClusterOptions = ClusterOptions()
 
     def run(
@@ -110,9 +114,8 @@ class RecordCommand:
             self.files,
         )
         keywords = self.model.keywords() | given(hidden, *parts, self.search, self.resampling)
-        pipeline = Pipeline.of(
-            kind, keywords | {"group": self.checking.group, "folds": self.checking.folds}
-        )
+        keywords |= {"group": self.checking.group, "folds": self.checking.folds}
+        pipeline = Pipeline.of(kind, keywords | {"backend": self.backend})
         configure_jax()
         leads = self.machines.join()
         with progress_bar() as progress:

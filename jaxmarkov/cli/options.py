@@ -83,7 +83,10 @@ class FileOptions:
     decimal: str | None = None
 
 
-@Parameter(name="*", group=Group("Search", sort_key=4))
+SEARCH = Group("Search", sort_key=4)
+
+
+@Parameter(name="*", group=SEARCH)
 @dataclass(frozen=True, kw_only=True)
 class SearchOptions:
     """Effort and randomness.

@@ -21,7 +21,6 @@ from jaxmarkov.kernels.lanes import Matrices
 from jaxmarkov.kernels.powers import product_count
 from jaxmarkov.runtime.devices import padded_size
 from jaxmarkov.runtime.workers import Progress
-from jaxmarkov.solvers.accelerated_em import MAX_DENSE_PARAMETERS
 from jaxmarkov.solvers.climb import climb
 from jaxmarkov.solvers.multistart import EndPoints
 from jaxmarkov.solvers.newton import Coordinates, Solution, newton_on_host
@@ -228,11 +227,11 @@ class Objective:
         iterations = count()
 
         def evaluate(points: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            report(1 - len(points) / len(shares) * max(1 - next(iterations) / limits[1], 0))
-            return self.evaluate(points, precise=self.fineness < _PRECISE_BELOW)
+            report(1 - points.shape[1] / len(shares) * max(1 - next(iterations) / limits[1], 0))
+            values, gradients = self.evaluate(points.T, precise=self.fineness < _PRECISE_BELOW)
+            return values, gradients.T
 
-        is_large = shares.shape[1] > MAX_DENSE_PARAMETERS
-        return climb(evaluate, shares, self.coordinates, limits, limited=is_large)
+        return climb(evaluate, shares, self.coordinates, limits, may_limit=True)
 
     def _hessian(self, shares: np.ndarray, progress: Progress | None) -> np.ndarray:
         """The change in the gradient along an imaginary step in each share, which is exact."""

@@ -1,12 +1,16 @@
 """Count tables as a problem for the profile likelihood, the bootstrap and the posterior."""
 
+from functools import partial
+
 import numpy as np
 
 from jaxmarkov.counts.objective import Objective
 from jaxmarkov.data.count_problem import CountProblem
+from jaxmarkov.engine.backend import DeviceOption
 from jaxmarkov.engine.batches import pair_batches
 from jaxmarkov.engine.likelihood import Likelihood
 from jaxmarkov.engine.steps import Spans
+from jaxmarkov.engine.units import Units
 from jaxmarkov.fitting.problem import Problem, RefitData
 from jaxmarkov.model.layout import Layout
 from jaxmarkov.model.spec import Model
@@ -32,4 +36,6 @@ def count_model(counts: CountProblem, objective: Objective) -> tuple[Model, Prob
     context = np.ones((1, size), bool), design, model
     batches = pair_batches(Spans(zero, zero, objective.gaps, zero, zero), cells, context)  # type: ignore[arg-type]
     likelihood = Likelihood(model, batches, None, design)
-    return model, Problem(likelihood, RefitData(tables[cells]), layout.coordinates, resample)
+    device = DeviceOption(model, partial(Units.of_cells, objective.gaps, cells, size), "numpy")
+    data = RefitData(tables[cells])
+    return model, Problem(likelihood, data, layout.coordinates, resample, device=device)

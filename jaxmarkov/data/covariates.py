@@ -62,6 +62,14 @@ class Covariates:
             raise InputError(f"{name} is not finite as the clocks advance. Change the formula.")
         return Covariates(self.design, number, values, frame)
 
+    def slopes(self) -> np.ndarray:
+        """Each pattern's change in one cycle, for a design that ``moves_steadily``."""
+        # A difference over many cycles loses fewer digits than that over one.
+        cycles, clocks = 1024, self.design.ticking
+        moved = {name: self.frame[name] + rate * cycles for name, rate in clocks.items()}
+        later = self.design.matrix(_typed(self.frame | moved, self.design.levels))
+        return np.asarray((later - self.values) / cycles)
+
 
 def ranked(values: np.ndarray) -> np.ndarray:
     """Each value's place among the distinct ones."""

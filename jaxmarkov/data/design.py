@@ -123,6 +123,29 @@ class Design:
         used += self.background["variables"].values() if self.background else ()
         return {name: rate for name, rate in self.clocks.items() if name in used}
 
+    @cached_property
+    def _ticking_factors(self) -> list[list[str]]:
+        """For each column, its factors that change as the clocks advance."""
+        factors = parse_formula(self.formula).factors if self.formula and self.ticking else {}
+        still = {
+            name for name, factor in factors.items() if not self.ticking.keys() & factor.variables
+        }
+        return [
+            [name for name in term if self.ticking and name not in still] for term in self.factors
+        ]
+
+    @property
+    def moving(self) -> np.ndarray:
+        """The columns that change as the clocks advance."""
+        return np.flatnonzero([bool(names) for names in self._ticking_factors])
+
+    @property
+    def moves_steadily(self) -> bool:
+        """Whether each of those changes by the same amount in every cycle."""
+        return all(
+            len(names) == 1 and names[0] in self.ticking for names in self._ticking_factors if names
+        )
+
     def later(self, profile: Mapping[str, Any], cycles: int) -> dict[str, Any]:
         """A profile with its clocks advanced."""
         return {

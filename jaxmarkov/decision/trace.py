@@ -49,9 +49,10 @@ class Trace:
         """A treatment acts on the fitted risks, and leaves background mortality as it is."""
         model, state, spared, dead = self.scenario.model, self.scenario.model.state_of, 1.0, 0.0
         if model.design.background is not None:
-            risk, death = model.background(self.scenario.design[stage : stage + 1])
-            spared = np.tile(1 - risk[0], (model.classes, 1))[..., None]  # type: ignore[assignment]
-            dead = np.kron(np.eye(model.classes), risk[0] * death)[..., None]  # type: ignore[assignment]
+            nobody = np.zeros((len(model.parent), len(model.parent)))
+            deaths, escapes = model.with_background(nobody, self.scenario.design[stage, -1])
+            spared = np.tile(escapes, (model.classes, 1))[..., None]  # type: ignore[assignment]
+            dead = np.kron(np.eye(model.classes), deaths)[..., None]  # type: ignore[assignment]
         matrix, leaves = (matrix - dead) / spared, state[:, None] != state
         for treatment, ratio in ratios:
             moves = treatment.moves[np.ix_(state, state)]

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.data.covariates import pooled
 from jaxmarkov.engine.operators import MovingDesign, Operators
-from jaxmarkov.engine.passes import MOST_OPERATORS, STEPS_IN_A_LANE, Passes
+from jaxmarkov.engine.passes import Passes
 from jaxmarkov.engine.readers import Histories, Pairs
 from jaxmarkov.engine.steps import (
     ANY_STATE,
     Evidence,
+    Pool,
     Runs,
     Sequences,
     Spans,
@@ -25,24 +25,13 @@ from jaxmarkov.engine.steps import (
 )
 from jaxmarkov.kernels.streams import Streams
 from jaxmarkov.model.spec import Model
-from jaxmarkov.runtime.workers import compiled_lanes, has_accelerator
 
 # The numbers in the matrices of one batch of pairs. More would overflow the processor's cache.
 _PAIR_NUMBERS = 2**17
 _MIXTURE_ROWS = 2**14
-# Compiling takes a few seconds. It repays them on this many steps, a quarter of them if the visits
-# are regular, or on a history so long that NumPy would spend its time between the steps.
-COMPILED_FROM_STEPS = 120_000
-_COMPILED_FROM_LENGTH = 100
+_MOST_OPERATORS = 4096
+_MOST_STEPS = 2**15
 _HOST_LANES = 512
-
-
-class Pool(NamedTuple):
-    """Which subjects have which units, and how many times."""
-
-    unit: np.ndarray
-    subject: np.ndarray
-    times: np.ndarray | int
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,15 +55,6 @@ class Batch:
     def size(self) -> int:
         """Roughly the numbers that one point of one class needs."""
         return self.operators.plan.size * len(self.operators.masks) ** 2 + self.reader.size
-
-    @property
-    def is_compiled(self) -> bool:
-        return isinstance(self.reader, Histories) and self.reader.passes.is_compiled
-
-    @property
-    def width(self) -> int:
-        """How many points cost no more than one."""
-        return self.reader.passes.width if self.is_compiled else 1  # type: ignore[union-attr]
 
 
 def _parts(lengths: np.ndarray, keys: np.ndarray, most: float, most_keys: float) -> Iterator[slice]:
@@ -141,10 +121,10 @@ def _pairs(cohort: Cohort, model: Model, *, split: bool) -> tuple[list[Batch], P
     return batches, Pool(unit, rows.owner[later], count)
 
 
-def history_reader(
-    sequences: Sequences, steps: Steps, design: np.ndarray, *, is_compiled: bool
-) -> tuple[Histories, Spans, np.ndarray]:
-    """A reader for some steps that still lacks its table, their spans, and their lane places."""
+def _history_reader(
+    sequences: Sequences, steps: Steps, design: np.ndarray
+) -> tuple[Histories, Spans]:
+    """A reader for some steps that still lacks its table, and their spans."""
     lengths, operator = steps.lengths, np.zeros(len(steps.row), int)
     openings, operator[steps.opens] = np.unique(steps.operator[steps.opens], return_inverse=True)
     used, local = np.unique(steps.operator[~steps.opens], return_inverse=True)
@@ -161,21 +141,16 @@ def history_reader(
         np.append(pattern, 0),
     )
     width = min(max(len(operator) // lengths.max(), 1), _HOST_LANES)
-    if is_compiled:
-        is_short = lengths.max() <= _COMPILED_FROM_LENGTH
-        width = next((lanes for lanes in compiled_lanes() if is_short or lanes <= 2 * width), 1)
     place = in_lanes(lengths, width)
     streams = Streams(
         np.append(operator, 0)[place], np.append(evidence, len(pattern))[place], len(openings)
     )
     unit = np.append(steps.opens.cumsum() - 1, len(lengths))[place]
-    passes, tables = Passes(streams, is_compiled), (design[openings], table, design[patterns])
-    return Histories(passes, unit, len(lengths), used, *tables), sequences.spans.take(used), place
+    passes, tables = Passes(streams), (design[openings], table, design[patterns])
+    return Histories(passes, unit, len(lengths), used, *tables), sequences.spans.take(used)
 
 
-def _histories(
-    cohort: Cohort, model: Model, *, split: bool, is_compiled: bool | None
-) -> tuple[list[Batch], Pool]:
+def _histories(cohort: Cohort, model: Model, *, split: bool) -> tuple[list[Batch], Pool]:
     sequences, design = Sequences.of(cohort, model, whole=False), cohort.design
     steps, first = sequences.steps, np.flatnonzero(sequences.steps.opens)
     example, unit = distinct_sequences(steps.opens, steps.operator, steps.evidence)
@@ -184,33 +159,21 @@ def _histories(
     pool = Pool(np.argsort(order)[unit], cohort.histories.owner[steps.row[first]], 1)
     lengths = steps.lengths[example[order]]
     steps = steps.take(ranges(first[example[order]], lengths))
-    if is_compiled is None:
-        work = len(steps.row) * (4 if len(sequences.spans.start) == 1 else 1)
-        is_compiled = (
-            work >= COMPILED_FROM_STEPS // (10 if has_accelerator() else 1)
-            or lengths.max() > _COMPILED_FROM_LENGTH
-        )
-    # A lane may overrun the mean by the longest history, so that much room is left in each.
-    room = max(STEPS_IN_A_LANE - lengths.max(), lengths.max())
-    most = (
-        (
-            room * compiled_lanes()[0],
-            max(MOST_OPERATORS // _cost(sequences.spans, _design(cohort, model)), 1),
-        )
-        if split
-        else (np.inf, np.inf)
-    )
+    # Long histories go together, since NumPy would spend its time between the steps of a few.
+    most_steps = max(_MOST_STEPS, 128 * lengths.max())
+    most_spans = max(_MOST_OPERATORS // _cost(sequences.spans, _design(cohort, model)), 1)
+    most = (most_steps, most_spans) if split else (np.inf, np.inf)
     edges, batches = np.append(0, lengths.cumsum()), []
     for part in _parts(lengths, np.where(steps.opens, ~steps.operator, steps.operator), *most):
         chosen = steps.take(slice(edges[part.start], edges[part.stop]))
-        reader, spans, _ = history_reader(sequences, chosen, design, is_compiled=is_compiled)
+        reader, spans = _history_reader(sequences, chosen, design)
         operators = Operators.of(spans, sequences.masks, _design(cohort, model), model)
         batches.append(Batch(operators, replace(reader, entry=operators.entry), part))
     return batches, pool
 
 
 def cohort_batches(
-    cohort: Cohort, model: Model, *, shortcuts: bool = True, is_compiled: bool | None = None
+    cohort: Cohort, model: Model, *, shortcuts: bool = True
 ) -> tuple[list[Batch], Pool | None]:
     """The batches and, unless they are weighted by subject, the map from subjects to units."""
 
@@ -222,7 +185,7 @@ def cohort_batches(
             and part.histories.known.all()
         ):
             return _pairs(part, model, split=split)
-        return _histories(part, model, split=split, is_compiled=is_compiled)
+        return _histories(part, model, split=split)
 
     if model.membership is None:
         return build(cohort, split=True)

@@ -1,26 +1,26 @@
-"""The log-likelihood of any model, with its gradient and its Hessian."""
+"""The log-likelihood of any model in NumPy, with a hand-written gradient and its Hessian."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.engine.batches import Batch, Pool, cohort_batches
 from jaxmarkov.engine.readers import Scorer, weighted_sum
+from jaxmarkov.engine.units import Groups, steady_terms
 from jaxmarkov.kernels.arrays import (
     Tensor,
     add_at,
     constant,
     exp,
-    is_traced,
     log,
     look_up,
     namespace,
 )
-from jaxmarkov.kernels.logs import log_sum
+from jaxmarkov.kernels.logs import impossible, log_sum
 from jaxmarkov.model.rows import PullBack
 from jaxmarkov.model.spec import Model
 from jaxmarkov.runtime.workers import Progress, in_threads, total_over
@@ -33,16 +33,11 @@ _NEARLY_ZERO = 1e-13
 _SECONDS_FOR_A_NUMBER = 1.5e-8
 
 
-def _impossible(logs: Tensor) -> float:
-    """A finite stand-in for minus infinity, which can be added and weighted without overflow."""
-    return -(float(np.finfo(logs.dtype).max) ** 0.65)
-
-
 def _by_subject(logs: Tensor, pool: Pool, subjects: int) -> Tensor:
     """The sums of the units' log-likelihoods (units, batch)."""
     xp, (unit, subject, count) = namespace(logs), pool
     # Minus infinity would spoil the imaginary part of a product.
-    found = xp.where(constant(logs) == -xp.inf, _impossible(logs), logs).take(unit, axis=0)
+    found = xp.where(constant(logs) == -xp.inf, impossible(logs), logs).take(unit, axis=0)
     sums = xp.zeros((subjects, logs.shape[1]), logs.dtype)
     return add_at(sums, subject, np.reshape(count, (-1, 1)) * found)
 
@@ -84,18 +79,24 @@ def _mixture(
 
 def reported(logs: Tensor) -> Tensor:
     """Log-likelihoods without their derivatives, and minus infinity for what is impossible."""
-    return namespace(logs).where(constant(logs) < _impossible(logs) / 1e9, -np.inf, constant(logs))
+    return namespace(logs).where(constant(logs) < impossible(logs) / 1e9, -np.inf, constant(logs))
+
+
+def lifted(model: Model, points: Tensor) -> Tensor:
+    """A class that a zero rules out has no logarithm, yet the zero's derivatives need it."""
+    return points + _NEARLY_ZERO * (constant(points) == 0) if model.classes > 1 else points
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """A model with its data. Points are (entries, batch), and may be NumPy's or JAX's.
+    """A model with its data. Points are (entries, batch).
 
     Attributes:
         pool: The map from subjects to the units that are weighted, if they are not the same.
         design: Every pattern of covariates, at each of which a constrained link must hold.
         steady_terms: The columns of the design that are constant within each unit.
         subjects: How many there are.
+        groups: Those of a random effect that groups share.
     """
 
     model: Model
@@ -104,25 +105,18 @@ class Likelihood:
     design: np.ndarray
     steady_terms: tuple[int, ...] = ()
     subjects: int = 0
+    groups: Groups | None = None
 
     @classmethod
-    def of(cls, cohort: Cohort, model: Model, **how: bool) -> "Likelihood":
-        """The keywords turn the shortcuts or compiling on or off, and change no result."""
+    def of(cls, cohort: Cohort, model: Model, *, shortcuts: bool = True) -> "Likelihood":
+        """Without any random effect. Turning the shortcuts off changes no result."""
         design = cohort.design
-        cohort = cohort.without_idle_rows() if how.get("shortcuts", True) else cohort
-        rows = cohort.histories
-        is_paired = replace(model, visits=None).is_markov and rows.known.all()
-        is_constant = is_paired or (rows.first | rows.last | cohort.keeps_covariates).all()
-        batches, pool = cohort_batches(cohort, model, **how)
-        # A column's name holds the name of every variable in it.
-        steady = tuple(
-            term
-            for term, name in enumerate(model.design.columns)
-            if is_constant and not any(clock in name for clock in model.design.ticking)
-        )
+        cohort = cohort.without_idle_rows() if shortcuts else cohort
+        batches, pool = cohort_batches(cohort, model, shortcuts=shortcuts)
         if model.design.ticking and model.transitions.is_constrained:
             design = np.vstack([design, *(batch.operators.design for batch in batches)])
-        return cls(model, batches, pool, design, steady, len(rows.subject_weights))
+        subjects = len(cohort.histories.subject_weights)
+        return cls(model, batches, pool, design, steady_terms(cohort, model), subjects)
 
     @cached_property
     def work(self) -> float:
@@ -130,14 +124,13 @@ class Likelihood:
         numbers = sum(batch.size for batch in self.batches) * self.model.classes
         return numbers * _SECONDS_FOR_A_NUMBER
 
-    @property
-    def width(self) -> int:
-        """The fewest points that are worth evaluating together."""
-        return max(batch.width for batch in self.batches)
+    def with_nodes(self, count: int) -> Self:
+        """The same under another quadrature of its random effect."""
+        return replace(self, model=self.model.with_nodes(count))
 
     def of_subjects(self, weights: np.ndarray) -> np.ndarray:
         """The weights of the rows of ``subject_logs``, from the subjects'."""
-        return weights
+        return weights if self.groups is None else self.groups.weights(weights)
 
     def pooled(self, weights: np.ndarray) -> np.ndarray:
         """The weights that ``evaluate`` takes, from the subjects'."""
@@ -162,21 +155,17 @@ class Likelihood:
             gradients.append(1j * to_point(scaled, design, len(points)))
         return constant(total if value is None else value), namespace(points).stack(gradients)
 
-    def _lifted(self, points: Tensor) -> Tensor:
-        """A class that a zero rules out has no logarithm, yet the zero's derivatives need it."""
-        return points + _NEARLY_ZERO * (constant(points) == 0) if self.model.classes > 1 else points
-
     def _in_groups(self, batch: Batch, points: Tensor, work: Callable[[slice], Any]) -> list[Any]:
         """The results for as many points at a time as suit a batch."""
-        width = max(_GROUP_NUMBERS // (batch.size * self.model.classes), batch.width)
+        width = max(_GROUP_NUMBERS // (batch.size * self.model.classes), 1)
         groups = [slice(first, first + width) for first in range(0, points.shape[1], width)]
         # A lone batch leaves the other cores free for its groups of points.
-        is_shared = len(self.batches) == 1 and not is_traced(points)
+        is_shared = len(self.batches) == 1
         return list((in_threads if is_shared else map)(np.errstate(all="ignore")(work), groups))
 
     def subject_logs(self, points: Tensor) -> Tensor:
         """(subjects, batch) each one's log-likelihood, which is finite until ``reported``."""
-        xp, model, points = namespace(points), self.model, self._lifted(points)
+        xp, model, points = namespace(points), self.model, lifted(self.model, points)
 
         def of_batch(batch: Batch) -> Tensor:
             def of_group(group: slice) -> Tensor:
@@ -186,14 +175,12 @@ class Likelihood:
 
             return xp.concatenate(self._in_groups(batch, points, of_group), axis=1)
 
-        logs = xp.concatenate(
-            list((map if is_traced(points) else in_threads)(of_batch, self.batches))
-        )
+        logs = xp.concatenate(list(in_threads(of_batch, self.batches)))
         return logs if self.pool is None else _by_subject(logs, self.pool, self.subjects)
 
     def scores(self, point: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """The slope of each of ``subject_logs`` along some directions (entries, count)."""
-        width = int(np.clip(0.06 / self.work, self.width, 256))
+        width = int(np.clip(0.06 / self.work, 1, 256))
         steps = (directions[:, k : k + width] for k in range(0, directions.shape[1], width))
         found = [self.subject_logs(point[:, None] + 1j * _STEP * step).imag for step in steps]
         return np.hstack([np.zeros((self.subjects, 0)), *found]) / _STEP
@@ -201,7 +188,7 @@ class Likelihood:
     def _evaluate(
         self, points: Tensor, weights: Tensor, barrier: float, terms: tuple[int, ...] = ()
     ) -> tuple[Tensor, Tensor]:
-        xp, points = namespace(points), self._lifted(points)
+        xp, points = namespace(points), lifted(self.model, points)
 
         def of_batch(batch: Batch) -> tuple[Tensor, Tensor]:
             own = weights[batch.weighted]
@@ -213,11 +200,12 @@ class Likelihood:
             values, gradients = zip(*self._in_groups(batch, points, of_group), strict=True)
             return xp.concatenate(values), xp.concatenate(gradients, axis=-1)
 
-        value, gradients = total_over(of_batch, self.batches, is_serial=is_traced(points))
+        value, gradients = total_over(of_batch, self.batches)
         if self.model.transitions.is_constrained:
             with np.errstate(all="ignore"):
                 logs, gradient = self.model.transitions.barrier(points, self.design)
-                value, gradients = value + barrier * constant(logs), gradients + barrier * gradient
+                value = value + barrier * constant(logs.sum(0))
+                gradients = gradients + barrier * gradient()
         return value, gradients
 
     def evaluate(self, points: Tensor, weights: Tensor, barrier: float) -> tuple[Tensor, Tensor]:
@@ -240,7 +228,7 @@ class Likelihood:
         slots = places[:, 1 + np.array(terms, int)]
         direct, hessian = np.setdiff1d(np.arange(size), slots), np.zeros((size + 1, size + 1))
         slots_of = dict(zip(places[:, 0].tolist(), slots, strict=True))
-        width = int(np.clip(0.06 / self.work, self.width, 256))
+        width = int(np.clip(0.06 / self.work, 1, 256))
         for first in range(0, len(direct), width):
             columns = direct[first : first + width]
             points = point[:, None] + 1j * _STEP * (np.arange(size)[:, None] == columns)
@@ -254,30 +242,3 @@ class Likelihood:
         others, shared = np.setdiff1d(direct, places), np.setdiff1d(np.arange(size), direct)
         hessian[np.ix_(others, shared)] = hessian[np.ix_(shared, others)].T
         return values[0], gradients[0, :, 0].real, (hessian + hessian.T)[:size, :size] / 2
-
-    def bind(self, weights: np.ndarray) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-        """A JAX function from one point to the value and gradient, for the subjects' weights."""
-        import jax
-
-        pooled = self.pooled(weights)[:, None]
-
-        def joined(point: Tensor) -> Tensor:
-            value, gradient = self.evaluate(point[:, None], pooled, 0.0)
-            return namespace(point).concatenate([value, gradient[:, 0]])
-
-        def on_host(bits: np.ndarray) -> np.ndarray:
-            return joined(np.array(bits).view(float)[:, 0]).view(np.uint32).reshape(-1, 2)  # type: ignore[no-any-return]
-
-        def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
-            if len(self.batches) == 1 and self.model.random is None:
-                found = joined(point)
-                return found[0], found[1:]
-            # Many batches would make a huge program. A callback's thread may lack float64, so the
-            # numbers travel as pairs of integers.
-            shape = jax.ShapeDtypeStruct((len(point) + 1, 2), np.uint32)
-            bits = jax.lax.bitcast_convert_type(point, np.uint32)
-            bits = jax.pure_callback(on_host, shape, bits, vmap_method="sequential")
-            found = jax.lax.bitcast_convert_type(bits, point.dtype)
-            return found[0], found[1:]
-
-        return evaluate

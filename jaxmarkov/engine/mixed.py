@@ -8,7 +8,7 @@ A large group needs hundreds of nodes, because its likelihood is a narrow peak. 
 that peak is smooth, so it is evaluated at a few Chebyshev points and interpolated to the nodes.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,8 @@ from numpy.polynomial.chebyshev import chebpts2, chebvander
 from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.engine.likelihood import Likelihood, reported
 from jaxmarkov.engine.readers import weighted_sum
-from jaxmarkov.kernels.arrays import Tensor, add_at, exp, is_traced, namespace
+from jaxmarkov.engine.units import Groups
+from jaxmarkov.kernels.arrays import Tensor, add_at, exp, namespace
 from jaxmarkov.kernels.logs import log_sum
 from jaxmarkov.model.random_effect import Quadrature, RandomEffect, quadrature
 from jaxmarkov.model.spec import Model
@@ -44,43 +45,25 @@ class MixedLikelihood(Likelihood):
 
     Attributes:
         plain: The likelihood at given effects.
-        owner: Where groups share an effect, each member's group.
-        within: Each member's weight in its group.
     """
 
     plain: Likelihood
-    owner: np.ndarray | None = None
-    within: np.ndarray | None = None
 
     @property
     def effect(self) -> RandomEffect:
         assert self.model.random is not None
         return self.model.random
 
-    def with_nodes(self, count: int) -> "MixedLikelihood":
-        """The same under another quadrature."""
-        return replace(self, model=replace(self.model, random=replace(self.effect, nodes=count)))
-
     @cached_property
     def work(self) -> float:
         return 1.5 * self.effect.nodes * self.plain.work
-
-    @property
-    def width(self) -> int:
-        return 1
-
-    def of_subjects(self, weights: np.ndarray) -> np.ndarray:
-        """A group counts as many times as its members' weights have been multiplied."""
-        if self.owner is None:
-            return weights
-        return np.bincount(self.owner, weights) / np.bincount(self.owner, self.within)
 
     def pooled(self, weights: np.ndarray) -> np.ndarray:
         return self.of_subjects(weights)
 
     def _blocks(self, count: int) -> list[slice]:
         size = self.plain.subjects if self.pool is None else len(self.pool.unit)
-        width = max(_NUMBERS // size, self.plain.width)
+        width = max(_NUMBERS // size, 1)
         return [slice(first, first + width) for first in range(0, count, width)]
 
     def _shifted(self, points: Tensor, nodes: np.ndarray) -> Tensor:
@@ -95,9 +78,9 @@ class MixedLikelihood(Likelihood):
         xp, shifted, parts = namespace(points), self._shifted(points, nodes), []
         for block in self._blocks(shifted.shape[1]):
             logs = self.plain.subject_logs(shifted[:, block])
-            if self.owner is not None and self.within is not None:
+            if self.groups is not None:
                 sums = xp.zeros((self.subjects, logs.shape[1]), logs.dtype)
-                logs = add_at(sums, self.owner, self.within[:, None] * logs)
+                logs = add_at(sums, self.groups.owner, self.groups.within[:, None] * logs)
             parts.append(logs)
         return xp.concatenate(parts, axis=1).reshape(self.subjects, points.shape[1], -1)
 
@@ -130,7 +113,7 @@ class MixedLikelihood(Likelihood):
     ) -> tuple[Tensor, np.ndarray, np.ndarray | None]:
         """The ``node_logs``, the effects that were evaluated, and any map from those to nodes."""
         rule = self.effect.rule
-        if self.owner is not None and not is_traced(points):
+        if self.groups is not None:
             found = self._interpolated(points, quadrature(refinement * self.effect.nodes))
             if found is not None:
                 return found
@@ -145,12 +128,12 @@ class MixedLikelihood(Likelihood):
 
         A weight that counts like subjects loses the member ``once``, and any other altogether.
         """
-        assert self.within is not None
+        assert self.groups is not None
         shifted = self._shifted(point[:, None], self.effect.rule.nodes)
         own = self.plain.subject_logs(shifted)
-        weighted = self.within[:, None] * own
-        groups = add_at(np.zeros((self.subjects, own.shape[1])), self.owner, weighted)
-        others = groups[self.owner] - (own if once else weighted)
+        weighted = self.groups.within[:, None] * own
+        groups = add_at(np.zeros((self.subjects, own.shape[1])), self.groups.owner, weighted)
+        others = groups[self.groups.owner] - (own if once else weighted)
         return np.asarray(others + np.log(self.effect.rule.weights))
 
     def subject_logs(self, points: Tensor) -> Tensor:
@@ -158,8 +141,8 @@ class MixedLikelihood(Likelihood):
 
     def _for_units(self, posterior: np.ndarray) -> np.ndarray:
         """The plain likelihood's weights, from those of the owners."""
-        if self.owner is not None and self.within is not None:
-            posterior = posterior[self.owner] * self.within[:, None]
+        if self.groups is not None:
+            posterior = posterior[self.groups.owner] * self.groups.within[:, None]
         if self.pool is None:
             return posterior
         unit, subject, count = self.pool
@@ -199,19 +182,12 @@ class MixedLikelihood(Likelihood):
         return np.concatenate(values), np.concatenate(gradients, axis=-1)
 
 
-def likelihood_of(cohort: Cohort, model: Model, **how: bool) -> Likelihood:
-    """The likelihood of any model. ``how`` goes to ``Likelihood.of``."""
-    plain = Likelihood.of(cohort, model, **how)
+def likelihood_of(cohort: Cohort, model: Model) -> Likelihood:
+    """The likelihood of any model, in NumPy."""
+    plain = Likelihood.of(cohort, model)
     if model.random is None:
         return plain
-    parts = model, plain.batches, plain.pool, plain.design
-    if model.random.by is None:
-        return MixedLikelihood(*parts, plain.steady_terms, plain.subjects, plain=plain)
-    labels, owner = cohort.groups(model.random.by, "--random-by")
-    within = cohort.histories.subject_weights
-    if cohort.histories.surveyed:
-        # Uneven weights add noise to a group's total, which would pass for a random effect. So
-        # they sum to the group's effective size (Pfeffermann and others, 1998), and the group's
-        # own weight makes up the rest.
-        within = within * (np.bincount(owner, within) / np.bincount(owner, within**2))[owner]
-    return MixedLikelihood(*parts, (), len(labels), plain=plain, owner=owner, within=within)
+    groups = Groups.of(cohort, model)
+    owners = plain.subjects if groups is None else groups.count
+    parts = model, plain.batches, plain.pool, plain.design, plain.steady_terms
+    return MixedLikelihood(*parts, owners, groups, plain=plain)

@@ -59,14 +59,7 @@ class Operators:
         That gives the gradient for the moves' predictors, and the rest of that for the points.
         """
         xp, size, batch = namespace(points), len(model.parent), points.shape[1]
-        matrices, pull_back = model.transitions.in_lanes(points, self.design)
-        spared: np.ndarray | None = None
-        if model.design.background is not None:
-            risk, death = model.background(self.design)
-            spared, dead = (
-                part.transpose(1, 2, 0)[:, :, None, :, None] for part in (1 - risk, risk * death)
-            )
-            matrices = spared * matrices + dead
+        matrices, pull_back = model.in_lanes(points, self.design)
         given = matrices
         if model.visits is not None:
             endings, from_endings = model.visits.in_lanes(points, self.design, model.parent)
@@ -82,6 +75,6 @@ class Operators:
             if model.visits is not None:
                 rest = from_endings((found * matrices[:, :, :, None]).sum(2))
                 found = (found * endings[:, :, None]).sum(3)
-            return pull_back(found if spared is None else spared * found), rest
+            return pull_back(found), rest
 
         return table, to_predictors

@@ -11,10 +11,19 @@ import numpy as np
 from jaxmarkov.cohort.hidden import HiddenCohort
 from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.data.covariates import pooled
+from jaxmarkov.kernels.arrays import Tensor
 from jaxmarkov.model.spec import Model
 
 ANY_STATE = 0
 """The first of the masks, which rules nothing out."""
+
+
+class Pool(NamedTuple):
+    """Which subjects have which units, and how many times."""
+
+    unit: np.ndarray
+    subject: np.ndarray
+    times: np.ndarray | int
 
 
 class Spans(NamedTuple):
@@ -118,12 +127,12 @@ class Evidence(NamedTuple):
     Attributes:
         possible: (observations, S) the states that each leaves open.
         seen: For each outcome, its part of each observation: values, or a mask of labels.
-        pattern: Each one's covariates.
+        pattern: Each one's covariates, or None on a device, where each has its own row of them.
     """
 
-    possible: np.ndarray
-    seen: tuple[np.ndarray, ...]
-    pattern: np.ndarray
+    possible: Tensor
+    seen: tuple[Tensor, ...]
+    pattern: Tensor
 
     def take(self, chosen: np.ndarray) -> "Evidence":
         seen = tuple(part[chosen] for part in self.seen)

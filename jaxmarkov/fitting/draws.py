@@ -15,6 +15,8 @@ from jaxmarkov.record import Record
 from jaxmarkov.runtime.workers import Progress
 
 _FIRM = 1e-8
+# About as many as a refit takes.
+_EVALUATIONS = 12
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,7 +72,7 @@ def bootstrap(
         return variation, ProfilePenalty()
 
     start = off_the_boundary(estimate, np.asarray(problem.coordinates.scale))
-    ends = problem.climb(
+    ends = problem.for_evaluations(_EVALUATIONS * count).climb(
         np.tile(start, (count, 1)),
         vary,
         tolerance=_FIRM,

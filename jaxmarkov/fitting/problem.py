@@ -1,19 +1,24 @@
 """A likelihood to maximise, which the search, profiles, bootstrap and posterior share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxmarkov.engine.backend import DeviceOption
 from jaxmarkov.engine.likelihood import Likelihood
 from jaxmarkov.fitting.maxima import TOLERANCE
+from jaxmarkov.kernels.arrays import Tensor
 from jaxmarkov.runtime.workers import Progress
-from jaxmarkov.solvers.climb import METHODS, climb, climb_by_optax
+from jaxmarkov.solvers.climb import METHODS, Evaluate, climb, climb_by_optax
 from jaxmarkov.solvers.multistart import EndPoints
 from jaxmarkov.solvers.newton import Coordinates, Solution, newton_on_host
+
+if TYPE_CHECKING:
+    from jaxmarkov.engine.device.likelihood import DeviceLikelihood
 
 # The weight of a constrained link's barrier in a finished fit, and so about the log-likelihood
 # that each binding constraint costs.
@@ -33,9 +38,21 @@ class RefitData(NamedTuple):
 class ProfilePenalty(NamedTuple):
     """A penalty ``stiffness (point[entry] - target)^2 / 2``, which traces a profile likelihood."""
 
-    entry: int = 0
-    target: float = 0.0
-    stiffness: float = 0.0
+    entry: Tensor = 0
+    target: Tensor = 0.0
+    stiffness: Tensor = 0.0
+
+    @classmethod
+    def side_by_side(cls, penalties: list["ProfilePenalty"]) -> "ProfilePenalty":
+        """One whose fields have an entry for each lane."""
+        entry, target, stiffness = zip(*penalties, strict=True)
+        return cls(np.array(entry), np.array(target, float), np.array(stiffness, float))
+
+    def applied(self, points: Tensor, values: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
+        """The penalised values and gradients of points (entries, lanes)."""
+        is_held = self.entry == np.arange(len(points))[:, None]
+        off = is_held * (points - self.target)
+        return values - self.stiffness * (off**2).sum(0) / 2, gradients - self.stiffness * off
 
 
 Task = tuple[RefitData, ProfilePenalty]
@@ -53,45 +70,106 @@ class Problem:
         with_cuts: Gives the likelihood under other cuts.
         method: The local search.
         barrier: The weight of a constrained link's barrier.
+        device: The way to the same likelihood on a device, if there is one.
     """
 
-    likelihood: Likelihood
+    likelihood: "Likelihood | DeviceLikelihood"
     variation: RefitData
     coordinates: Coordinates
     resample: Callable[[np.random.Generator], RefitData] = field(default=None)  # type: ignore[assignment]
     with_cuts: Callable[[tuple[int, ...]], Likelihood] | None = None
     method: str = METHODS[0]
     barrier: float = FINAL_BARRIER
+    device: DeviceOption | None = None
+
+    @property
+    def is_on_device(self) -> bool:
+        return not isinstance(self.likelihood, Likelihood)
+
+    def on_device(self) -> "DeviceLikelihood":
+        """Its likelihood as a JAX program, wherever it was fitted."""
+        if not isinstance(self.likelihood, Likelihood):
+            return self.likelihood
+        assert self.device is not None
+        return self.device.likelihood.with_model(self.likelihood.model)
+
+    def for_evaluations(self, count: float) -> "Problem":
+        """The problem on a device, if so many evaluations would repay compiling it."""
+        if self.is_on_device or self.device is None:
+            return self
+        is_repaid = self.device.is_repaid(count, self.likelihood.work)
+        return replace(self, likelihood=self.on_device()) if is_repaid else self
+
+    def with_nodes(self, count: int) -> "Problem":
+        """The same under another quadrature of its random effect."""
+        recut = self.with_cuts
+        return replace(
+            self,
+            likelihood=self.likelihood.with_nodes(count),
+            with_cuts=recut and (lambda cuts: recut(cuts).with_nodes(count)),
+        )
 
     @cached_property
-    def _weights(self) -> np.ndarray:
+    def pooled_weights(self) -> np.ndarray:
+        """(units, 1) the observed weights, as the likelihood takes them."""
         return self.likelihood.pooled(self.variation.weights)[:, None]
 
-    def _evaluator(self, tasks: list[Task], report: Callable[[int], None]) -> Callable[..., tuple]:
+    @property
+    def _is_compiled_loop(self) -> bool:
+        """Between processes the sums pass through the host, so there the loop is Python's."""
+        likelihood, is_default = self.likelihood, self.method == METHODS[0]
+        return not isinstance(likelihood, Likelihood) and is_default and likelihood.is_whole
+
+    def _with_cuts(self, cuts: tuple[int, ...]) -> "Likelihood | DeviceLikelihood":
+        likelihood = self.likelihood
+        if cuts == self.variation.cuts:
+            return likelihood
+        if not isinstance(likelihood, Likelihood):
+            return likelihood.with_model(replace(likelihood.model, cuts=cuts))
+        assert self.with_cuts is not None
+        return self.with_cuts(cuts)
+
+    def _evaluator(self, tasks: list[Task], report: Callable[[int], None]) -> Evaluate:
         """The likelihood for tasks that share their cuts."""
-        cuts, likelihood, weights = tasks[0][0].cuts, self.likelihood, self._weights
-        if cuts != self.variation.cuts and self.with_cuts is not None:
-            likelihood = self.with_cuts(cuts)
-        if any(data is not self.variation for data, _ in tasks):
+        likelihood, weights = self._with_cuts(tasks[0][0].cuts), self.pooled_weights
+        if any(data.weights is not self.variation.weights for data, _ in tasks):
             weights = np.stack([likelihood.pooled(data.weights) for data, _ in tasks], axis=1)
-        entry, target, stiffness = map(np.array, zip(*(task[1] for task in tasks), strict=True))
+        elif likelihood is not self.likelihood and not self.is_on_device:
+            weights = likelihood.pooled(self.variation.weights)[:, None]
+        penalties = ProfilePenalty.side_by_side([penalty for _, penalty in tasks])
 
         def evaluate(points: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             report(len(tasks) - len(numbers) if self.method == METHODS[0] else numbers[0])
             chosen = weights.take(numbers, axis=1) if weights.shape[1] > 1 else weights
-            values, gradients = likelihood.evaluate(points.T.copy(), chosen, self.barrier)
-            place = np.arange(len(numbers)), entry[numbers]
-            off, gradients = points[place] - target[numbers], gradients.T.copy()
-            gradients[place] -= stiffness[numbers] * off
-            return values - stiffness[numbers] * off**2 / 2, gradients
+            found = likelihood.evaluate(np.ascontiguousarray(points), chosen, self.barrier)
+            if not penalties.stiffness.any():
+                return found
+            return ProfilePenalty(*(part[numbers] for part in penalties)).applied(points, *found)
 
         return evaluate
 
     def group_size(self, *, is_varied: bool) -> int:
         """How many points climb together."""
+        if not isinstance(self.likelihood, Likelihood):
+            return self.likelihood.width
         numbers = len(self.coordinates.entries) ** 2 + len(self.variation.weights) * is_varied
         seconds = self.likelihood.work + 5e-9 * numbers
-        return int(np.clip(_GROUP_SECONDS / seconds, self.likelihood.width, _LARGEST_GROUP))
+        return int(np.clip(_GROUP_SECONDS / seconds, 1, _LARGEST_GROUP))
+
+    def _climb_together(
+        self,
+        starts: np.ndarray,
+        tasks: list[Task],
+        limits: tuple[float, int],
+        inverse: np.ndarray | None,
+        report: Callable[[int], None],
+    ) -> EndPoints:
+        if self._is_compiled_loop:
+            from jaxmarkov.fitting.compiled_climb import climb_on_device
+
+            return climb_on_device(self, starts, tasks, limits, inverse, report)
+        given = self._evaluator(tasks, report), starts, self.coordinates, limits
+        return climb(*given, inverse) if self.method == METHODS[0] else climb_by_optax(*given)
 
     def climb(
         self,
@@ -117,16 +195,13 @@ class Problem:
         for first in range(0, count, width):
             numbers = range(first, min(first + width, count))
             tasks = [vary(n) if vary else (self.variation, ProfilePenalty()) for n in numbers]
-            for _, group in groupby(tasks, key=lambda task: task[0].cuts):
+            # On a device the cuts are data, so tasks can climb together whatever theirs are.
+            for _, group in groupby(tasks, key=lambda task: self._is_compiled_loop or task[0].cuts):
                 alike = list(group)
                 chosen = slice(done, done + len(alike))
-                given = self._evaluator(alike, report), starts[chosen]
                 known = inverse if inverse is None or inverse.ndim == 2 else inverse[chosen]
-                how = self.coordinates, (tolerance, max_iterations)
-                is_default = self.method == METHODS[0]
-                ends.append(
-                    climb(*given, *how, known) if is_default else climb_by_optax(*given, *how)
-                )
+                limits = tolerance, max_iterations
+                ends.append(self._climb_together(starts[chosen], alike, limits, known, report))
                 done += len(alike)
         report(0)
         return EndPoints(*map(np.concatenate, zip(*ends, strict=True)))
@@ -141,7 +216,7 @@ class Problem:
     ) -> Solution:
         """Finish from a point near a maximum, with the derivatives there."""
         return newton_on_host(
-            lambda at: self.likelihood.derivatives(at, self._weights, self.barrier, progress),
+            lambda at: self.likelihood.derivatives(at, self.pooled_weights, self.barrier, progress),
             lambda at: self.values(at[None])[0],
             point,
             self.coordinates,
@@ -150,4 +225,9 @@ class Problem:
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """The log-likelihood at each point."""
-        return np.asarray(self.likelihood.evaluate(points.T.copy(), self._weights, self.barrier)[0])
+        if self._is_compiled_loop:
+            # The loop's first step is an evaluation, so this needs no program of its own.
+            return np.asarray(self.climb(points, max_iterations=1).value)
+        return np.asarray(
+            self.likelihood.evaluate(points.T.copy(), self.pooled_weights, self.barrier)[0]
+        )

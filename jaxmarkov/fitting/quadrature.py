@@ -1,10 +1,7 @@
 """Choosing how many nodes the quadrature of a random effect needs."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from jaxmarkov.engine.mixed import MixedLikelihood
 from jaxmarkov.fitting.problem import Problem
 
 NODES = (5, 7, 9, 11, 15, 21, 29, 41, 57, 81, 113, 161, 225, 321, 449, 641, 897, 1281)
@@ -19,8 +16,7 @@ def doubling_change(problem: Problem, point: np.ndarray, nodes: int) -> float:
     The error oscillates, so two rules alone can agree by chance.
     """
     likelihood = problem.likelihood
-    assert isinstance(likelihood, MixedLikelihood)
-    weights = likelihood.pooled(problem.variation.weights)
+    weights = likelihood.of_subjects(problem.variation.weights)
     with np.errstate(all="ignore"):
         logs = [
             weights @ likelihood.with_nodes(count).subject_logs(point[:, None])[:, 0]
@@ -33,14 +29,8 @@ def with_enough_nodes(
     problem: Problem, point: np.ndarray, tolerance: float, least: int | None = None
 ) -> Problem:
     """The problem with the fewest nodes that settle it at a point: by default, its own or more."""
-    likelihood = problem.likelihood
-    assert isinstance(likelihood, MixedLikelihood)
-    counts = [count for count in NODES if count >= (least or likelihood.effect.nodes)]
+    effect = problem.likelihood.model.random
+    assert effect is not None
+    counts = [count for count in NODES if count >= (least or effect.nodes)]
     nodes = next((n for n in counts if doubling_change(problem, point, n) < tolerance), NODES[-1])
-    if nodes == likelihood.effect.nodes:
-        return problem
-
-    def with_cuts(cuts: tuple[int, ...]) -> MixedLikelihood:
-        return problem.with_cuts(cuts).with_nodes(nodes)  # type: ignore[misc, union-attr]
-
-    return replace(problem, likelihood=likelihood.with_nodes(nodes), with_cuts=with_cuts)
+    return problem if nodes == effect.nodes else problem.with_nodes(nodes)

@@ -62,6 +62,13 @@ def constant(array: Tensor) -> Tensor:
     return lax.stop_gradient(array)
 
 
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right`` with every digit. A GPU would round single precision to about three."""
+    if not is_traced(left, right):
+        return left @ right
+    return namespace(left, right).matmul(left, right, precision="highest")
+
+
 def product(left: Tensor, right: Tensor) -> Tensor:
     """``left @ right`` over the first two axes. The other axes are lanes."""
     xp, size = namespace(left, right), min(left.shape[:2] + right.shape[1:2])

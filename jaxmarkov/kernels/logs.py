@@ -7,8 +7,23 @@ derivative with respect to a probability that is exactly zero is zero: it is str
 
 import math
 
+import numpy as np
+
 from jaxmarkov.kernels.arrays import Tensor, constant, exp, namespace, scan
 from jaxmarkov.kernels.powers import times_powers
+
+# While no backward weight or scale reaches this, whatever underflowed adds nothing to the value.
+_LARGEST_WEIGHT = 1e100
+
+
+def largest_weight(like: Tensor) -> float:
+    """The backward weight from which a pass in floats of this type must be done again."""
+    return min(_LARGEST_WEIGHT, float(np.finfo(like.dtype).max) ** 0.5)
+
+
+def impossible(like: Tensor) -> float:
+    """A finite stand-in for minus infinity, which can be added and weighted without overflow."""
+    return -(float(np.finfo(like.dtype).max) ** 0.65)
 
 
 def log_of(probabilities: Tensor) -> Tensor:

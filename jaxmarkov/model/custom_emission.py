@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmarkov.errors import InputError
-from jaxmarkov.kernels.arrays import Tensor, is_traced
+from jaxmarkov.kernels.arrays import Tensor, is_traced, namespace
 from jaxmarkov.model.emissions import Density, Scale
 
 LogDensity = Callable[[Tensor, Tensor], Tensor]
@@ -63,8 +63,8 @@ class CustomDensity(Density):
         import jax
 
         shape = np.broadcast_shapes(raw.shape[1:], values.shape)
-        values = np.broadcast_to(values, shape).ravel()
-        flat = (raw + np.zeros((len(raw), *shape))).reshape(len(raw), -1)
+        values = namespace(values).broadcast_to(values, shape).ravel()
+        flat = namespace(raw).broadcast_to(raw, (len(raw), *shape)).reshape(len(raw), -1)
         if is_traced(raw):
             logs, gradient = self._each(flat, values)
             return logs.reshape(shape), gradient.reshape(len(raw), *shape)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmarkov.kernels.arrays import Tensor, add_at, look_up, namespace
+from jaxmarkov.kernels.arrays import Tensor, add_at, look_up, matmul, namespace
 from jaxmarkov.model.emissions import Density, Scale
 from jaxmarkov.model.rows import PullBack, StochasticRows, pick, unpick, with_intercept
 
@@ -26,9 +26,12 @@ class Categorical:
         return self.rows.at(point, design)[0]
 
     def in_lanes(
-        self, points: Tensor, seen: np.ndarray, design: np.ndarray, pattern: np.ndarray
+        self, points: Tensor, seen: Tensor, design: Tensor, pattern: np.ndarray | None
     ) -> tuple[Tensor, PullBack]:
-        """The probability (S, observations, batch) of the labels each row of ``seen`` marks."""
+        """The probability (S, observations, batch) of the labels each row of ``seen`` marks.
+
+        Without a ``pattern``, the design has a row for each observation, or one for all.
+        """
         matrices, pull_back = self.rows.in_lanes(points, design)
         marks = seen.T[:, None, :, None]
 
@@ -37,7 +40,8 @@ class Categorical:
             sums = add_at(sums, pattern, gradient[:, None, None] * marks)
             return self.rows.to_point(pull_back(sums), design, len(points))
 
-        return (look_up(matrices, pattern) * marks).sum((1, 2)), to_point
+        own = matrices if pattern is None else look_up(matrices, pattern)
+        return (own * marks).sum((1, 2)), to_point
 
 
 class Effect(NamedTuple):
@@ -90,16 +94,19 @@ class Numeric:
         return self.density.parameters(raw, self.scale).T
 
     def in_lanes(
-        self, points: Tensor, seen: np.ndarray, design: np.ndarray, pattern: np.ndarray
+        self, points: Tensor, seen: Tensor, design: Tensor, pattern: np.ndarray | None
     ) -> tuple[Tensor, PullBack]:
         """The log density (S, observations, batch) of values that are NaN where missing."""
-        xp, given = namespace(points), ~np.isnan(seen).reshape(len(seen), -1).all(1)
+        xp = namespace(points, seen)
+        given = ~xp.isnan(seen).reshape(len(seen), -1).all(1)
         # Missing values and states without a density borrow real ones, which are then masked.
-        values = np.where(given, seen.T, seen[[given.argmax()]].T if given.any() else 1).T[:, None]
+        borrowed = xp.where(given.any(), seen[given.argmax()][None].T, 1)
+        values = xp.where(given, seen.T, borrowed).T[:, None]
         places = np.where(self.emits[:, None], self.places, self.places[:, [self.emits.argmax()]])
         has_terms, used = bool((self.slots >= 0).any()), (self.emits[:, None] & given)[..., None]
-        rows = with_intercept(design)[pattern] if has_terms else with_intercept(design[:1])
-        logs, scores = self.density.log_prob(rows @ pick(points, places), values, self.scale)
+        rows = with_intercept(design if has_terms else design[:1])
+        rows = rows[pattern] if has_terms and pattern is not None else rows
+        logs, scores = self.density.log_prob(matmul(rows, pick(points, places)), values, self.scale)
 
         def to_point(gradient: Tensor) -> Tensor:
             weighted = xp.where(used & (gradient != 0), scores * gradient, 0)

@@ -1,12 +1,13 @@
 """Rows of probabilities as a function of a model's flat point."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxmarkov.kernels.arrays import Tensor, add_at, namespace
+from jaxmarkov.kernels.arrays import Tensor, add_at, matmul, namespace
 from jaxmarkov.model.links import link_named
 
 PullBack = Callable[[Tensor], Tensor]
@@ -26,16 +27,39 @@ def unpick(gradient: Tensor, index: np.ndarray, size: int) -> Tensor:
     return add_at(sums, places, gradient.reshape(len(places), sums.shape[1]))[:size]
 
 
-def with_intercept(design: np.ndarray) -> np.ndarray:
+def with_intercept(design: Tensor) -> Tensor:
     """The design (patterns, terms) behind a column of ones."""
-    return np.concatenate([np.ones((len(design), 1)), design], axis=1)
+    xp = namespace(design)
+    return xp.concatenate([xp.ones((len(design), 1), design.dtype), design], axis=1)
 
 
-def _times(matrix: np.ndarray, stack: Tensor) -> Tensor:
+def like_cells(mask: np.ndarray, values: Tensor) -> np.ndarray:
+    """A (rows, columns) array, shaped to broadcast against values that have further axes."""
+    return mask.reshape(*mask.shape, *(1,) * (values.ndim - 2))
+
+
+def _times(matrix: Tensor, stack: Tensor) -> Tensor:
     """``matrix @ stack``. A batch of one is a single large product, and not many thin ones."""
     if stack.shape[-1] > 1 or not matrix.size:
-        return matrix @ stack
-    return (stack.reshape(-1, stack.shape[-2]) @ matrix.T).reshape(*stack.shape[:-2], -1, 1)
+        return matmul(matrix, stack)
+    return matmul(stack.reshape(-1, stack.shape[-2]), matrix.T).reshape(*stack.shape[:-2], -1, 1)
+
+
+class Cells(NamedTuple):
+    """Some cells of a matrix, as an index: ``matrix[cells]`` has a row for each origin.
+
+    Attributes:
+        origin: (rows, 1).
+        destination: (rows or 1, columns).
+    """
+
+    origin: np.ndarray
+    destination: np.ndarray
+
+    @classmethod
+    def whole(cls, size: int) -> "Cells":
+        """All the cells of a square matrix, in their places."""
+        return cls(np.arange(size)[:, None], np.arange(size)[None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,29 +97,62 @@ class StochasticRows:
         """Whether some points give a negative probability."""
         return self.link is not None and link_named(self.link).CONSTRAINED
 
-    def shares_in_lanes(self, points: Tensor, design: np.ndarray) -> tuple[Tensor, PullBack]:
+    def at_cells(self, cells: Cells) -> "StochasticRows":
+        """Some of the rows, with at least the columns in which they can be positive."""
+        return replace(
+            self,
+            base=self.base[cells],
+            room=self.room[cells.origin[:, 0]],
+            free=self.free[cells],
+            reference=self.reference[cells],
+            entries=self.entries[:, *cells],
+            slots=self.slots[:, *cells],
+        )
+
+    def predictors(self, points: Tensor, design: Tensor) -> Tensor:
+        """The linear predictors (rows, columns, regimes, patterns, batch) of a batch of points.
+
+        Without a link they are the shares, with one pattern for all.
+        """
+        if self.link is None:
+            return pick(points, self.places[..., :1])
+        values = pick(points, self.places)
+        return values[..., :1, :] + _times(design, values[..., 1:, :])
+
+    def _shares(self, predictors: Tensor) -> Tensor:
+        free, reference = like_cells(self.free, predictors), like_cells(self.reference, predictors)
+        if self.link is None:
+            return predictors + (free & (free.sum(1, keepdims=True) == 1))
+        return link_named(self.link).shares(predictors, free, reference)
+
+    def _from_shares(self, shares: Tensor) -> Tensor:
+        if not self.base.any():
+            return shares
+        return like_cells(self.base, shares) + like_cells(self.room, shares) * shares
+
+    def probabilities(self, predictors: Tensor) -> Tensor:
+        """From linear predictors (rows, columns, ...)."""
+        return self._from_shares(self._shares(predictors))
+
+    def shares_in_lanes(self, points: Tensor, design: Tensor) -> tuple[Tensor, PullBack]:
         """The shares (rows, columns, regimes, patterns, batch) at points (entries, batch).
 
         The pull-back gives the gradient with respect to each pattern's linear predictors, which
         ``to_point`` takes further.
         """
-        free, reference = self.free[..., None, None, None], self.reference[..., None, None, None]
+        shares = self._shares(self.predictors(points, design))
         if self.link is None:
-            shares = pick(points, self.places[..., :1]) + (free & (free.sum(1, keepdims=True) == 1))
             shape = (*shares.shape[:3], len(design), points.shape[1])
             return namespace(points).broadcast_to(shares, shape), lambda gradient: gradient
-        link, values = link_named(self.link), pick(points, self.places)
-        effects = values[..., :1, :] + _times(design, values[..., 1:, :])
-        shares = link.shares(effects, free, reference)
+        link, reference = link_named(self.link), like_cells(self.reference, shares)
         return shares, lambda gradient: link.pull_back(gradient, shares, reference)
 
-    def in_lanes(self, points: Tensor, design: np.ndarray) -> tuple[Tensor, PullBack]:
+    def in_lanes(self, points: Tensor, design: Tensor) -> tuple[Tensor, PullBack]:
         """The same for the probabilities."""
         shares, pull_back = self.shares_in_lanes(points, design)
         if not self.base.any():
             return shares, pull_back
-        room = self.room[..., None, None, None]
-        return self.base[..., None, None, None] + room * shares, lambda g: pull_back(room * g)
+        return self._from_shares(shares), lambda g: pull_back(like_cells(self.room, g) * g)
 
     def to_point(self, gradient: Tensor, design: np.ndarray, size: int) -> Tensor:
         """From a gradient with respect to the linear predictors to one (size, batch)."""
@@ -115,13 +172,17 @@ class StochasticRows:
         """The probabilities, in the same shape."""
         return self.base + self.room * self.shares(point, design)
 
-    def barrier(self, points: Tensor, design: np.ndarray) -> tuple[Tensor, Tensor]:
-        """The sum of the log reference shares and its gradient. It keeps them positive in a fit."""
+    def barrier(self, points: Tensor, design: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
+        """The log reference shares (patterns, batch), and a function for their sum's gradient.
+
+        A small multiple of that sum keeps those shares positive in a fit.
+        """
         xp, reference = namespace(points), self.reference[..., None, None, None]
         shares, pull_back = self.shares_in_lanes(points, design)
         rest = xp.where(reference, shares, 1)
-        gradient = self.to_point(pull_back(reference / rest), design, len(points))
-        return xp.log(rest).sum((0, 1, 2, 3)), gradient
+        return xp.log(rest).sum((0, 1, 2)), lambda: self.to_point(
+            pull_back(reference / rest), design, len(points)
+        )
 
     def write(self, point: np.ndarray, shares: np.ndarray) -> None:
         """Set the baseline in a point, from shares that broadcast to (regimes, rows, columns)."""

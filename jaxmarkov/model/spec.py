@@ -15,7 +15,7 @@ from jaxmarkov.model.coverage import Coverage
 from jaxmarkov.model.observation import ObservationSpec
 from jaxmarkov.model.outcomes import Categorical, Numeric, Outcome
 from jaxmarkov.model.random_effect import RandomEffect
-from jaxmarkov.model.rows import StochasticRows, pick
+from jaxmarkov.model.rows import Cells, PullBack, StochasticRows, like_cells, pick
 from jaxmarkov.model.visits import VISITED, VisitProcess
 
 Labels = dict[str, str | int | None]
@@ -132,20 +132,40 @@ class Model:
         """The entry of a random effect's standard deviation, if there is one."""
         return None if self.random is None else self.random.entry
 
+    def with_nodes(self, count: int) -> "Model":
+        """The same with another quadrature for its random effect."""
+        assert self.random is not None
+        return replace(self, random=replace(self.random, nodes=count))
+
     @property
     def is_markov(self) -> bool:
         """Whether the recorded states alone are those of one Markov chain."""
         unseen = self.observation, self.membership, self.random, self.visits
         return not (any(unseen) or self.substates)
 
-    def background(self, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(patterns, rows, 1) the background risk of each row, and (rows,) where it leads.
+    def with_background(
+        self, moves: Tensor, risk: Tensor, cells: Cells | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Matrices (rows, columns, ...) with a background risk added, and the chance to escape it.
 
-        Whoever escapes it in a cycle moves by ``transitions``.
+        Whoever escapes it in a cycle goes by ``moves``, which may hold only some ``cells``.
         """
         assert self.design.background is not None
-        death = self.entering[self.states.index(self.design.background["state"])]
-        return design[:, -1, None, None] * ~self.absorbing[self.parent, None], death
+        origin, destination = cells or Cells.whole(len(self.parent))
+        death = self.entering[self.states.index(self.design.background["state"])] > 0
+        risk = like_cells(~self.absorbing[self.parent][origin], moves) * risk
+        return moves * (1 - risk) + risk * like_cells(death[destination], moves), 1 - risk
+
+    def in_lanes(self, points: Tensor, design: Tensor) -> tuple[Tensor, PullBack]:
+        """One step's matrices (rows, rows, regimes, patterns, batch) for a standardised design.
+
+        The pull-back gives the gradient with respect to the moves' linear predictors.
+        """
+        moves, pull_back = self.transitions.in_lanes(points, design)
+        if self.design.background is None:
+            return moves, pull_back
+        matrices, spared = self.with_background(moves, design[:, -1, None])
+        return matrices, lambda gradient: pull_back(spared * gradient)
 
     @cached_property
     def absorbing(self) -> np.ndarray:
@@ -206,17 +226,18 @@ class Model:
 
         ``effects`` (profiles,) are their random effects, in standard deviations.
         """
-        rows, columns = self.transitions, self.standardised(design)
+        model, columns = self, self.standardised(design)
         if effects is not None and self.random is not None:
             # The effect is one more covariate, whose coefficient is the standard deviation.
+            rows = self.transitions
             slot = np.where(np.isin(rows.entries, self.random.intercepts), self.random.entry, -1)
-            rows = replace(rows, slots=np.concatenate([rows.slots, slot[..., None]], axis=-1))
-            columns = np.column_stack([columns, effects])
+            slots = np.concatenate([slot[..., None], rows.slots], axis=-1)
+            model = replace(self, transitions=replace(rows, slots=slots))
+            columns = namespace(columns).column_stack([effects, columns])
         with np.errstate(over="ignore", invalid="ignore"):
-            step = rows.at(point, columns)
-        if self.design.background is not None:
-            risk, death = self.background(design)
-            step = step * (1 - risk) + risk * death
+            lanes = model.in_lanes(point.T if point.ndim > 1 else point[:, None], columns)[0]
+        step = lanes.transpose(4, 2, 3, 0, 1)
+        step = step if point.ndim > 1 else step[0]
         return namespace(step).linalg.matrix_power(step, self.substeps)
 
     def chain(

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxmarkov.kernels.arrays import Tensor, namespace
-from jaxmarkov.model.rows import PullBack, StochasticRows
+from jaxmarkov.model.rows import Cells, PullBack, StochasticRows, like_cells
 
 SILENT, VISITED, PLANNED = ENDINGS = range(3)
 
@@ -26,20 +26,33 @@ class VisitProcess:
     rows: StochasticRows
     exact: np.ndarray
 
-    def in_lanes(
-        self, points: Tensor, design: np.ndarray, parent: np.ndarray
-    ) -> tuple[Tensor, PullBack]:
-        """The factors (rows, rows, endings, patterns, batch), and the pull-back to the points.
+    def _is_ordinary(self, parent: np.ndarray, cells: Cells) -> np.ndarray:
+        """Which moves do not enter an exact state, so that they lead to a visit only by chance."""
+        origin, destination = parent[cells.origin], parent[cells.destination]
+        return np.asarray(~(self.exact[destination] & (origin != destination)))
+
+    def factors(self, chances: Tensor, parent: np.ndarray, cells: Cells) -> Tensor:
+        """(origins, destinations, endings, ...) from the chances (S, 2, ...) of ``rows``.
 
         ``parent`` is the state of each row of the transition matrix.
         """
-        xp, (chances, pull_back) = namespace(points), self.rows.in_lanes(points, design)
-        ordinary = ~(self.exact[parent] & (parent[:, None] != parent))[..., None, None, None]
-        by_ending = xp.where(ordinary, chances[parent, :, 0], np.array([0.0, 1.0])[:, None, None])
+        xp, arriving = namespace(chances), chances[parent[cells.destination]]
+        certain = like_cells(np.array([[False, True]]), chances)
+        by_ending = xp.where(
+            like_cells(self._is_ordinary(parent, cells), arriving), arriving, certain
+        )
+        return xp.concatenate([by_ending, xp.ones_like(by_ending[:, :, :1])], axis=2)
+
+    def in_lanes(
+        self, points: np.ndarray, design: np.ndarray, parent: np.ndarray
+    ) -> tuple[np.ndarray, PullBack]:
+        """The factors (rows, rows, endings, patterns, batch), and the pull-back to the points."""
+        (chances, pull_back), cells = self.rows.in_lanes(points, design), Cells.whole(len(parent))
         members = np.eye(len(self.exact))[parent].T
 
         def to_point(gradient: Tensor) -> Tensor:
-            by_state = xp.tensordot(members, (ordinary * gradient[:, :, :PLANNED]).sum(0), 1)
+            ordinary = like_cells(self._is_ordinary(parent, cells), gradient)
+            by_state = np.tensordot(members, (ordinary * gradient[:, :, :PLANNED]).sum(0), 1)
             return self.rows.to_point(pull_back(by_state[:, :, None]), design, len(points))
 
-        return xp.concatenate([by_ending, xp.ones_like(by_ending[:, :, :1])], axis=2), to_point
+        return self.factors(chances[:, :, 0], parent, cells), to_point

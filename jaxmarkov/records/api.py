@@ -37,6 +37,7 @@ class FitOptions(RecordOptions, total=False):
         robust: The same sandwich standard errors, with each subject as a cluster.
         starts: How many local searches to run. By default the effort grows with the problem.
         seed: Sets the starts and any resampling.
+        backend: Where the fit runs: ``"numpy"``, ``"jax"``, or ``"auto"`` to choose by its size.
         bootstrap: See :meth:`PanelFit.resample`; likewise ``draws``, ``draws_from`` and ``prior``.
         progress: Called with a label, the work done and its total.
         announce: Called before the fit with a summary of the data.
@@ -64,6 +65,7 @@ class FitOptions(RecordOptions, total=False):
     robust: bool
     starts: int | None
     seed: int
+    backend: str
     bootstrap: int | None
     draws: int | None
     draws_from: str

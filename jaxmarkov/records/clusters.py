@@ -3,7 +3,6 @@
 import numpy as np
 
 from jaxmarkov.cohort.preparation import Cohort
-from jaxmarkov.engine.mixed import MixedLikelihood
 from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.estimate import Estimate
 from jaxmarkov.fitting.problem import Problem
@@ -39,10 +38,10 @@ def resampled(cohort: Cohort, cluster: np.ndarray | None, rng: np.random.Generat
 def units_of(cohort: Cohort, problem: Problem) -> tuple[np.ndarray, np.ndarray | None]:
     """The weight and the cluster of each subject, or of each group that shares a random effect."""
     likelihood, cluster = problem.likelihood, clusters_of(cohort)
-    if isinstance(likelihood, MixedLikelihood) and likelihood.owner is not None:
-        of_group = np.zeros(likelihood.subjects, int)
-        of_group[likelihood.owner] = cluster
-        if (of_group[likelihood.owner] != cluster).any():
+    if (groups := likelihood.groups) is not None:
+        of_group = np.zeros(groups.count, int)
+        of_group[groups.owner] = cluster
+        if (of_group[groups.owner] != cluster).any():
             raise InputError(
                 "A group of --random-by lies in several clusters of --cluster, which are then not "
                 "independent. Give clusters that hold whole groups."

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, count, cycle, islice
 from typing import NamedTuple
 
@@ -15,7 +15,9 @@ from jaxmarkov.counts.diagnosis import equal_maxima_notices, preferred_root
 from jaxmarkov.counts.objective import Objective
 from jaxmarkov.counts.search import search as search_tables
 from jaxmarkov.data.record_options import Options
+from jaxmarkov.engine.backend import BACKENDS, DeviceOption
 from jaxmarkov.engine.mixed import likelihood_of
+from jaxmarkov.engine.units import Units
 from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.estimate import Estimate
 from jaxmarkov.fitting.maxima import Peak, search_notices
@@ -29,7 +31,7 @@ from jaxmarkov.records.gap_tables import panel_objective
 from jaxmarkov.records.guesses import Guess
 from jaxmarkov.records.labelling import equivalent_orders, in_stable_order
 from jaxmarkov.records.parameters import lay_out, substate_counts
-from jaxmarkov.records.screening import screening_sample
+from jaxmarkov.records.screening import expected_evaluations, screening_sample
 from jaxmarkov.records.starts import fresh_start
 from jaxmarkov.records.variations import varied_starts
 from jaxmarkov.results.fit import Mode
@@ -94,17 +96,35 @@ class Maximum(NamedTuple):
 
 
 def cohort_problem(
-    cohort: Cohort, model: Model, coordinates: Coordinates, method: str = METHODS[0], **how: bool
+    cohort: Cohort,
+    model: Model,
+    coordinates: Coordinates,
+    options: Options | None = None,
+    *,
+    evaluations: float = 0,
+    like: Problem | None = None,
 ) -> Problem:
-    """The bootstrap resamples whole subjects or clusters. ``how`` goes to ``Likelihood.of``."""
-    cluster = clusters_of(cohort)
+    """The bootstrap resamples whole subjects or clusters.
+
+    The likelihood runs where that of ``like`` does, and shares its programs. Otherwise it runs
+    where the options say, or where so many ``evaluations`` would be over sooner.
+    """
+    cluster, options = clusters_of(cohort), options or {}
+    device = DeviceOption(
+        model,
+        partial(Units.distinct, cohort, model),
+        options.get("backend", BACKENDS[0]),
+        like.on_device() if like is not None and like.is_on_device else None,
+    )
+    is_on_device = device.is_repaid(evaluations) if like is None else like.is_on_device
     return Problem(
-        likelihood_of(cohort, model, **how),
+        device.likelihood if is_on_device else likelihood_of(cohort, model),
         RefitData(cohort.histories.subject_weights, model.cuts),
         coordinates,
         lambda rng: RefitData(resampled(cohort, cluster, rng), model.cuts),
         lambda cuts: likelihood_of(cohort, replace(model, cuts=cuts)),
-        method,
+        options.get("solver", METHODS[0]),
+        device=device,
     )
 
 
@@ -173,8 +193,12 @@ class Family:
                 )
             if isinstance(cohort, HiddenCohort) and not self._problems:
                 check_possible(cohort, model.possible_starts)
-            method = self.options.get("solver", METHODS[0])
-            self._problems[member] = cohort_problem(cohort, model, coordinates, method)
+            evaluations = expected_evaluations(
+                cohort, model, 1 if self.is_concave(member) else self.options["starts"]
+            )
+            self._problems[member] = cohort_problem(
+                cohort, model, coordinates, self.options, evaluations=evaluations
+            )
         return self._problems[member]
 
     def is_concave(self, member: Member) -> bool:
@@ -263,9 +287,7 @@ class Family:
         cohort, model = self._cohort_of(member), problem.likelihood.model
         if (drawn := screening_sample(cohort, model, self.options["seed"])) is None:
             return None
-        # A program that the whole cohort needs costs the sample nothing more.
-        how = {"is_compiled": True} if problem.likelihood.batches[0].is_compiled else {}
-        small = cohort_problem(drawn[0], model, problem.coordinates, problem.method, **how)
+        small = cohort_problem(drawn[0], model, problem.coordinates, self.options, like=problem)
         # A sample's gradients are measured against its own counts.
         scale = problem.coordinates.scale * drawn[1]
         small = replace(small, coordinates=problem.coordinates._replace(scale=scale))

@@ -19,6 +19,7 @@ from jaxmarkov.data.histories import Histories
 from jaxmarkov.data.record_options import Options
 from jaxmarkov.data.settings import plain_settings
 from jaxmarkov.data.terms import free_moves, require_intervals
+from jaxmarkov.engine.backend import BACKENDS
 from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.quadrature import MOST_NODES
 from jaxmarkov.model.layout import dimension
@@ -111,6 +112,7 @@ class Pipeline(Generic[Result]):
         if options["criterion"] == HELD_OUT or "folds" in options:
             options["folds"] = whole_option("--folds", options.get("folds", DEFAULT_FOLDS), 2)
         one_of("--solver", options.get("solver", METHODS[0]), METHODS)
+        one_of("--backend", options.get("backend", BACKENDS[0]), BACKENDS)
         clock_rates(options)
         request = CutRequest.of(options, "0-3" if kind is PiecewiseFit else None)
         require_intervals(options, max(request.numbers) + 1)  # type: ignore[arg-type]

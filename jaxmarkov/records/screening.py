@@ -19,6 +19,9 @@ _MOST_ROWS = 30_000
 _WANTED = 30
 _OUTLYING = 5.0
 _ROWS_IN_A_STRETCH = 40
+# The usual starts, the gradients for each, and those for the finish on all subjects: for a plain
+# Markov chain, and for any other model.
+_EFFORT = {True: (8, 35, 40), False: (24, 80, 200)}
 
 
 def _features(cohort: Cohort) -> Iterator[np.ndarray]:
@@ -60,6 +63,19 @@ def _in_stretches(cohort: Cohort, model: Model) -> Cohort:
     return replace(cohort, histories=replace(rows, subject=begins.cumsum()))
 
 
+def _wanted_rows(rows: float, model: Model) -> float:
+    """With a clock a row costs as much as all the cycles before it, so the sample is smaller."""
+    return float(np.clip(rows // 25, _LEAST_ROWS, _MOST_ROWS) / (1 + bool(model.design.ticking)))
+
+
+def expected_evaluations(cohort: Cohort, model: Model, starts: int | None) -> float:
+    """Roughly what a fit costs, in gradients of the whole cohort."""
+    usual_starts, for_a_start, for_the_finish = _EFFORT[model.is_markov]
+    share = _wanted_rows(len(cohort.histories), model) / len(cohort.histories)
+    share = share if share <= 0.5 and starts != 1 else 1
+    return (starts or usual_starts) * for_a_start * share + for_the_finish
+
+
 def screening_sample(cohort: Cohort, model: Model, seed: int) -> tuple[Cohort, float] | None:
     """The sample and the fraction of the cohort that it stands for, unless it would save little."""
     if model.random is not None and model.random.by is not None:
@@ -67,10 +83,7 @@ def screening_sample(cohort: Cohort, model: Model, seed: int) -> tuple[Cohort, f
     cohort = _in_stretches(cohort, model)
     rows = cohort.histories
     lengths = np.bincount(rows.owner, cohort.is_observed | rows.first)
-    # With a clock a row costs as much as all the cycles before it.
-    wanted = np.clip(lengths.sum() // 25, _LEAST_ROWS, _MOST_ROWS) / (
-        1 + bool(model.design.ticking)
-    )
+    wanted = _wanted_rows(lengths.sum(), model)
     fraction = wanted / lengths.sum()
     if fraction > 0.5 or fraction * len(lengths) < 50:
         return None

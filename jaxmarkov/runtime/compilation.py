@@ -1,6 +1,7 @@
 """Compiling: options that suit loops of small operations on a CPU, and programs kept on disk."""
 
 import contextlib
+import hashlib
 import pickle
 import threading
 from collections.abc import Callable
@@ -10,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from jaxmarkov.kernels.arrays import Tensor
-from jaxmarkov.runtime.program_cache import read_entry, write_entry
+from jaxmarkov.runtime.program_cache import cache_directory, read_entry, write_entry
 
+_MOST_RECENT_PROGRAMS = 32
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Reductions of 4,096 elements or more would go to a library that is slower at these shapes.
@@ -109,35 +111,64 @@ class CachedProgram:
         self, shapes: str, arguments: Any, static: Any, number: int | None
     ) -> Callable[..., Any]:
         import jax
-        from jax.experimental import serialize_executable
 
         devices = jax.local_devices() if number is None else [jax.local_devices()[number]]
-        numbers = [device.id for device in devices]
-        key = f"{self._function.__module__}.{self._function.__qualname__} {numbers} {shapes}"
-        if (stored := read_entry(key)) is not None:
-            # Whatever keeps an entry from loading or running, compiling again mends it.
-            with contextlib.suppress(Exception):
-                code, inputs, outputs = pickle.loads(stored)
-                program = serialize_executable.deserialize_and_load(
-                    code, inputs, outputs, execution_devices=devices
-                )
-                jax.block_until_ready(program(*arguments))
-                return program  # type: ignore[no-any-return]
-        function = partial(self._function, **static)
-        function, first, others = _placed(function, devices if number is None else devices[0])
 
-        def described(place: Any, tree: Any) -> Any:
-            shaped = partial(jax.ShapeDtypeStruct, sharding=place)
-            return jax.tree.map(lambda leaf: shaped(*_shape_and_type(leaf)), tree)
+        def lowered() -> Any:
+            function = partial(self._function, **static)
+            function, first, others = _placed(function, devices if number is None else devices[0])
 
-        given = described(first, arguments[0]), *described(others, arguments[1:])
-        compiled = tuned_jit(function).lower(*given).compile()  # type: ignore[attr-defined]
-        # A program that came from JAX's own cache loses its machine code when serialised again.
-        if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-            return compiled  # type: ignore[no-any-return]
+            def described(place: Any, tree: Any) -> Any:
+                shaped = partial(jax.ShapeDtypeStruct, sharding=place)
+                return jax.tree.map(lambda leaf: shaped(*_shape_and_type(leaf)), tree)
+
+            given = described(first, arguments[0]), *described(others, arguments[1:])
+            return tuned_jit(function).lower(*given)  # type: ignore[attr-defined]
+
+        name = f"{self._function.__module__}.{self._function.__qualname__} {shapes}"
+        return _loaded_or_compiled(name, lowered, devices, arguments)
+
+
+def _loaded_or_compiled(
+    name: str, lowered: Callable[[], Any], devices: list[Any], arguments: Any
+) -> Callable[..., Any]:
+    import jax
+    from jax.experimental import serialize_executable
+
+    key = f"{[device.id for device in devices]} {name}"
+    if (stored := read_entry(key)) is not None:
+        # Whatever keeps an entry from loading or running, compiling again mends it.
+        with contextlib.suppress(Exception):
+            code, inputs, outputs = pickle.loads(stored)
+            program = serialize_executable.deserialize_and_load(
+                code, inputs, outputs, execution_devices=devices
+            )
+            jax.block_until_ready(program(*arguments))
+            return program  # type: ignore[no-any-return]
+    compiled = lowered().compile()
+    # A program that came from JAX's own cache loses its machine code when serialised again.
+    if cache_directory() is not None and not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
             write_entry(key, pickle.dumps(serialize_executable.serialize(compiled)))
-        return compiled  # type: ignore[no-any-return]
+    return compiled  # type: ignore[no-any-return]
+
+
+_recent_programs: dict[str, Callable[..., Any]] = {}
+
+
+def program_for(
+    function: Callable[..., Any], arguments: tuple[Any, ...], devices: list[Any]
+) -> Callable[..., Any]:
+    """A closure, compiled for these arguments. It is traced, and then found again by its text."""
+    lowered = tuned_jit(function).lower(*arguments)  # type: ignore[attr-defined]
+    name = hashlib.sha256(f"{lowered.in_tree} {lowered.as_text()}".encode()).hexdigest()
+    program = _recent_programs.pop(name, None)
+    _recent_programs[name] = program or _loaded_or_compiled(
+        name, lambda: lowered, devices, arguments
+    )
+    if len(_recent_programs) > _MOST_RECENT_PROGRAMS:
+        del _recent_programs[next(iter(_recent_programs))]
+    return _recent_programs[name]
 
 
 cached_program = cache(CachedProgram)

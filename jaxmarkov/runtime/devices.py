@@ -1,6 +1,6 @@
-"""How the starts of a table search are laid out: over devices, and in lanes within each."""
+"""How starts and subjects are laid out: over devices, and in lanes within each."""
 
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -28,6 +28,27 @@ def start_lanes(parameters: int, *, wide: bool) -> int:
     if parameters <= 36:
         return 32
     return 16 if parameters < 400 else 2
+
+
+class BlockSizes(NamedTuple):
+    """What suits a device, for the blocks of a cohort and the points that climb on them.
+
+    Attributes:
+        lanes: Steps of different histories that are taken at once.
+        slots: The steps in a block whose matrices come from a table.
+        points: The most starts or replicates side by side.
+        directions: The most columns of a Hessian in one pass.
+    """
+
+    lanes: int
+    slots: int
+    points: int
+    directions: int
+
+
+def block_sizes() -> BlockSizes:
+    """A CPU wants a block within its cache and one point at a time, and a GPU wants all it can get."""
+    return BlockSizes(8192, 2**17, 16, 16) if is_wide() else BlockSizes(256, 4096, 1, 4)
 
 
 def padded_size(size: int, least: int = 8) -> int:

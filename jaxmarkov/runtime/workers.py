@@ -87,7 +87,7 @@ def in_threads(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iter
         yield from _threads(os.getpid()).map(work, items)
 
 
-def _place() -> tuple[int, int]:
+def process_place() -> tuple[int, int]:
     """This process's number, and how many there are."""
     jax = sys.modules.get("jax")
     if jax is None or not jax.distributed.is_initialized():
@@ -97,22 +97,22 @@ def _place() -> tuple[int, int]:
 
 def require_same_work(digest: Callable[[], str], *options: object) -> None:
     """Refuse to go on if the processes were given different data or options."""
-    if _place()[1] > 1:
+    if process_place()[1] > 1:
         from jaxmarkov.runtime.processes import require_agreement
 
         require_agreement(repr((digest(), options)))
 
 
 def total_over(
-    work: Callable[[_Item], tuple[Tensor, ...]], items: Sequence[_Item], *, is_serial: bool = False
+    work: Callable[[_Item], tuple[Tensor, ...]], items: Sequence[_Item]
 ) -> tuple[Tensor, ...]:
     """The sums of the results for all items. Every process must ask, and gets the same answer."""
-    index, processes = (0, 1) if is_serial or len(items) == 1 else _place()
+    index, processes = (0, 1) if len(items) == 1 else process_place()
     if len(items) < processes:
         index, processes = 0, 1
     mine = items[index::processes]
     totals: tuple[Tensor, ...] = ()
-    for result in map(work, mine) if is_serial else in_threads(work, mine):
+    for result in in_threads(work, mine):
         totals = tuple(a + b for a, b in zip(totals, result, strict=True)) if totals else result
     if processes == 1:
         return totals

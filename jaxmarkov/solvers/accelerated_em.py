@@ -3,7 +3,7 @@
 The first step from a start is an EM step. Later steps bend it by the curvature seen so far
 (the idea of Jamshidian and Jennrich's QN2), and a step that does not raise the likelihood is
 shortened and tried again, so every lane climbs. Lanes never wait for each other's line search.
-This is the compiled form; :mod:`jaxmarkov.solvers.climb` is the one for NumPy.
+The steps are the same for NumPy and for JAX; only the loop around them differs.
 """
 
 from collections.abc import Callable
@@ -11,17 +11,17 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from jaxmarkov.kernels.arrays import Tensor, fusion_barrier, namespace
-from jaxmarkov.solvers.curvature import Dense, Flags, Limited, Vectors
+from jaxmarkov.solvers.curvature import Dense, Flags, Limited, Vectors, times
 from jaxmarkov.solvers.simplex import Slope
 from jaxmarkov.solvers.status import Status
 
 MAX_ITERATIONS = 600
 # Longer steps in the roots jump between basins and onto the flat plateau.
-_MAX_STEP = 0.2
+MAX_STEP = 0.2
 _MIN_STEP = 1e-13
 _SUFFICIENT_RISE = 1e-4
 # A long power loses digits, so a fall this small, relative to the value, is rounding.
-_ROUNDING_ULPS = 2000
+ROUNDING_ULPS = 2000
 MAX_DENSE_PARAMETERS = 50
 
 
@@ -38,6 +38,16 @@ class State(NamedTuple):
     curvature: Dense | Limited
 
 
+def with_inverse(state: State, inverse: Tensor) -> State:
+    """A state after its first step, told the inverse curvature (parameters, parameters, lanes)."""
+    xp, direction = namespace(inverse), times(inverse, state.gradient)
+    assert isinstance(state.curvature, Dense)
+    return state._replace(
+        step=direction * xp.minimum(1, MAX_STEP / xp.abs(direction).max(0)),
+        curvature=state.curvature._replace(inverse=inverse, direction=direction),
+    )
+
+
 @dataclass(frozen=True)
 class AcceleratedEM:
     """Climb until the optimality residual is below ``tolerance``."""
@@ -45,7 +55,7 @@ class AcceleratedEM:
     slope: Callable[[Vectors], Slope]
     tolerance: float | Tensor
     max_iterations: int | Tensor
-    max_dense_parameters: int = MAX_DENSE_PARAMETERS
+    max_dense_parameters: float = MAX_DENSE_PARAMETERS
 
     def init(self, points: Vectors) -> State:
         """The state before the starts have been evaluated."""
@@ -75,7 +85,7 @@ class AcceleratedEM:
 
         promised = (state.step * state.gradient).sum(0)
         rise = found.value - state.value
-        noise = _ROUNDING_ULPS * xp.finfo(trial.dtype).eps * xp.abs(state.value)
+        noise = ROUNDING_ULPS * xp.finfo(trial.dtype).eps * xp.abs(state.value)
         climbed = running & finite & ~first & (rise >= _SUFFICIENT_RISE * promised - noise)
         # After a failed step, aim at the top of the parabola through what is now known.
         shrink = xp.where(finite, xp.clip(promised / (2 * (promised - rise)), 0.1, 0.5), 0.1)
@@ -99,6 +109,6 @@ class AcceleratedEM:
             iterations=iterations,
             status=xp.where(running, status.astype(xp.int32), state.status),
             gradient=xp.where(keep, found.gradient, state.gradient),
-            step=step * fusion_barrier(xp.minimum(1, _MAX_STEP / length)),
+            step=step * fusion_barrier(xp.minimum(1, MAX_STEP / length)),
             curvature=curvature,
         )

@@ -7,7 +7,9 @@ step or restart, it leaves the next quasi-Newton step in ``direction``.
 
 from typing import NamedTuple, TypeAlias
 
-from jaxmarkov.kernels.arrays import Tensor, fusion_barrier, namespace, scan
+import numpy as np
+
+from jaxmarkov.kernels.arrays import Tensor, fusion_barrier, is_traced, namespace, scan
 from jaxmarkov.solvers.simplex import Slope
 
 Vectors: TypeAlias = Tensor  # (parameters, lanes)
@@ -19,6 +21,23 @@ Pair: TypeAlias = tuple[Tensor, ...]  # what is remembered of one step
 _MAX_GROWTH = 4.0
 _CONVEX_GROWTH = 2.0
 _MEMORY = 8
+
+
+def times(inverse: Tensor, vectors: Vectors) -> Vectors:
+    """Each lane's symmetric matrix times its vector. NumPy is fastest with a lane's in one piece."""
+    if is_traced(inverse, vectors):
+        return fusion_barrier((inverse * vectors[:, None]).sum(0))
+    return (inverse.T @ vectors.T[..., None])[..., 0].T
+
+
+def _with_pair(inverse: Tensor, growth: Tensor, step: Vectors, other: Vectors) -> Tensor:
+    """``growth * inverse + step other' + other step'``."""
+    if is_traced(inverse, step):
+        return growth * inverse + step[:, None] * other + other[:, None] * step
+    pair = np.array([step, other, step]).transpose(2, 0, 1)
+    updated = pair[:, :2].mT @ pair[:, 1:]
+    updated += growth[:, None, None] * inverse.T
+    return updated.T
 
 
 class Dense(NamedTuple):
@@ -40,7 +59,7 @@ class Dense(NamedTuple):
     ) -> "Dense":
         """The self-scaled BFGS update, with one product by the matrix."""
         xp = namespace(step)
-        pushed = fusion_barrier((self.inverse * found.gradient[:, None]).sum(0))
+        pushed = times(self.inverse, found.gradient)
         image = self.direction - pushed
         bend, predicted = fusion_barrier(((step * fall).sum(0), (image * fall).sum(0)))
         concave = accepted & (bend > 0) & (predicted > 0)
@@ -51,15 +70,17 @@ class Dense(NamedTuple):
             (concave, growth, (1 + growth / ratio) / (2 * bend), growth / bend)
         )
         other = fusion_barrier(xp.where(concave, along * step - across * image, 0))
-        updated = growth * self.inverse + step[:, None] * other + other[:, None] * step
-        opening = xp.eye(len(step), dtype=step.dtype)[:, :, None] * found.metric
+        updated = _with_pair(self.inverse, growth, step, other)
+        if is_traced(restart) or restart.any():
+            opening = xp.eye(len(step), dtype=step.dtype)[:, :, None] * found.metric
+            updated = xp.where(restart, opening, updated)
         on_step, on_other = fusion_barrier(
             ((other * found.gradient).sum(0), (step * found.gradient).sum(0))
         )
         direction = growth * pushed + on_step * step + on_other * other
         direction = xp.where(accepted, direction, self.direction)
         return Dense(
-            xp.where(restart, opening, updated),
+            updated,
             xp.where(restart, found.metric * found.gradient, direction),
             restart | (self.unscaled & ~concave),
         )

@@ -64,25 +64,25 @@ class CorrelatedGaussian(Density):
         )
 
     def log_prob(self, raw: Tensor, values: Tensor, scale: Scale) -> tuple[Tensor, Tensor]:
-        size, factor = self.shifted, self._factor(raw)
-        values = np.moveaxis((values - scale.centre) / scale.spread, -1, 0)
+        xp, size, factor = namespace(raw, values), self.shifted, self._factor(raw)
+        values = xp.moveaxis((values - scale.centre) / scale.spread, -1, 0)
         values = values.reshape(size, *(1,) * (raw.ndim - values.ndim), *values.shape[1:])
         given, identity = (
-            ~np.isnan(values),
+            ~xp.isnan(values),
             np.eye(size).reshape(size, size, *(1,) * (raw.ndim - 1)),
         )
-        both, off = given[:, None] & given, given * (np.nan_to_num(values) - raw[:size])
+        both, off = given[:, None] & given, given * (xp.nan_to_num(values) - raw[:size])
         covariance = product(factor, factor.swapaxes(0, 1))
         precision, determinant = _inverse(both * covariance + ~both * identity)
         pull = (precision * off).sum(1)
-        units = np.tensordot(np.log(scale.spread * math.sqrt(2 * math.pi)), given, 1)
+        units = (np.log(scale.spread * math.sqrt(2 * math.pi)) * given.T).sum(-1).T
         for_factor = product(pull[:, None] * pull - both * precision, factor)
         gradient = [
             *pull,
             *(for_factor[k, k] * (factor[k, k] - LEAST_SD) for k in range(size)),
             *(for_factor[i, j] for j, i in self._pairs),
         ]
-        return -(determinant + (pull * off).sum(0)) / 2 - units, namespace(raw).stack(gradient)
+        return -(determinant + (pull * off).sum(0)) / 2 - units, xp.stack(gradient)
 
     def cdf(self, parameters: np.ndarray, values: np.ndarray, column: int = 0) -> np.ndarray:
         from scipy.special import ndtr

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmarkov.kernels.arrays import Tensor
+from jaxmarkov.kernels.arrays import Tensor, log
 from jaxmarkov.model.emissions import Scale
 from jaxmarkov.model.emissions.gaussian import Gaussian
 
@@ -14,8 +14,8 @@ class LogNormal(Gaussian):
     support = "positive"
 
     def log_prob(self, raw: Tensor, values: Tensor, scale: Scale) -> tuple[Tensor, Tensor]:
-        logs, gradient = super().log_prob(raw, np.log(values), scale)
-        return logs - np.log(values), gradient
+        logs, gradient = super().log_prob(raw, log(values), scale)
+        return logs - log(values), gradient
 
     def cdf(self, parameters: np.ndarray, values: np.ndarray, column: int = 0) -> np.ndarray:
         return super().cdf(parameters, np.log(np.maximum(values, 1e-300)))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from jaxmarkov.kernels.arrays import Tensor, exp
+from jaxmarkov.kernels.gamma import log_factorial
 from jaxmarkov.model.emissions import Density, Scale
 
 
@@ -17,11 +18,9 @@ class Poisson(Density):
         return scale.centre * exp(raw)
 
     def log_prob(self, raw: Tensor, values: Tensor, scale: Scale) -> tuple[Tensor, Tensor]:
-        distinct, place = np.unique(values, return_inverse=True)
-        factorials = np.array([math.lgamma(value + 1) for value in distinct])[place]
         rate = self.parameters(raw, scale)
         logs = values * (raw[0] + math.log(scale.centre)) - rate[0]
-        return logs - factorials.reshape(values.shape), values - rate
+        return logs - log_factorial(values), values - rate
 
     def cdf(self, parameters: np.ndarray, values: np.ndarray, column: int = 0) -> np.ndarray:
         from scipy.special import pdtr

@@ -1,0 +1,206 @@
+"""A cohort as the units whose log-likelihoods add up, before they are laid out for a device.
+
+Nothing here needs JAX, so the size of a problem can decide whether JAX is worth importing.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.data.covariates import pooled
+from jaxmarkov.engine.steps import (
+    ANY_STATE,
+    Evidence,
+    Pool,
+    Spans,
+    distinct_sequences,
+    evidence_of,
+    ranges,
+    spans_of,
+)
+from jaxmarkov.model.spec import Model
+
+GOES_ON = -1
+"""In ``Moves.opens``, a step that carries on from the one before it."""
+
+
+class Groups(NamedTuple):
+    """Subjects who share a random effect.
+
+    Attributes:
+        owner: Each subject's group.
+        within: Each subject's weight in its group.
+    """
+
+    owner: np.ndarray
+    within: np.ndarray
+
+    @classmethod
+    def of(cls, cohort: Cohort, model: Model) -> "Groups | None":
+        """None unless the model has a random effect by group."""
+        if model.random is None or model.random.by is None:
+            return None
+        owner = cohort.groups(model.random.by, "--random-by")[1]
+        within = cohort.histories.subject_weights
+        if cohort.histories.surveyed:
+            # Uneven weights add noise to a group's total, which would pass for a random effect. So
+            # they sum to the group's effective size (Pfeffermann and others, 1998), and the group's
+            # own weight makes up the rest.
+            within = within * (np.bincount(owner, within) / np.bincount(owner, within**2))[owner]
+        return cls(owner, within)
+
+    @property
+    def count(self) -> int:
+        return int(self.owner.max()) + 1
+
+    def weights(self, of_subjects: np.ndarray) -> np.ndarray:
+        """A group counts as many times as its members' weights have been multiplied."""
+        return np.bincount(self.owner, of_subjects) / np.bincount(self.owner, self.within)
+
+
+def steady_terms(cohort: Cohort, model: Model) -> tuple[int, ...]:
+    """The columns of the design that are constant wherever one factor of the likelihood reaches."""
+    rows = cohort.histories
+    is_paired = replace(model, visits=None).is_markov and rows.known.all()
+    is_constant = is_paired or (rows.first | rows.last | cohort.keeps_covariates).all()
+    is_grouped = model.random is not None and model.random.by is not None
+    if is_grouped or not is_constant:
+        return ()
+    return tuple(np.setdiff1d(np.arange(len(model.design.columns)), model.design.moving).tolist())
+
+
+class Moves(NamedTuple):
+    """Steps, each of which is a span of cycles and then the evidence of a row.
+
+    Attributes:
+        begins: Whether it is the first of its unit.
+        opens: ``GOES_ON``, or the recorded state from which a history starts with this step. For
+            hidden states it is 0, and the step has no cycles.
+        span: Its place among the distinct spans.
+        evidence: Its place among the distinct observations.
+        pattern: The covariates for initial states, classes and emissions, where they have any.
+    """
+
+    begins: np.ndarray
+    opens: np.ndarray
+    span: np.ndarray
+    evidence: np.ndarray
+    pattern: np.ndarray
+
+    def take(self, chosen: np.ndarray) -> "Moves":
+        return Moves(*(part[chosen] for part in self))
+
+
+def has_row_terms(model: Model) -> bool:
+    """Whether the initial distribution or an emission depends on covariates."""
+    parts = [*model.outcomes, *filter(None, [model.opening])]
+    return any((part.slots >= 0).any() for part in parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Each unit is a whole subject, or else a distinct stretch of history that subjects share.
+
+    Attributes:
+        masks: (masks, rows) what the spans' ``during`` and ``last`` refer to.
+        cohort: The source of the covariates, or None for a count table.
+        pool: Which subjects have which units, unless units are subjects.
+    """
+
+    moves: Moves
+    spans: Spans
+    masks: np.ndarray
+    evidence: Evidence
+    cohort: Cohort | None = None
+    pool: Pool | None = None
+    groups: Groups | None = None
+
+    @classmethod
+    def of_subjects(cls, cohort: Cohort, model: Model) -> "Units":
+        """One unit for each subject, in order."""
+        groups, cohort = Groups.of(cohort, model), cohort.without_idle_rows()
+        rows, is_hidden = cohort.histories, model.opening is not None
+        # A recorded first state needs no step of its own, unless it is the subject's only row.
+        row = np.flatnonzero(~rows.first | rows.last | is_hidden)
+        is_first = rows.first[row]
+        before = row - ~is_first
+        spans, masks = spans_of(cohort, model, row)
+        start = rows.time[before] * bool(model.cuts)
+        spans = Spans(
+            np.where(is_first, 0, spans.pattern),
+            start,
+            start + rows.time[row] - rows.time[before],
+            np.where(is_first, ANY_STATE, spans.during),
+            np.where(is_first, ANY_STATE, spans.last),
+        )
+        example, span = pooled(spans.pattern, start, spans.end - start, spans.during, spans.last)
+        begins = np.diff(rows.owner[row], prepend=-1) > 0
+        if is_hidden:
+            opens = np.where(begins, 0, GOES_ON)
+        else:
+            restarts = begins | (rows.known[before] & (not model.substates))
+            opens = np.where(restarts, rows.state[before], GOES_ON)
+        pattern = cohort.covariates.pattern[row] * has_row_terms(model)
+        if model.membership is not None and model.membership.link is not None:
+            pattern = np.where(begins, cohort.covariates.pattern[before], pattern)
+        evidence, observation = evidence_of(cohort, model)
+        moves = Moves(begins, opens, span, observation[row], pattern)
+        return cls(moves, spans.take(example), masks, evidence, cohort, None, groups)
+
+    @classmethod
+    def distinct(cls, cohort: Cohort, model: Model) -> "Units":
+        """As few units as will do, with those that share their matrices next to each other."""
+        units = cls.of_subjects(cohort, model)
+        moves = units.moves
+        if units.groups is not None:
+            return units
+        subject = moves.begins.cumsum() - 1
+        if model.membership is None and model.random is None:
+            moves = moves._replace(begins=moves.opens != GOES_ON)
+        first = np.flatnonzero(moves.begins)
+        example = unit = np.arange(len(first))
+        # Where most spans are distinct, so are most units, and finding the rest is not worth it.
+        if len(units.spans.start) < len(first) / 2:
+            example, unit = distinct_sequences(moves.begins, *moves[1:])
+            latest = np.append(first[1:], len(subject))[example] - 1
+            order = np.argsort(units.spans.pattern[moves.span[latest]], kind="stable")
+            example, unit = example[order], np.argsort(order)[unit]
+            lengths = np.diff(first, append=len(subject))
+            moves = moves.take(ranges(first[example], lengths[example]))
+        return replace(units, moves=moves, pool=Pool(unit, subject[first], 1))
+
+    @classmethod
+    def of_cells(cls, gaps: np.ndarray, cells: tuple[np.ndarray, ...], states: int) -> "Units":
+        """One unit for each of some cells of count tables, given as table, origin and end."""
+        (table, origin, end), zero = cells, 0 * gaps
+        return cls(
+            Moves(np.ones(len(table), bool), origin, table, end, 0 * table),
+            Spans(zero, zero, gaps, zero, zero),
+            np.ones((1, states), bool),
+            Evidence(np.eye(states, dtype=bool), (), np.zeros(states, int)),
+        )
+
+    @property
+    def count(self) -> int:
+        """How many weights the likelihood takes: one for each unit, or for each group."""
+        return int(self.moves.begins.sum()) if self.groups is None else self.groups.count
+
+    @property
+    def cycles(self) -> np.ndarray:
+        """Those of each step."""
+        return np.asarray((self.spans.end - self.spans.start)[self.moves.span])
+
+    @property
+    def design(self) -> np.ndarray:
+        """(patterns, terms), standardised."""
+        return np.zeros((1, 0)) if self.cohort is None else self.cohort.design
+
+    def weights(self, of_subjects: np.ndarray) -> np.ndarray:
+        """Those that the likelihood takes, from the subjects'."""
+        if self.groups is not None:
+            return self.groups.weights(of_subjects)
+        if self.pool is None:
+            return of_subjects
+        return np.bincount(self.pool.unit, of_subjects[self.pool.subject])
