@@ -32,10 +32,12 @@ if TYPE_CHECKING:
     from jaxmarkov.pure.paths import sample_hidden_paths, sample_paths
     from jaxmarkov.pure.records import panel_log_likelihood, piecewise_log_likelihood
     from jaxmarkov.records.api import fit_hmm, fit_panel, fit_piecewise
+    from jaxmarkov.records.building import build_model
     from jaxmarkov.records.result import HiddenFit, PanelFit, PiecewiseFit
     from jaxmarkov.report import plots
     from jaxmarkov.report.page import write_report
     from jaxmarkov.results.comparison import compare, likelihood_ratio_test
+    from jaxmarkov.results.differentiable import JaxModel
     from jaxmarkov.results.fit import Mode
     from jaxmarkov.simulation.simulate import simulate
 
@@ -49,12 +51,14 @@ __all__ = [
     "GridFit",
     "HiddenFit",
     "InputError",
+    "JaxModel",
     "Mode",
     "NoticeWarning",
     "PanelFit",
     "PiecewiseFit",
     "__version__",
     "baum_welch",
+    "build_model",
     "calibration",
     "check_fit",
     "compare",
@@ -119,6 +123,8 @@ _HOMES = {
     "pure.records": ("panel_log_likelihood", "piecewise_log_likelihood"),
     "model.custom_emission": ("CustomEmission",),
     "records.api": ("fit_hmm", "fit_panel", "fit_piecewise"),
+    "records.building": ("build_model",),
+    "results.differentiable": ("JaxModel",),
     "records.result": ("HiddenFit", "PanelFit", "PiecewiseFit"),
     "report.page": ("write_report",),
 }

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.engine.batches import Batch, Pool, cohort_batches
-from jaxmarkov.engine.readers import Scorer, weighted_sum
+from jaxmarkov.engine.readers import Pairs, Scorer, weighted_sum
 from jaxmarkov.engine.units import Groups, steady_terms
 from jaxmarkov.kernels.arrays import (
     Tensor,
@@ -123,6 +123,12 @@ class Likelihood:
         """Roughly the seconds for one point."""
         numbers = sum(batch.size for batch in self.batches) * self.model.classes
         return numbers * _SECONDS_FOR_A_NUMBER
+
+    @property
+    def is_one_table(self) -> bool:
+        """Whether all units are cells of one small table. JAX can then trace ``evaluate`` too."""
+        is_paired = isinstance(self.batches[0].reader, Pairs)
+        return is_paired and len(self.batches) == 1 and self.model.random is None
 
     def with_nodes(self, count: int) -> Self:
         """The same under another quadrature of its random effect."""

@@ -7,7 +7,7 @@ reports progress, and brings back a chain that has left the reported maximum.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from blackjax import diagnostics, nuts
 from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
 from jaxtyping import Array
 
+from jaxmarkov.engine.likelihood import Likelihood
 from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.draws import Draws
 from jaxmarkov.fitting.estimate import Estimate
@@ -40,6 +41,7 @@ _LEAST_PER_CHAIN = 250
 # A likelihood that takes fewer seconds than this affords several steps for each draw.
 _CHEAP = 2e-5
 _THINNING = 3
+_EVALUATIONS_IN_A_STEP = 10
 # The most steps in one compiled call, and the most time for one likelihood from each.
 _BLOCK = 25
 _CALL_SECONDS = 0.05
@@ -50,7 +52,7 @@ _begin_tuning, _tune, _tuned = dual_averaging_adaptation(0.9)
 class _Target(NamedTuple):
     """The posterior as a function of a position, in which it is roughly a standard normal."""
 
-    evaluate: Callable[[Array], tuple[Array, Array]]
+    evaluate: Callable[..., tuple[Array, Array]]
     work: float
     basis: np.ndarray
     centre: np.ndarray
@@ -88,9 +90,10 @@ class _Steps(NamedTuple):
 
 
 def _advance(
-    target: _Target, key: Array, count: Array, position: Array, tuning: tuple
+    target: _Target, data: Any, key: Array, count: Array, position: Array, tuning: tuple
 ) -> tuple[DualAveragingAdaptationState, _Steps]:
     """Take ``count`` steps. A step size of zero asks for the one that is being tuned."""
+    target = target._replace(evaluate=partial(target.evaluate, data))
     averages, fixed_size, spread = tuning
 
     def step(index: Array, carry: tuple) -> tuple:
@@ -195,6 +198,24 @@ def _concentrations(
     return concentrations
 
 
+def _likelihood(problem: Problem, start: np.ndarray, steps: int) -> tuple[Callable, Any, float]:
+    """A function of some data and a point, the data, and the seconds that the function takes."""
+    problem = problem.for_evaluations(_EVALUATIONS_IN_A_STEP * steps)
+    host, weights = problem.likelihood, problem.pooled_weights
+    if isinstance(host, Likelihood) and host.is_one_table:
+
+        def in_table(_: None, point: Array) -> tuple[Array, Array]:
+            value, gradient = host.evaluate(point[:, None], weights, 0.0)
+            return value[0], gradient[:, 0]
+
+        return in_table, None, host.work
+    device = problem.on_device()
+    weights = device.pooled(problem.variation.weights)[:, None]
+    # This finds out whether the records need the careful pass.
+    device.subject_logs(start[:, None])
+    return partial(device.traced, device.care), device.data(weights), device.work
+
+
 @jax.enable_x64(True)
 def posterior(
     problem: Problem,
@@ -215,9 +236,11 @@ def posterior(
     normal = np.ones(len(start), bool)
     for rows in model.probability_rows():
         normal[rows.entries[rows.entries >= 0]] = False
+    length, done = max(-(-count // CHAINS), _LEAST_PER_CHAIN), 0
+    evaluate, data, work = _likelihood(problem, start, CHAINS * (sum(_WINDOWS) + length))
     target = _Target(
-        problem.likelihood.bind(problem.variation.weights),
-        problem.likelihood.work,
+        evaluate,
+        work,
         *_whitened(estimate, start),
         estimate.same_simplex,
         _concentrations(model, estimate.point, prior, gap),
@@ -228,8 +251,7 @@ def posterior(
         return np.asarray(swinging(model.transitions.at(point, model.zero)).any(-1))
 
     steady = ~oscillates(estimate.point) & (gap > 1)
-    length, done = max(-(-count // CHAINS), _LEAST_PER_CHAIN), 0
-    thinning = _THINNING if problem.likelihood.work < _CHEAP and count <= 10_000 else 1
+    thinning = _THINNING if work < _CHEAP and count <= 10_000 else 1
 
     def strayed(points: np.ndarray) -> np.ndarray:
         return np.array([(oscillates(point) & steady).any() for point in points], bool)
@@ -240,7 +262,7 @@ def posterior(
         if progress is not None:
             progress("Sampling", done, CHAINS * (sum(_WINDOWS) + thinning * length))
 
-    advance = tuned_jit(partial(_advance, target))
+    advance = partial(tuned_jit(partial(_advance, target)), data)
     chains = [
         _Chain(target, advance, strayed, rng, rng.normal(size=target.basis.shape[1:]), report)
         for rng in np.random.default_rng(seed).spawn(CHAINS)

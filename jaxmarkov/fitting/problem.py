@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 # The weight of a constrained link's barrier in a finished fit, and so about the log-likelihood
 # that each binding constraint costs.
 FINAL_BARRIER = 1e-6
+# A strong barrier keeps the early steps away from the edge.
+FIRST_BARRIER = 1e-2
 # Points climb together in groups whose evaluation takes about this many seconds.
 _GROUP_SECONDS = 0.03
 _LARGEST_GROUP = 256

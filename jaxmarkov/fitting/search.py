@@ -11,7 +11,7 @@ from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.estimate import Estimate
 from jaxmarkov.fitting.information import information
 from jaxmarkov.fitting.maxima import TOLERANCE, Peak
-from jaxmarkov.fitting.problem import FINAL_BARRIER, Problem
+from jaxmarkov.fitting.problem import FINAL_BARRIER, FIRST_BARRIER, Problem
 from jaxmarkov.fitting.refit import inverse_in_roots, off_the_boundary
 from jaxmarkov.model.outcomes import Numeric
 from jaxmarkov.runtime.workers import Progress
@@ -26,7 +26,6 @@ _AGREEING = 4
 _CONFIRMED = 3
 # A sample's maximum this far below its best is not worth a climb on all the data.
 _WORTH_CONFIRMING = 6.0
-_FIRST_BARRIER = 1e-2
 _MOST_VARIED_ROUNDS = 8
 # Every start gets this many iterations, and those within reach of the best then get more.
 _FIRST_ITERATIONS = 200
@@ -52,7 +51,7 @@ class Sample(NamedTuple):
 def _loosened(problem: Problem) -> Problem:
     """A strong barrier keeps the early steps of a constrained link away from its edge."""
     is_constrained = problem.likelihood.model.transitions.is_constrained
-    return replace(problem, barrier=_FIRST_BARRIER) if is_constrained else problem
+    return replace(problem, barrier=FIRST_BARRIER) if is_constrained else problem
 
 
 def _distinct(ends: list[tuple[LocalMaximum, bool]]) -> list[LocalMaximum]:
@@ -207,7 +206,7 @@ def _snapped(problem: Problem, point: np.ndarray) -> np.ndarray:
 
 def _finished(problem: Problem, point: np.ndarray, progress: Progress | None) -> Solution:
     if problem.likelihood.model.transitions.is_constrained:
-        for weight in np.geomspace(_FIRST_BARRIER, FINAL_BARRIER, 5)[1:-1]:
+        for weight in np.geomspace(FIRST_BARRIER, FINAL_BARRIER, 5)[1:-1]:
             point = replace(problem, barrier=weight).climb(point[None], tolerance=1e-8).point[0]
     end = problem.newton(_snapped(problem, point), progress=progress)
     return problem.newton(point, progress=progress) if end.status == Status.NOT_FINITE else end
@@ -225,6 +224,18 @@ def finish(
         start = np.where(stuck, np.clip(end.point, -7, 7), end.point)
         again = _finished(problem, problem.climb(start[None], tolerance=_FIRM).point[0], progress)
         end = again if again.value > end.value else end
+    return _described(problem, end)
+
+
+def finish_if_near(problem: Problem, point: np.ndarray) -> tuple[Peak, Estimate]:
+    """``finish`` for a point that is already a maximum. Any other point stays where it is."""
+    end = problem.newton(point, max_iterations=0)
+    if end.status == Status.NOT_FINITE:
+        raise InputError("These parameters give the records no probability. Check both.")
+    return finish(problem, point) if end.residual <= TOLERANCE else _described(problem, end)
+
+
+def _described(problem: Problem, end: Solution) -> tuple[Peak, Estimate]:
     point, value = np.asarray(end.point), float(end.value)
     if problem.likelihood.model.transitions.is_constrained:
         value = float(replace(problem, barrier=0.0).values(point[None])[0])

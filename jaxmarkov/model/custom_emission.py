@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxmarkov.errors import InputError
 from jaxmarkov.kernels.arrays import Tensor, is_traced, namespace
 from jaxmarkov.model.emissions import Density, Scale
+from jaxmarkov.model.outcomes import Numeric, Outcome
 
 LogDensity = Callable[[Tensor, Tensor], Tensor]
 # The function is compiled once, for this many pairs of parameters and a value.
@@ -94,3 +95,11 @@ class CustomDensity(Density):
         if self._guess.ndim < 2:
             raw[0] += np.clip((means - scale.centre) / scale.spread, -1, 1)
         return raw
+
+
+def custom_emission_of(outcome: Outcome) -> CustomEmission | None:
+    """What the user gave for an outcome, if its density is their own."""
+    if not (isinstance(outcome, Numeric) and isinstance(density := outcome.density, CustomDensity)):
+        return None
+    guess = density._guess + np.zeros(density.width)
+    return None if density._log_density is None else CustomEmission(density._log_density, guess)

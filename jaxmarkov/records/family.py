@@ -23,7 +23,15 @@ from jaxmarkov.fitting.estimate import Estimate
 from jaxmarkov.fitting.maxima import Peak, search_notices
 from jaxmarkov.fitting.problem import Problem, RefitData
 from jaxmarkov.fitting.quadrature import NODES, SETTLED, with_enough_nodes
-from jaxmarkov.fitting.search import ROUND, LocalMaximum, Sample, Search, climbed_again, finish
+from jaxmarkov.fitting.search import (
+    ROUND,
+    LocalMaximum,
+    Sample,
+    Search,
+    climbed_again,
+    finish,
+    finish_if_near,
+)
 from jaxmarkov.model.custom_emission import CustomEmission
 from jaxmarkov.model.spec import Model
 from jaxmarkov.records.clusters import clusters_of, resampled
@@ -59,6 +67,12 @@ _BY_MEAN = (
     "Only their readings tell some hidden states apart, so they were named in rising order of "
     '"{}". If that is not what the names mean, reorder --states, or give --initial or --true-state.'
 )
+_GIVEN = "These parameters were given. They are a maximum, but no search was made for a higher one."
+_NOT_A_MAXIMUM = (
+    "These parameters were given, and are not a maximum of these records' likelihood, as after a "
+    "penalty or a fit to other records. Standard errors come from that likelihood's curvature there, "
+    "so they are rough, and a bootstrap would refit without any penalty."
+)
 _BY_LIKELIHOOD = (
     "Only the random effect tells some hidden states apart, so they were named as fits it best. "
     "Check their emissions against the names, or give --initial or --true-state."
@@ -93,6 +107,12 @@ class Maximum(NamedTuple):
     starts: int
     failed: int
     notices: list[str]
+
+
+def _mode(model: Model, point: np.ndarray, value: float, hits: int) -> Mode:
+    return Mode(
+        value, model.entering @ model.matrices(point, model.zero)[0, 0] @ model.members, hits
+    )
 
 
 def cohort_problem(
@@ -385,6 +405,29 @@ class Family:
             model, coordinates, peaks[0], tables.estimate(peaks[0]), modes, *counts, notices
         )
 
+    def unfitted(self, member: Member) -> tuple[Model, Coordinates, np.ndarray]:
+        """A model with a start that needs no search. Noise tells its latent classes apart."""
+        cohort, rng = self._cohort_of(member), np.random.default_rng(self.options["seed"])
+        if isinstance(cohort, HiddenCohort):
+            problem = self.problem(member)
+            start = fresh_start(cohort, problem, 0, rng)
+            return problem.likelihood.model, problem.coordinates, start
+        model, coordinates = self.lay_out(member)
+        shares = smoothed_shares(cohort, step_counts(cohort))
+        guess = Guess(shares[None, None], np.ones(len(shares))).with_even_visits(cohort)
+        noise = 0.5 if member.classes > 1 else 0.0
+        return model, coordinates, guess.as_point(model, len(coordinates.entries), rng, noise)
+
+    def maximum_at(self, model: Model, coordinates: Coordinates, point: np.ndarray) -> Maximum:
+        """In place of a search, a point that was found elsewhere, for a model that is laid out."""
+        problem = self._problems[self.member(model.cuts)] = cohort_problem(
+            self.cohort, model, coordinates, self.options, evaluations=3 * len(point)
+        )
+        peak, estimate = finish_if_near(problem, point)
+        notices = [_GIVEN if peak.converged else _NOT_A_MAXIMUM]
+        mode = _mode(model, estimate.point, peak.value, 1)
+        return Maximum(model, coordinates, peak, estimate, [mode], 1, 0, notices)
+
     def maximum(self, member: Member, known: tuple[Guess, ...] = ()) -> Maximum:
         """Search a model, from any ``known`` guesses too, and finish its best point."""
         if self._is_table(member):
@@ -405,11 +448,7 @@ class Family:
         if model.transitions.is_constrained:
             values = replace(problem, barrier=0.0).values(np.stack(points)).tolist()
         modes = [
-            Mode(
-                value,
-                model.entering @ model.matrices(point, model.zero)[0, 0] @ model.members,
-                top.hits,
-            )
+            _mode(model, point, value, top.hits)
             for value, point, top in zip(values, points, tops, strict=True)
         ]
         notices = search_notices([peak], search.starts)

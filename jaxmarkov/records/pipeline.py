@@ -22,7 +22,9 @@ from jaxmarkov.data.terms import free_moves, require_intervals
 from jaxmarkov.engine.backend import BACKENDS
 from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.quadrature import MOST_NODES
+from jaxmarkov.model.custom_emission import custom_emission_of
 from jaxmarkov.model.layout import dimension
+from jaxmarkov.model.spec import Model
 from jaxmarkov.records.clusters import clusters_of, robust_estimate
 from jaxmarkov.records.cuts import (
     CutRequest,
@@ -46,6 +48,7 @@ from jaxmarkov.results.uncertain import check_resampling
 from jaxmarkov.runtime.effort import check_effort, one_of, whole_option
 from jaxmarkov.runtime.workers import Progress, require_same_work
 from jaxmarkov.solvers.climb import METHODS
+from jaxmarkov.solvers.newton import Coordinates
 
 MAX_CLASSES = 8
 _RESAMPLING = {"bootstrap": None, "draws": None, "draws_from": "posterior", "prior": None}
@@ -133,18 +136,31 @@ class Pipeline(Generic[Result]):
             lambda cohort: announce and announce(cohort.summary),
         )
 
-    def run(self, records: object) -> Result | dict[str, Result]:
-        """One fit or, with ``by``, one for each group."""
+    def read(self, records: object) -> Reading:
+        """The records, and any life table."""
         if (source := self.options.get("background")) is not None:
             self.options["life_table"] = read_life_table(
                 source, self.options.get("background_columns")
             )
         if self.kind is HiddenFit:
-            reading = Reading.hidden(records, self.options)
-        else:
-            reading = Reading.recorded(
-                records, self.options, "changes" if self.kind is PiecewiseFit else "visits"
-            )
+            return Reading.hidden(records, self.options)
+        observed = "changes" if self.kind is PiecewiseFit else "visits"
+        return Reading.recorded(records, self.options, observed)
+
+    def at_point(
+        self, cohort: Cohort, model: Model, coordinates: Coordinates, point: np.ndarray
+    ) -> Result:
+        """The result of a given model, whose estimate was found elsewhere."""
+        custom = tuple(custom_emission_of(outcome) for outcome in model.outcomes)
+        family = Family(cohort, self.options, custom, progress=self.progress)
+        best = family.maximum_at(model, coordinates, point)
+        candidate = Candidate.scored("", best.peak.value, dimension(coordinates), 1, True)
+        entrant = _Entrant(family, Found(model.cuts, best.peak.value, True), candidate, best)
+        return self._result(entrant, 1, self._reference(cohort))
+
+    def run(self, records: object) -> Result | dict[str, Result]:
+        """One fit or, with ``by``, one for each group."""
+        reading = self.read(records)
         histories, column = reading.histories, self.options.get("by")
         if column is None:
             return self._fit(reading, histories)

@@ -32,6 +32,8 @@ from jaxmarkov.summary import Section
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxmarkov.results.differentiable import JaxModel
+
 _DERIVED = ("cut_intervals", "cut_clock", "cut_values", "clocks", "substates")
 MAX_FORECAST = 1_000_000
 # A new subject may have a longer history than any that the quadrature was chosen for.
@@ -230,6 +232,12 @@ class RecordFit(Fit):
     def to_frame(self) -> pd.DataFrame:
         """Every parameter with its interval, as from :meth:`intervals`."""
         return self.intervals()
+
+    def to_jax(self) -> JaxModel:
+        """The parameters as a pytree, with the log-likelihood and measures as functions of it."""
+        from jaxmarkov.records.building import Source
+
+        return replace(super().to_jax(), _source=Source.of(self))
 
     def decode(
         self,

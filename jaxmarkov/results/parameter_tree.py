@@ -145,17 +145,30 @@ class ParameterTree:
             for name, entries in self._entries.items()
         }
 
-    def to_point(self, parameters: Parameters) -> Float[Array, " entries"]:
-        """The point that some parameters stand for."""
+    def to_vector(self, parameters: Parameters) -> Float[Array, " parameters"]:
+        """The parameters in one vector, with coefficients for standardised covariates."""
         shapes = {name: entries.shape for name, entries in self._entries.items()}
         if {name: jnp.shape(values) for name, values in parameters.items()} != shapes:
             raise InputError(
                 f"The parameters need the shapes {shapes}. Use jax.vmap for several sets."
             )
-        values = jnp.zeros(len(self.simplex), jnp.result_type(float, *parameters.values()))
-        for name, entries in self._entries.items():
-            scaled = parameters[name] / self._units(name, values.dtype)
-            values = values.at[entries].set(scaled.astype(values.dtype))
+        dtype = jnp.result_type(float, *parameters.values())
+        parts = (jnp.asarray(parameters[name], dtype) / self._units(name, dtype) for name in shapes)
+        return jnp.concatenate([jnp.zeros(0, dtype), *parts])
+
+    def from_vector(self, vector: Float[Array, " parameters"]) -> Parameters:
+        """The inverse of ``to_vector``."""
+        edges = np.cumsum([len(entries) for entries in self._entries.values()])
+        return {
+            name: part * self._units(name, vector.dtype)
+            for name, part in zip(self._entries, jnp.split(vector, edges[:-1]), strict=True)
+        }
+
+    def to_point(self, parameters: Parameters) -> Float[Array, " entries"]:
+        """The point that some parameters stand for."""
+        vector = self.to_vector(parameters)
+        entries = np.concatenate([np.zeros(0, int), *self._entries.values()])
+        values = jnp.zeros(len(self.simplex), vector.dtype).at[entries].set(vector)
         alike = simplex_pairs(self.simplex) | np.eye(len(self.simplex), dtype=bool)
         totals = jax.nn.logsumexp(jnp.where(alike, values, -jnp.inf), axis=1)
         return jnp.where(self.simplex >= 0, jnp.exp(values - totals), values)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxmarkov.kernels.arrays import product
+from jaxmarkov.kernels.arrays import fusion_barrier, product
 from jaxmarkov.kernels.extended import Extended
 from jaxmarkov.kernels.logs import impossible
 from jaxmarkov.model.rows import Cells
@@ -37,6 +37,12 @@ class Arithmetic(Protocol):
 
     def product(self, left: Numbers, right: Numbers) -> Numbers:
         """The product of two matrices."""
+
+    def all_products(self, left: Numbers, right: Numbers) -> Numbers:
+        """Of two lists of matrices (count, lanes, rows, rows), as (count, count, lanes, ...)."""
+
+    def times_each(self, vector: Numbers, matrices: Numbers) -> Numbers:
+        """Each lane's vector times its own one of some matrices (lanes, rows, rows)."""
 
     def push(self, vector: Numbers, moves: Array, mask: Array | None) -> Numbers:
         """A vector after one cycle, which can begin only in the states of the mask."""
@@ -82,6 +88,12 @@ class Plain:
     def product(self, left: Array, right: Array) -> Array:
         return jnp.asarray(product(left, right))
 
+    def all_products(self, left: Array, right: Array) -> Array:
+        return jnp.einsum("alik,blkj->ablij", left, right, precision="highest")
+
+    def times_each(self, vector: Array, matrices: Array) -> Array:
+        return jnp.asarray((fusion_barrier(vector.T)[:, :, None] * matrices).sum(1).T)
+
     def push(self, vector: Array, moves: Array, mask: Array | None) -> Array:
         origin, destination = self.cells.origin[:, 0], self.cells.destination
         vector = vector if mask is None else jnp.where(mask, vector, 0)
@@ -121,6 +133,14 @@ class Careful:
 
     def product(self, left: Extended, right: Extended) -> Extended:
         return left.dot(right)
+
+    def all_products(self, left: Extended, right: Extended) -> Extended:
+        left = left.map(lambda part: part[:, None, ..., None])
+        return left.times(right.map(lambda part: part[:, :, None])).sum(4)
+
+    def times_each(self, vector: Extended, matrices: Extended) -> Extended:
+        matrices = matrices.map(lambda part: jnp.moveaxis(part, 0, -1))
+        return vector.map(lambda part: part[:, None]).times(matrices).sum(0)
 
     def push(self, vector: Extended, moves: Array, mask: Array | None) -> Extended:
         moves = moves if mask is None else jnp.where(mask[:, None], moves, 0)

@@ -25,12 +25,27 @@ from jaxmarkov.runtime.devices import padded_size
 _CYCLES_AT_ONCE = 2**20
 
 
-class Stretches(NamedTuple):
-    """Spans of cycles, as (blocks, rows, ..., spans). What a model does not need is None.
+class Timing(NamedTuple):
+    """Each slot's cycles, as (blocks, steps, lanes).
 
     Attributes:
-        start: The time at which each begins, if there are cuts.
-        design: (terms, spans) the standardised covariates then.
+        start: The time at which they begin, if there are cuts.
+        entry: Where there are tables of powers, the place of their conditions in the block's list.
+    """
+
+    cycles: Tensor
+    start: Tensor | None
+    entry: Tensor | None
+
+
+class Conditions(NamedTuple):
+    """What a cycle's matrix depends on. What a model does not need is None.
+
+    Each slot has its own, as (blocks, steps, ..., lanes). Where there are tables of powers, a block
+    lists its distinct ones, as (blocks, 1, ..., entries).
+
+    Attributes:
+        design: (terms, spans) the standardised covariates in the first cycle.
         slopes: (moving terms, spans) their change in each cycle, if it is steady.
         changes: (cycles, moving terms, spans) otherwise, their change by each cycle.
         during: (rows of the matrix, spans) the states in which a cycle but the last can begin.
@@ -38,8 +53,6 @@ class Stretches(NamedTuple):
         ending: How the last cycle ends, under a visit process.
     """
 
-    cycles: Tensor
-    start: Tensor | None = None
     design: Tensor | None = None
     slopes: Tensor | None = None
     changes: Tensor | None = None
@@ -94,10 +107,10 @@ class Blocks:
     weights: Tensor
     subject: Tensor
     _rows: Rows
-    # (steps, lanes) each slot's place among the members, and among the stretches of a table.
+    _timing: Timing
+    _conditions: Conditions
+    # (steps, lanes) each slot's place among the members.
     _member: Tensor
-    _entry: Tensor | None
-    _stretches: Stretches
     _members: Members
     # The patterns (terms, patterns) at which a constrained link must hold, and which are real.
     _support: tuple[Tensor, Tensor] | None
@@ -123,7 +136,8 @@ class Capacity(NamedTuple):
 
     @classmethod
     def of(cls, blocks: Blocks, devices: int) -> "Capacity":
-        (count, places), entries = blocks.subject.shape, blocks._stretches.cycles.shape[-1]
+        count, places = blocks.subject.shape
+        entries = max((part.shape[-1] for part in jax.tree.leaves(blocks._conditions)), default=0)
         return cls(blocks._geometry, count // devices, places, entries)
 
 
@@ -144,7 +158,7 @@ def _distinct(codes: np.ndarray, place: np.ndarray, least: int) -> tuple[np.ndar
     example, number = pooled(block, np.append(codes, -1)[flat.ravel()])
     counts = np.bincount(block[example])
     local = ranges(0 * counts, counts)
-    slots = np.full((len(flat), max(padded_size(counts.max()), least)), PADDING)
+    slots = np.full((len(flat), max(padded_size(counts.max(), 1), least)), PADDING)
     slots[block[example], local] = flat.ravel()[example]
     return slots, local[number].reshape(place.shape).astype(np.int32)
 
@@ -164,14 +178,11 @@ def _changes(
     return changes
 
 
-def _stretches(
+def _conditions(
     units: Units, model: Model, slots: Slots, place: np.ndarray, geometry: Geometry
-) -> Stretches:
+) -> Conditions:
     spans, cohort = units.spans.take(units.moves.span[slots.step]), units.cohort
-    last = np.where(slots.is_final, spans.last, spans.during)
-    parts = {"cycles": slots.cycles.astype(np.int32)}
-    if model.cuts:
-        parts["start"] = (spans.start + slots.elapsed).astype(np.int32)
+    last, parts = np.where(slots.is_final, spans.last, spans.during), {}
     if model.varies:
         parts["design"] = units.design[spans.pattern]
     if cohort is not None and has_clock(model):
@@ -186,20 +197,44 @@ def _stretches(
             parts["changes"] = np.pad(changes, ((0, 0), (0, spare), (0, 0))) if spare else changes
     if model.visits is not None:
         parts["ending"] = last.astype(np.int8)
-    elif cohort is not None and (cohort.changes or cohort.exact.any()):
+    elif cohort is not None and cohort.changes:
+        parts["during"] = units.masks[spans.during]
+    elif cohort is not None and cohort.exact.any() and not geometry.base:
         parts["last"] = units.masks[last]
-        parts |= {"during": units.masks[spans.during]} if cohort.changes else {}
-    return Stretches(**{name: _placed(values, place) for name, values in parts.items()})
+    return Conditions(**{name: _placed(values, place) for name, values in parts.items()})
 
 
-def _rows(units: Units, model: Model, slots: Slots, place: np.ndarray) -> Rows:
+def _timed(
+    units: Units, model: Model, slots: Slots, place: np.ndarray, like: Capacity
+) -> tuple[Timing, Conditions]:
+    spans, listed, entry = units.spans.take(units.moves.span[slots.step]), place, None
+    if like.geometry.base:
+        ending = np.where(slots.is_final, spans.last, spans.during) * (model.visits is not None)
+        codes = pooled(spans.pattern, spans.during, ending)[1]
+        # Padding has no cycles, so any conditions will do for it.
+        listed, entry = _distinct(
+            codes, np.where(place == PADDING, place.max((1, 2), keepdims=True), place), like.entries
+        )
+        listed = listed[:, None]
+    start = _placed((spans.start + slots.elapsed).astype(np.int32), place) if model.cuts else None
+    timing = Timing(_placed(slots.cycles.astype(np.int32), place), start, entry)
+    return timing, _conditions(units, model, slots, listed, like.geometry)
+
+
+def _rows(units: Units, model: Model, slots: Slots, place: np.ndarray, geometry: Geometry) -> Rows:
     moves, table = units.moves, units.evidence
     at_row = np.where(np.append(slots.is_final, False)[place], place, PADDING)
     evidence = np.append(moves.evidence[slots.step], PADDING)[at_row]
     pattern = np.append(moves.pattern[slots.step], PADDING)[place]
+    possible = table.possible[moves.evidence[slots.step]] | ~slots.is_final[:, None]
+    if geometry.base and model.visits is None:
+        # The cycle of an exact entry begins outside the state entered, which is evidence before it.
+        spans = units.spans.take(moves.span[slots.step])
+        before = np.flatnonzero(~slots.is_final & np.roll(slots.is_final, -1))
+        possible[before] = units.masks[spans.last[before]] @ model.members > 0
     return Rows(
         _placed(slots.opens.astype(np.int8), place, GOES_ON),
-        _placed(table.possible, evidence, True),
+        _placed(possible, place, True),
         at_row != PADDING,
         tuple(_placed(seen, evidence, seen.dtype == bool or np.nan) for seen in table.seen),
         _placed(units.design, pattern) if has_row_terms(model) else None,
@@ -241,7 +276,7 @@ def in_blocks(
     """
     like = like or Capacity(choose_geometry(units, model, least_blocks))
     geometry = like.geometry
-    slots = Slots.of(units, geometry.cycles)
+    slots = Slots.of(units, geometry)
     place = pack(slots, geometry)
     used, each = len(place), max(-(-len(place) // devices), like.blocks)
     number = np.arange(each * devices).reshape(each, devices).T[mine].ravel()
@@ -259,17 +294,12 @@ def in_blocks(
         example, group = _distinct(slots.owner, example, like.places)
     subject = _placed(slots.owner.astype(np.int32), example, PADDING)
 
-    stretch, entry = place, None
-    if not geometry.is_stepped:
-        table, entry = _distinct(units.moves.span[slots.step], place, like.entries)
-        stretch = table[:, None]
     blocks = Blocks(
         _placed(weights.astype(float), subject),
         subject,
-        _rows(units, model, slots, place),
+        _rows(units, model, slots, place, geometry),
+        *_timed(units, model, slots, place, like),
         member,
-        entry,
-        _stretches(units, model, slots, stretch, geometry),
         Members(design, group, within),
         _support(units, model, number, used) if model.transitions.is_constrained else None,
         geometry,
@@ -279,6 +309,6 @@ def in_blocks(
 
 def filled_share(blocks: Blocks) -> float:
     """The share of the slots that hold data or, where a vector is stepped, that of their cycles."""
-    if blocks._geometry.is_stepped:
-        return float(np.mean(blocks._stretches.cycles)) / blocks._geometry.cycles
-    return float(np.mean(blocks._rows.is_row))
+    if blocks._geometry.base:
+        return float(np.mean(blocks._rows.is_row))
+    return float(np.mean(blocks._timing.cycles)) / blocks._geometry.cycles

@@ -82,7 +82,7 @@ def columns(
     def of_block(block: Blocks, shared: tuple[Setting, Array, Array, Array]) -> Any:
         (setting, barrier, point, directions), offset = shared, None
         if len(plan.terms):
-            rows, spans = block._stretches.cycles.shape
+            rows, _, spans = block._conditions.design.shape  # type: ignore[union-attr]
             offset = jnp.zeros((rows, len(plan.intercepts), spans), point.dtype)
 
         def compute(arithmetic: Any) -> tuple[Columns, Array]:
@@ -97,7 +97,7 @@ def columns(
             (gradient, _), (changes, scores), (value, sensitivity) = passes
             products = jnp.zeros((len(directions), 0))
             if scores is not None:
-                design = block._stretches.design[:, plan.terms]  # type: ignore[index]
+                design = block._conditions.design[:, plan.terms]  # type: ignore[index]
                 weighted = scores[:, :, :, None] * design[:, None]
                 products = jnp.einsum("drijs,rks->dijk", weighted, design, precision="highest")
             return Columns(value, gradient, changes, products), sensitivity

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxmarkov.engine.device.arithmetic import Arithmetic, Numbers, select
 from jaxmarkov.engine.device.blocks import Blocks, Rows
-from jaxmarkov.engine.device.moving import Chain, squaring, stepping
+from jaxmarkov.engine.device.moving import Chain, looking_up, stepping
 from jaxmarkov.engine.readers import evidence_at, openings_at
 from jaxmarkov.engine.steps import Evidence
 from jaxmarkov.engine.units import GOES_ON
@@ -64,7 +64,8 @@ def _observed(
     else:
         opening = openings_at(model, design, points)[0][..., 0].astype(dtype)
         opening = jnp.broadcast_to(opening, rows.possible.shape)
-    factors = jnp.where(rows.is_row, factors[..., 0], 1).astype(dtype)
+    factors = jnp.where(rows.is_row, factors[..., 0], rows.possible) if rows.seen else rows.possible
+    factors = factors.astype(dtype)
     logs = None if logs is None else logs[..., 0].astype(dtype)
     if model.substates:
         opening = jnp.where(model.entering.any(0)[:, None], opening[model.parent], 0)
@@ -87,7 +88,7 @@ def subject_logs(
 ) -> Float[Array, " places"]:
     """The log-likelihood in each place of one block, finite even for what is impossible.
 
-    ``offset`` (rows of stretches, intercepts, spans) adds to the moves' linear predictors.
+    ``offset`` (steps or 1, intercepts, spans) adds to the moves' linear predictors.
     """
     members, places = block._members, len(block.subject)
     size = places if members.group is None else len(members.group)
@@ -97,7 +98,7 @@ def subject_logs(
 
     def in_class(shifted: Array, number: Array | int) -> Array:
         chain = Chain(model, shifted, number, jnp.asarray(setting.cuts))
-        move, data = (stepping if block._geometry.is_stepped else squaring)(
+        move, data = (looking_up if block._geometry.base else stepping)(
             chain, arithmetic, block, offset
         )
 
@@ -107,6 +108,9 @@ def subject_logs(
 
         inputs = block._rows.opens, opening, evidence, data
         even = arithmetic.of(jnp.full((len(model.parent), block._geometry.lanes), 1, point.dtype))
+        if block._geometry.steps > 1:
+            # The backward pass repeats each step, which is faster than storing all that it made.
+            step = jax.checkpoint(step, prevent_cse=False)
         terms = lax.scan(step, varying_like(even, inputs, shifted), inputs)[1]
         return _summed(arithmetic.logs(terms) + lacking, block._member, size)
 

@@ -197,18 +197,23 @@ class DeviceLikelihood:
         self.take_care()
         return self._sums(compute)
 
+    def _gradient(self, care: Care, blocks: Blocks, used: Array, given: tuple[Any, ...]) -> Any:
+        own, point = replace(blocks, weights=blocks.weights[:, 0]), lifted(self.model, given[2])
+        return value_and_gradient(self.model, care, own, used, *given[:2], point)
+
+    def traced(self, care: Care, data: tuple[Blocks, Array], point: Array) -> tuple[Array, Array]:
+        """The value and the gradient inside a caller's program; minus infinity where in doubt."""
+        given = Setting.of(self.model), np.float64(0), point
+        value, gradient, doubted = self._gradient(care, *data, given)
+        return jnp.where(doubted > 0, -jnp.inf, reported(value)), gradient
+
     def evaluate(self, points: Tensor, weights: Tensor, barrier: float) -> tuple[Tensor, Tensor]:
         """The values and the gradients, for pooled weights (units, batch or 1)."""
-
-        def function(care: Care, blocks: Blocks, used: Array, given: tuple[Any, ...]) -> Any:
-            own = replace(blocks, weights=blocks.weights[:, 0])
-            point = lifted(self.model, given[2])
-            return value_and_gradient(self.model, care, own, used, *given[:2], point)
 
         def at(number: int) -> tuple[Tensor, ...]:
             own = weights if weights.shape[1] == 1 else weights[:, [number]]
             given = Setting.of(self.model), np.float64(barrier), points[:, number]
-            return self._sums(lambda: self.run("gradient", function, own, given))
+            return self._sums(lambda: self.run("gradient", self._gradient, own, given))
 
         values, gradients = zip(*map(at, range(points.shape[1])), strict=True)
         return reported(np.array(values)), np.stack(gradients, axis=1)

@@ -1,9 +1,10 @@
 """The two ways to carry each lane's distribution of states through the cycles of a slot.
 
 Where every cycle has its own matrix, a vector is pushed through the cycles and touches only the
-allowed moves. Where spans repeat, a block's distinct ones get their matrices by squaring.
+allowed moves. Where it holds for many cycles, the vector is multiplied by powers from a table.
 """
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,12 +16,13 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxmarkov.engine.device.arithmetic import Arithmetic, Numbers, select
-from jaxmarkov.engine.device.blocks import Blocks, Stretches
+from jaxmarkov.engine.device.blocks import Blocks, Conditions, Timing
 from jaxmarkov.kernels.batching import varying_like
-from jaxmarkov.kernels.powers import times_powers
 from jaxmarkov.model.rows import Cells, StochasticRows, pick
 from jaxmarkov.model.spec import Model
 from jaxmarkov.model.visits import SILENT
+
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 Move = Callable[[Numbers, Any], Numbers]
 """From the vectors before a step, and that step's part of some data, to those after it."""
@@ -116,93 +118,95 @@ def stepping(
     """A move that takes one cycle at a time, and the data for each step."""
     cells, most = arithmetic.cells, block._geometry.cycles
 
-    def move(vector: Numbers, data: tuple[Stretches, Array | None]) -> Numbers:
-        spans = data[0]
-        first = chain.predictors(cells, spans.design, data[1])
+    def move(vector: Numbers, data: tuple[Timing, Conditions, Array | None]) -> Numbers:
+        timing, spans, offset = data
+        first = chain.predictors(cells, spans.design, offset)
         slopes = None if spans.slopes is None else chain.change(cells, spans.slopes)
         is_constant = slopes is None and spans.changes is None
         constant = chain.matrices(cells, first) if is_constant else None
 
         def matrices(elapsed: Array, moved: Array | None) -> tuple[Array, Array | None]:
             if constant is not None:
-                return chain.in_interval(constant[0], spans.start, elapsed), constant[1]
+                return chain.in_interval(constant[0], timing.start, elapsed), constant[1]
             if moved is None:
                 # Beyond the end of its span a clock stands still, since it might overflow.
-                run = jnp.where(elapsed < spans.cycles, elapsed, 0).astype(first.moves.dtype)
+                run = jnp.where(elapsed < timing.cycles, elapsed, 0).astype(first.moves.dtype)
                 now = jax.tree.map(lambda start, slope: start + slope * run, first, slopes)
             else:
                 now = jax.tree.map(jnp.add, first, chain.change(cells, moved))
-            moves = chain.in_interval(now.moves, spans.start, elapsed)
+            moves = chain.in_interval(now.moves, timing.start, elapsed)
             return chain.matrices(cells, now._replace(moves=moves))
 
         def cycle(vector: Numbers, inputs: tuple[Array, Array | None]) -> tuple[Numbers, None]:
             (moves, factors), elapsed = matrices(*inputs), inputs[0]
-            is_last, mask = elapsed == spans.cycles - 1, None
+            is_last, mask = elapsed == timing.cycles - 1, spans.during
             if factors is not None:
                 moves = moves * _for_ending(factors, jnp.where(is_last, spans.ending, SILENT))
             if spans.last is not None:
-                mask = jnp.where(is_last, spans.last, spans.during is None or spans.during)
+                mask = spans.last | ~is_last
             return select(
-                elapsed < spans.cycles, arithmetic.push(vector, moves, mask), vector
+                elapsed < timing.cycles, arithmetic.push(vector, moves, mask), vector
             ), None
 
         inputs = np.arange(most, dtype=np.int32), spans.changes
-        return lax.scan(cycle, varying_like(vector, first, spans), inputs)[0]
+        return lax.scan(cycle, varying_like(vector, first, data), inputs)[0]
 
-    # The backward pass repeats a step's cycles, so that a long history needs little memory.
-    is_long = block._geometry.steps > 1
-    return jax.checkpoint(move, prevent_cse=False) if is_long else move, (block._stretches, offset)
+    return move, (block._timing, block._conditions, offset)
 
 
-def _table(chain: Chain, arithmetic: Arithmetic, block: Blocks, offset: Array | None) -> Numbers:
-    """(rows, rows, entries) the matrix of each of a block's distinct spans."""
-    size, dtype = len(chain.model.parent), chain.point.dtype
-    spans, offset = jax.tree.map(lambda part: part[0], (block._stretches, offset))
+def _powers(chain: Chain, arithmetic: Arithmetic, block: Blocks, offset: Array | None) -> Numbers:
+    """(digits, base, matrices, rows, rows) each matrix to the power ``k * base**digit``.
+
+    There is a matrix for each interval under each of the block's conditions.
+    """
+    size, geometry = len(chain.model.parent), block._geometry
+    spans, offset = jax.tree.map(lambda part: part[0], (block._conditions, offset))
     cells = Cells.whole(size)
     moves, factors = chain.matrices(cells, chain.predictors(cells, spans.design, offset))
-    during, last = moves, None
     if factors is not None:
-        during, last = moves * factors[:, :, None, SILENT], _for_ending(factors, spans.ending)
-    elif spans.last is not None:
-        during = moves if spans.during is None else moves * spans.during[:, None, None]
-        last = spans.last[:, None]
-    plain = spans.cycles if last is None else jnp.maximum(spans.cycles - 1, 0)
-    lengths = plain[None]
-    if chain.model.cuts:
-        inner = jnp.clip(chain.cuts[:, None] - spans.start, 0, plain)
-        lengths = jnp.diff(jnp.concatenate([0 * lengths, inner, lengths]), axis=0).astype(
-            plain.dtype
-        )
+        moves = moves * _for_ending(factors, spans.ending)[:, :, None]
+    if spans.during is not None:
+        moves = moves * spans.during[:, None, None]
+    moves = moves.reshape(size, size, -1)
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=moves.dtype)[..., None], moves.shape)
+    identity = varying_like(arithmetic.of(identity), moves)
 
-    def through(table: Numbers, interval: tuple[Array, Array]) -> tuple[Numbers, None]:
-        how = block._geometry.cycles.bit_length(), arithmetic.product, select
-        return times_powers(table, arithmetic.of(interval[0]), interval[1], *how), None
+    def digit(matrices: Numbers, _: None) -> tuple[Numbers, Numbers]:
+        def multiply(power: Numbers, _: None) -> tuple[Numbers, Numbers]:
+            return arithmetic.product(power, matrices), power
 
-    identity = jnp.broadcast_to(jnp.eye(size, dtype=dtype)[..., None], (size, size, len(plain)))
-    table = varying_like(arithmetic.of(identity), during, lengths)
-    table = lax.scan(through, table, (jnp.moveaxis(during, 2, 0), lengths))[0]
-    if last is None:
-        return table
-    final = arithmetic.of(chain.in_interval(moves, spans.start, plain) * last)
-    return select(spans.cycles > 0, arithmetic.product(table, final), table)
+        return lax.scan(multiply, identity, length=geometry.base)
+
+    powers = lax.scan(digit, arithmetic.of(moves), length=geometry.digits)[1]
+    return jax.tree.map(lambda part: jnp.moveaxis(part, -1, 2), powers)
 
 
-def squaring(
+def looking_up(
     chain: Chain, arithmetic: Arithmetic, block: Blocks, offset: Array | None
 ) -> tuple[Move, Any]:
-    """A move that looks its matrices up in the block's table, and the data for each step."""
-    # XLA gathers and scatters whole rows far faster than single numbers.
-    table = jax.tree.map(
-        lambda part: jnp.moveaxis(part, -1, 0), _table(chain, arithmetic, block, offset)
+    """A move that takes a power for each interval and digit, and their places for each step."""
+    table, (cycles, start, entry) = _powers(chain, arithmetic, block, offset), block._timing
+    if block._geometry.is_joined:
+        low, high = (jax.tree.map(operator.itemgetter(digit), table) for digit in range(2))
+        table = arithmetic.all_products(high, low)
+        table = jax.tree.map(lambda part: part.reshape(1, -1, *part.shape[2:]), table)
+    digits, base, matrices = jax.tree.leaves(table)[0].shape[:3]
+    table = jax.tree.map(lambda part: part.reshape(-1, *part.shape[3:]), table)
+
+    lengths = cycles[:, None]
+    if chain.model.cuts:
+        inner = jnp.clip(chain.cuts[:, None] - start[:, None], 0, lengths)
+        lengths = jnp.diff(jnp.concatenate([0 * lengths, inner, lengths], axis=1), axis=1)
+    intervals, digit = lengths.shape[1], np.arange(digits, dtype=np.int32)[:, None]
+    matrix = np.arange(0, matrices, matrices // intervals, dtype=np.int32)[:, None] + entry[:, None]
+    power = digit * base + (
+        lengths[:, :, None] // base**digit % base if digits > 1 else lengths[:, :, None]
     )
+    places = (power * matrices + matrix[:, :, None]).reshape(len(cycles), intervals * digits, -1)
 
-    def move(vector: Numbers, entry: Array) -> Numbers:
-        def gathered(part: Array) -> Array:
-            rows = part.at[entry].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            return jnp.moveaxis(rows, 0, -1)
+    def times_power(vector: Numbers, place: Array) -> tuple[Numbers, None]:
+        # XLA gathers and scatters whole matrices far faster than single numbers.
+        powers = jax.tree.map(lambda part: part.at[place].get(**_IN_BOUNDS), table)
+        return arithmetic.times_each(vector, powers), None
 
-        row = jax.tree.map(lambda part: part[None], vector)
-        moved = arithmetic.product(row, jax.tree.map(gathered, table))
-        return jax.tree.map(lambda part: part[0], moved)
-
-    return move, block._entry
+    return lambda vector, own: lax.scan(times_power, vector, own)[0], places

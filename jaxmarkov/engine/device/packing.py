@@ -1,11 +1,13 @@
 """Where each step of a cohort goes: in which block, at which step and in which lane."""
 
+import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmarkov.data.covariates import pooled
-from jaxmarkov.engine.steps import in_lanes, ranges
+from jaxmarkov.engine.steps import ranges
 from jaxmarkov.engine.units import GOES_ON, Units
 from jaxmarkov.model.spec import Model
 from jaxmarkov.runtime.devices import block_sizes
@@ -13,29 +15,40 @@ from jaxmarkov.runtime.devices import block_sizes
 PADDING = -1
 # The backward pass keeps every cycle of one slot, so a longer span is cut into several slots.
 _MOST_CYCLES = 64
-# The costs of a slot besides its cycles, and of gathering a matrix, in the time of one cycle.
+# A table holds at most this many powers for each digit.
+_LARGEST_BASE = 64
+# Rough nanoseconds on one core, with the gradient: for a cell of a matrix in a stepped cycle, with
+# and without a clock, and in a look-up; for a multiplication; and for a turn of the table's loop.
+_STEPPED_CELL = {True: 3.0, False: 1.5}
+_CELL_LOOKED_UP = 3.0
+_MULTIPLICATION = 1.0
+_TURN = 2500.0
+# What a slot costs besides its cycles, as a number of stepped cycles.
 _SLOT_COST = 4
-_GATHER_COST = 8
 # Lanes end close together when each holds this many histories.
 _HISTORIES_IN_A_LANE = 4
 _VECTOR = 8
-# Rough seconds on one core for the gradient of one cell in one cycle.
-_SECONDS_FOR_A_CELL = 2.5e-9
 
 
 class Geometry(NamedTuple):
     """The shape of every block.
 
     Attributes:
-        is_stepped: Whether a vector goes through the cycles one by one. If not, each block has a
-            table of the matrices of its distinct spans.
         cycles: The most in one slot.
+        base: If it is 0, a vector goes through the cycles one by one. Otherwise a block has tables
+            of powers, and a slot looks up one for each digit of its cycles in this base.
+        is_joined: Whether the tables of two digits are multiplied out into one.
     """
 
-    is_stepped: bool
     cycles: int
-    steps: int
-    lanes: int
+    base: int = 0
+    is_joined: bool = False
+    steps: int = 1
+    lanes: int = 1
+
+    @property
+    def digits(self) -> int:
+        return next(count for count in itertools.count(1) if self.base**count > self.cycles)
 
 
 class Slots(NamedTuple):
@@ -56,19 +69,24 @@ class Slots(NamedTuple):
     owner: np.ndarray
 
     @classmethod
-    def of(cls, units: Units, most_cycles: int) -> "Slots":
+    def of(cls, units: Units, geometry: Geometry) -> "Slots":
         """The members of a group are brought together."""
         cycles, owner = units.cycles, units.moves.begins.cumsum() - 1
         step = np.arange(len(owner))
         if units.groups is not None:
             owner = units.groups.owner[owner]
             step = np.argsort(owner, kind="stable")
-        parts = _parts(cycles[step], most_cycles)
-        step, elapsed = np.repeat(step, parts), ranges(0 * parts, parts) * most_cycles
-        left = cycles[step] - elapsed
-        opens = np.where(elapsed == 0, units.moves.opens[step], GOES_ON)
-        own = np.minimum(left, most_cycles)
-        return cls(step, elapsed, own, opens, left <= most_cycles, owner[step])
+        # A power has one kind of cycle, so a last cycle of another kind gets a slot to itself.
+        is_odd = (units.spans.last != units.spans.during)[units.moves.span] & (cycles > 0)
+        is_odd &= geometry.base > 0
+        cycles = cycles - is_odd
+        parts = (_parts(cycles, geometry.cycles) + is_odd)[step]
+        step, number = np.repeat(step, parts), ranges(0 * parts, parts)
+        is_final = np.append(number[1:] == 0, True)
+        elapsed = np.minimum(number * geometry.cycles, cycles[step])
+        own = np.minimum(cycles[step] - elapsed, geometry.cycles) + (is_odd[step] & is_final)
+        opens = np.where(number == 0, units.moves.opens[step], GOES_ON)
+        return cls(step, elapsed, own, opens, is_final, owner[step])
 
     @property
     def histories(self) -> tuple[np.ndarray, np.ndarray]:
@@ -86,40 +104,52 @@ def has_clock(model: Model) -> bool:
     return model.varies and bool(model.design.ticking)
 
 
-def _stepping(units: Units) -> tuple[int, float]:
-    """The best length of a slot, and the cost of all slots in the time of one cycle."""
+def _stepping(units: Units, model: Model) -> tuple[float, Geometry]:
+    """The nanoseconds for all cycles one by one, in slots of the best length."""
     cycles, counts = np.unique(units.cycles, return_counts=True)
-    costs = [
-        counts @ _parts(cycles, most) * (most + _SLOT_COST) for most in range(1, _MOST_CYCLES + 1)
-    ]
-    return int(np.argmin(costs)) + 1, float(min(costs))
+    cell = _STEPPED_CELL[has_clock(model)] * len(model.parent) ** 2
+    return min(
+        (cell * float(counts @ _parts(cycles, most)) * (most + _SLOT_COST), Geometry(most))
+        for most in range(1, _MOST_CYCLES + 1)
+    )
 
 
-def _squaring(units: Units, model: Model) -> tuple[int, float]:
-    """The longest span that the squarings reach, and their cost in the same unit."""
-    span, bits = units.moves.span, max(int(units.cycles.max()), 1).bit_length()
-    entries = len(pooled(np.arange(len(span)) // block_sizes().slots, span)[0])
-    products = entries * bits * (1 + model.varies) * (len(model.cuts) + 1)
-    return 2**bits - 1, _GATHER_COST * len(span) + products * len(model.parent)
+def _looking_up(units: Units, model: Model) -> tuple[float, Geometry]:
+    """The same with tables of powers, in the best base."""
+    span, size, longest = units.moves.span, len(model.parent), max(int(units.cycles.max()), 1)
+    block = np.arange(len(span)) // block_sizes().slots
+    matrices = len(pooled(block, units.spans.pattern[span], units.spans.during[span])[0])
+    intervals, options = len(model.cuts) + 1, []
+    product, look_up = _MULTIPLICATION * size**3 * matrices, _CELL_LOOKED_UP * size**2 * len(span)
+    for digits in range(1, longest.bit_length() + 1):
+        if (base := math.floor(longest ** (1 / digits) + 1e-9) + 1) <= _LARGEST_BASE:
+            tables = digits * base * (intervals * product + _TURN * (block[-1] + 1))
+            geometry = Geometry(base**digits - 1, base)
+            options.append((tables + intervals * digits * look_up, geometry))
+            if digits == 2:
+                joined = tables + intervals * (look_up + base**2 * product / 2)
+                options.append((joined, geometry._replace(is_joined=True)))
+    return min(options)
+
+
+def _cheapest(units: Units, model: Model) -> tuple[float, Geometry]:
+    stepped = _stepping(units, model)
+    return stepped if has_clock(model) else min(stepped, _looking_up(units, model))
 
 
 def seconds_for_a_gradient(units: Units, model: Model) -> float:
     """Roughly, on one core."""
-    cost = _stepping(units)[1]
-    cost = cost if has_clock(model) else min(cost, _squaring(units, model)[1])
     nodes = 1 if model.random is None else model.random.nodes
-    return cost * len(model.parent) ** 2 * model.classes * nodes * _SECONDS_FOR_A_CELL
+    return 1e-9 * _cheapest(units, model)[0] * model.classes * nodes
 
 
 def choose_geometry(units: Units, model: Model, least_blocks: int) -> Geometry:
     """The cheaper way to move, in blocks that suit the device and that the cohort can fill."""
-    sizes, (cycles, cost), is_stepped = block_sizes(), _stepping(units), True
-    if not has_clock(model) and (table := _squaring(units, model))[1] < cost:
-        cycles, is_stepped = table[0], False
-    slots = Slots.of(units, cycles)
+    sizes, geometry = block_sizes(), _cheapest(units, model)[1]
+    slots = Slots.of(units, geometry)
     lengths, largest = slots.histories[1], int(np.bincount(slots.owner).max())
     longest, share = int(lengths.max()), max(-(-len(slots.step) // least_blocks), largest)
-    wanted = sizes.lanes if is_stepped else sizes.slots
+    wanted = sizes.slots if geometry.base else sizes.lanes
     if longest == 1:
         steps, lanes = 1, min(wanted, share)
     else:
@@ -131,24 +161,38 @@ def choose_geometry(units: Units, model: Model, least_blocks: int) -> Geometry:
     # However its histories fall, the largest subject or group must fit into one block.
     histories = np.bincount(slots.owner[slots.histories[0]]).max()
     needed = -(-largest // lanes) + longest - 1 if histories > lanes else longest
-    return Geometry(is_stepped, cycles, max(steps, needed), lanes)
+    return geometry._replace(steps=max(steps, needed), lanes=lanes)
+
+
+def _dealt(first: np.ndarray, lengths: np.ndarray, geometry: Geometry) -> np.ndarray | None:
+    """One block of some histories, if they fit. The longest go first, to the emptiest lanes."""
+    block, load = np.full((geometry.steps, geometry.lanes), PADDING), np.zeros(geometry.lanes, int)
+    waiting = np.argsort(-lengths, kind="stable")
+    while len(waiting):
+        lane = np.argsort(load, kind="stable")[: len(waiting)]
+        fits = load[lane] + lengths[waiting[: len(lane)]] <= geometry.steps
+        if not (count := len(lane) if fits.all() else int(fits.argmin())):
+            return None
+        lane, chosen, waiting = lane[:count], waiting[:count], waiting[count:]
+        own = lengths[chosen]
+        block[ranges(load[lane], own), np.repeat(lane, own)] = ranges(first[chosen], own)
+        load[lane] += own
+    return block
 
 
 def pack(slots: Slots, geometry: Geometry) -> np.ndarray:
     """(blocks, steps, lanes) the slot in each place, or ``PADDING``. No owner is split."""
-    (first, lengths), (steps, lanes) = slots.histories, geometry[2:]
+    first, lengths = slots.histories
     edges = np.flatnonzero(np.diff(slots.owner, prepend=-1, append=-1))
     history_edges, blocks, owner = np.searchsorted(first, edges), [], 0
     while owner < len(edges) - 1:
-        room = steps * lanes
-        while True:
+        room, block = geometry.steps * geometry.lanes, None
+        while block is None:
             end = max(int(np.searchsorted(edges, edges[owner] + room, "right")) - 1, owner + 1)
-            place = in_lanes(lengths[history_edges[owner] : history_edges[end]], lanes)
-            if len(place) <= steps or end == owner + 1:
-                break
+            chosen = slice(history_edges[owner], history_edges[end])
+            block = _dealt(first[chosen], lengths[chosen], geometry)
+            assert block is not None or end > owner + 1, "the geometry must hold any one owner"
             room = edges[end] - edges[owner] - max(room // 32, 1)
-        block = np.full((steps, lanes), PADDING)
-        block[: len(place)] = np.where(place < 0, PADDING, place + edges[owner])
         blocks.append(block)
         owner = end
     return np.stack(blocks)

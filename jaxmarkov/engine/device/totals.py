@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxmarkov.engine.device.arithmetic import Arithmetic, Careful, Plain
 from jaxmarkov.engine.device.blocks import Blocks
 from jaxmarkov.engine.device.forward import Setting, subject_logs
+from jaxmarkov.errors import InputError
 from jaxmarkov.kernels.batching import batch_maximum, mesh_of, varying_like
 from jaxmarkov.kernels.logs import largest_weight
 from jaxmarkov.model.spec import Model
@@ -77,6 +78,8 @@ def summed(
         def add(number: Array, sums: _Tree) -> _Tree:
             return jax.tree.map(jnp.add, sums, of_block(block(number), shared))
 
+        if not len(blocks.subject):
+            raise InputError("data has no blocks. Take a slice that holds at least one.")
         shapes = of_block.eval_shape(block(jnp.int32(0)), shared)
         zeros = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
         count = len(blocks.subject) if used is None else used.sum(dtype=jnp.int32)
@@ -188,3 +191,8 @@ def sound_logs(
         return lax.cond(is_doubted, *branches, point, block, slack)  # type: ignore[no-any-return]
 
     return mapped(of_block, blocks, point)
+
+
+def sound_total(model: Model, point: Float[Array, " entries"], blocks: Blocks) -> Float[Array, ""]:
+    """The weighted sum of ``sound_logs``."""
+    return (blocks.weights * sound_logs(model, point, blocks)).sum()
