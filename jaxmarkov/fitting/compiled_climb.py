@@ -15,14 +15,15 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxmarkov.engine.device.blocks import Blocks
+from jaxmarkov.engine.device.curvature import Derivatives, first_derivatives
 from jaxmarkov.engine.device.forward import Setting
-from jaxmarkov.engine.device.totals import Care, value_and_gradient
+from jaxmarkov.engine.device.likelihood import DeviceLikelihood
+from jaxmarkov.engine.device.totals import Care
 from jaxmarkov.engine.likelihood import lifted, reported
 from jaxmarkov.fitting.maxima import TOLERANCE
 from jaxmarkov.fitting.problem import Problem, ProfilePenalty, Task
 from jaxmarkov.kernels.arrays import Tensor
 from jaxmarkov.kernels.batching import varying_like
-from jaxmarkov.model.spec import Model
 from jaxmarkov.solvers.accelerated_em import AcceleratedEM, State, with_inverse
 from jaxmarkov.solvers.climb import Roots, for_lanes
 from jaxmarkov.solvers.multistart import EndPoints
@@ -31,31 +32,50 @@ from jaxmarkov.solvers.status import Status
 
 _CALL_SECONDS = 0.5
 
-Objective = Callable[[Array], tuple[Array, Array, Array]]
-"""From points (entries, lanes) to their values, their gradients, and whether each is in doubt."""
+Objective = Callable[[Array], tuple[Derivatives, Array]]
+"""From points (entries, lanes) to their derivatives, and whether each is in doubt."""
+
+
+class Climbing(NamedTuple):
+    """What the loop carries.
+
+    Attributes:
+        was_doubted: For each lane, whether any of its points may have underflowed.
+        latest: The derivatives at the last points that were tried.
+    """
+
+    state: State
+    was_doubted: Array
+    latest: Derivatives
+    steps: Array
 
 
 def climb_in_loop(
     objective: Objective, space: Roots, limits: tuple[Tensor, Tensor], state: State, steps: Tensor
-) -> tuple[State, Array]:
-    """Take at most so many steps. A point in doubt counts as a failed step, and flags its lane."""
+) -> Climbing:
+    """Take at most so many steps. A point in doubt counts as a failed step."""
+    # Traced once for its shapes, the objective is found in the cache when the loop calls it.
+    objective = jax.jit(objective)
 
-    def step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-        (state, was_doubted, taken), doubts = carry, []
+    def step(last: Climbing) -> Climbing:
+        trial = AcceleratedEM.trial(last.state)
+        found, is_doubted = objective(space.points(trial))
+        value = jnp.where(is_doubted, -jnp.inf, reported(found.value))
+        slope = space.slope(lambda _: (value, found.gradient), trial)
+        return Climbing(
+            AcceleratedEM(lambda _: slope, *limits, np.inf).step(last.state),
+            last.was_doubted | (is_doubted & (last.state.status == Status.RUNNING)),
+            found,
+            last.steps + 1,
+        )
 
-        def evaluate(points: Array) -> tuple[Array, Array]:
-            values, gradients, is_doubted = objective(points)
-            doubts.append(is_doubted & (state.status == Status.RUNNING))
-            return jnp.where(is_doubted, -jnp.inf, reported(values)), gradients
+    def is_going(last: Climbing) -> Array:
+        return (last.steps < steps) & (last.state.status == Status.RUNNING).any()
 
-        solver = AcceleratedEM(partial(space.slope, evaluate), *limits, np.inf)
-        return solver.step(state), was_doubted | doubts[0], taken + 1
-
-    def is_going(carry: tuple[State, Array, Array]) -> Array:
-        return (carry[2] < steps) & (carry[0].status == Status.RUNNING).any()
-
-    start = varying_like((state, jnp.zeros(state.status.shape, bool), jnp.int32(0)))
-    return lax.while_loop(is_going, step, start)[:2]
+    shapes = jax.eval_shape(objective, space.points(state.point))
+    latest, doubts = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+    start = varying_like(Climbing(state, doubts, latest, jnp.int32(0)))
+    return lax.while_loop(is_going, step, start)
 
 
 def unevaluated(roots: Tensor) -> State:
@@ -68,6 +88,7 @@ class _Lanes(NamedTuple):
 
     Attributes:
         setting: Its ``cuts`` are (lanes, cuts).
+        probes: With ``is_probing``, points that are evaluated in place of the search's own.
     """
 
     state: State
@@ -77,30 +98,84 @@ class _Lanes(NamedTuple):
     scale: Tensor
     limits: tuple[Tensor, Tensor]
     steps: Tensor
+    probes: Tensor
+    is_probing: Tensor
 
 
 def _advance(
-    model: Model, where: Coordinates, care: Care, blocks: Blocks, used: Array, lanes: _Lanes
-) -> tuple[State, Array]:
-    def in_lane(point: Array, weights: Array, cuts: Array) -> tuple[Array, Array, Array]:
+    likelihood: DeviceLikelihood,
+    where: Coordinates,
+    care: Care,
+    blocks: Blocks,
+    used: Array,
+    lanes: _Lanes,
+) -> Climbing:
+    model, plan = likelihood.model, likelihood.hessian_plan(len(where.entries))
+
+    def in_lane(point: Array, weights: Array, cuts: Array) -> tuple[Derivatives, Array]:
         own, setting = replace(blocks, weights=weights), lanes.setting._replace(cuts=cuts)
         given = setting, lanes.barrier, lifted(model, point)
-        return value_and_gradient(model, care, own, used, *given)
+        return first_derivatives(model, plan, care, own, used, given, lanes.is_probing)
 
     is_shared = blocks.weights.shape[1] == 1
     weights = blocks.weights[:, 0] if is_shared else blocks.weights
 
-    def objective(points: Array) -> tuple[Array, Array, Array]:
+    def objective(points: Array) -> tuple[Derivatives, Array]:
+        points = jnp.where(lanes.is_probing, lanes.probes, points)
         if points.shape[1] == 1:
             alone = in_lane(points[:, 0], weights, lanes.setting.cuts[0])
-            values, gradients, doubted = (part[..., None] for part in alone)
+            found, doubted = jax.tree.map(lambda part: part[..., None], alone)
         else:
             in_lanes = jax.vmap(in_lane, (1, None if is_shared else 1, 0), -1)
-            values, gradients, doubted = in_lanes(points, weights, lanes.setting.cuts)
-        return *lanes.penalty.applied(points, values, gradients), doubted > 0
+            found, doubted = in_lanes(points, weights, lanes.setting.cuts)
+        penalised = lanes.penalty.applied(points, found.value, found.gradient)
+        return Derivatives(*penalised, found.products), doubted > 0
 
     space = Roots(where._replace(scale=lanes.scale))
     return climb_in_loop(objective, space, lanes.limits, lanes.state, lanes.steps)
+
+
+def _prepared(
+    problem: Problem, starts: np.ndarray, tasks: list[Task]
+) -> tuple[np.ndarray, _Lanes, Callable[[_Lanes], Climbing]]:
+    """Each lane's start, the lanes for a single step, and the program."""
+    likelihood, count = problem.on_device(), len(starts)
+    # Spare lanes repeat the last start, so that one program serves any number of them.
+    lane = np.minimum(np.arange(likelihood.width), count - 1)
+    data, penalties = zip(*(tasks[number] for number in lane), strict=True)
+    weights = problem.pooled_weights
+    if any(own.weights is not problem.variation.weights for own in data):
+        weights = np.stack([likelihood.pooled(own.weights) for own in data], axis=1)
+    lanes = _Lanes(
+        unevaluated(Roots(problem.coordinates).of(starts[lane].T)),
+        Setting.of(likelihood.model)._replace(cuts=np.array([own.cuts for own in data], np.int32)),
+        ProfilePenalty.side_by_side(list(penalties)),
+        np.float64(problem.barrier),
+        np.asarray(problem.coordinates.scale, float),
+        (np.float64(0), np.int32(1)),
+        np.int32(1),
+        starts[lane].T,
+        np.False_,
+    )
+    function = partial(_advance, likelihood, problem.coordinates)
+    return lane, lanes, partial(likelihood.run, "climb", function, weights)
+
+
+def probe(problem: Problem, points: np.ndarray, report: Callable[[int], None]) -> Derivatives:
+    """The derivatives at some points (count, entries), from the program that the search uses."""
+    likelihood, parts = problem.on_device(), []
+    for first in range(0, len(points), likelihood.width):
+        own = points[first : first + likelihood.width]
+        _, lanes, advance = _prepared(
+            problem, own, [(problem.variation, ProfilePenalty())] * len(own)
+        )
+        while (end := advance(lanes._replace(is_probing=np.True_))).was_doubted.any():
+            likelihood.take_care()
+        parts.append(end.latest)
+        report(first + len(own))
+    joined = (np.moveaxis(np.concatenate(part, axis=-1), -1, 0) for part in zip(*parts, strict=True))
+    values, gradients, products = (part[: len(points)] for part in joined)
+    return Derivatives(reported(values), gradients, products)
 
 
 @np.errstate(all="ignore")
@@ -113,34 +188,20 @@ def climb_on_device(
     report: Callable[[int], None],
 ) -> EndPoints:
     """Climb from each start under its own task. ``report`` is told how many have ended."""
-    likelihood, space, count = problem.on_device(), Roots(problem.coordinates), len(starts)
-    # A program has one lane or all of them, and spare lanes repeat the last start.
-    lane = np.minimum(np.arange(1 if count == 1 else likelihood.width), count - 1)
-    data, penalties = zip(*(tasks[number] for number in lane), strict=True)
-    weights = problem.pooled_weights
-    if any(own.weights is not problem.variation.weights for own in data):
-        weights = np.stack([likelihood.pooled(own.weights) for own in data], axis=1)
-    lanes = _Lanes(
-        unevaluated(space.of(starts[lane].T)),
-        Setting.of(likelihood.model)._replace(cuts=np.array([own.cuts for own in data], np.int32)),
-        ProfilePenalty.side_by_side(list(penalties)),
-        np.float64(problem.barrier),
-        np.asarray(problem.coordinates.scale, float),
-        (np.float64(limits[0]), np.int32(limits[1])),
-        np.int32(np.clip(_CALL_SECONDS / likelihood.work, 1, limits[1])),
-    )
-    function = partial(_advance, likelihood.model, problem.coordinates)
-    advance = partial(likelihood.run, "climb", function, weights)
+    likelihood, count = problem.on_device(), len(starts)
+    lane, lanes, advance = _prepared(problem, starts, tasks)
+    lanes = lanes._replace(limits=(np.float64(limits[0]), np.int32(limits[1])))
     state, was_doubted = lanes.state, np.zeros(len(lane), bool)
     if inverse is not None:
-        state, was_doubted = advance(lanes._replace(steps=np.int32(1)))
+        state, was_doubted = advance(lanes)[:2]
         known = inverse if inverse.ndim == 2 else inverse[lane]
         state = with_inverse(state, for_lanes(known, len(lane)))
+    steps = np.int32(np.clip(_CALL_SECONDS / likelihood.work, 1, limits[1]))
     while (state.status == Status.RUNNING).any():
         report(int((state.status[:count] != Status.RUNNING).sum()))
-        state, is_doubted = advance(lanes._replace(state=state))
+        state, is_doubted = advance(lanes._replace(state=state, steps=steps))[:2]
         was_doubted = was_doubted | is_doubted
     if (was_doubted & ~(state.residual <= max(limits[0], TOLERANCE))).any():
         likelihood.take_care()
         return climb_on_device(problem, starts, tasks, limits, inverse, report)
-    return EndPoints(*(np.array(part[:count]) for part in space.ends(state)))
+    return EndPoints(*(np.array(part[:count]) for part in Roots(problem.coordinates).ends(state)))

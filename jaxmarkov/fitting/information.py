@@ -22,6 +22,7 @@ class Information(NamedTuple):
     interior: np.ndarray  # (entries,) those estimated off the boundary
     saddle: bool  # whether the likelihood curves upward in some direction
     ridges: np.ndarray  # (entries, directions) along which it does not change
+    least: float = 0.0  # the smallest scaled information, or a negative one at a saddle
 
     @property
     def standard_errors(self) -> np.ndarray:
@@ -70,7 +71,7 @@ def information(solution: Solution, coordinates: Coordinates) -> Information:
     factor = np.zeros((entries, (sizes > _FLAT).sum()))
     factor[index] = directions[:, sizes > _FLAT] / np.sqrt(sizes[sizes > _FLAT])
     interior[index] = (basis != 0).any(1)
-    saddle = bool((sizes < -1e3 * _FLAT).any())
+    least = float(sizes.min(initial=np.inf))
 
     # A zero that nothing holds down can be the end of a ridge.
     loose = positive | (np.abs(gradient - expected) <= _NO_PULL * weight)
@@ -82,4 +83,5 @@ def information(solution: Solution, coordinates: Coordinates) -> Information:
     ridges[index] = directions[:, np.abs(sizes) <= _FLAT]
     ridges /= np.abs(ridges).max(0, initial=0)
     flat[:] = (np.abs(ridges) > _TAKES_PART).any(1)
-    return Information(factor, flat, interior, saddle, ridges)
+    is_saddle, least = least < -1e3 * _FLAT, np.abs(sizes).min(initial=least)
+    return Information(factor, flat, interior, is_saddle, ridges, float(least))

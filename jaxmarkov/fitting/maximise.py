@@ -1,4 +1,4 @@
-"""A maximum as a pure JAX function, with the derivatives that the implicit function theorem gives."""
+"""A maximum as a pure JAX function, differentiated by the implicit function theorem."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmarkov.engine.device.blocks import Blocks
+from jaxmarkov.engine.device.curvature import Derivatives
 from jaxmarkov.engine.device.forward import Setting
 from jaxmarkov.engine.device.totals import (
     barrier_logs,
@@ -51,14 +52,14 @@ def _climbed(
     limits = _PRECISION[start.dtype.itemsize][0], _MOST_ITERATIONS
 
     def climb(roots: Array, barrier: Array) -> tuple[Array, Array]:
-        def objective(points: Array) -> tuple[Array, Array, Array]:
+        def objective(points: Array) -> tuple[Derivatives, Array]:
             point = points[:, 0]
             value, gradient, _ = value_and_gradient(
                 model, "guarded", blocks, None, setting, barrier, point
             )
             cost, slope = jax.value_and_grad(penalty)(point)
-            found = (value - cost)[None], (gradient - slope)[:, None]
-            return *(part.astype(start.dtype) for part in found), jnp.zeros(1, bool)  # type: ignore[return-value]
+            found = (value - cost)[None], (gradient - slope)[:, None], jnp.zeros(0)
+            return Derivatives(*(part.astype(start.dtype) for part in found)), jnp.zeros(1, bool)
 
         state = varying_like(unevaluated(roots), blocks, penalty(start))
         end = climb_in_loop(objective, space, limits, state, _MOST_ITERATIONS)[0]

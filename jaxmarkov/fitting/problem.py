@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmarkov.engine.backend import DeviceOption
 from jaxmarkov.engine.likelihood import Likelihood
+from jaxmarkov.fitting.estimate import Estimate
 from jaxmarkov.fitting.maxima import TOLERANCE
 from jaxmarkov.kernels.arrays import Tensor
 from jaxmarkov.runtime.workers import Progress
@@ -208,6 +209,24 @@ class Problem:
         report(0)
         return EndPoints(*map(np.concatenate, zip(*ends, strict=True)))
 
+    def _derivatives(
+        self, point: np.ndarray, progress: Progress | None, *, is_rough: bool
+    ) -> tuple[np.float64, np.ndarray, np.ndarray]:
+        # Near a constrained link's edge the curvature changes too fast for differences.
+        if self._is_compiled_loop and not self.likelihood.model.transitions.is_constrained:
+            from jaxmarkov.fitting.differences import differenced
+
+            found = differenced(self, point, progress)
+            if is_rough or found.is_accurate(point, self.coordinates):
+                return found[:3]
+        return self.likelihood.derivatives(point, self.pooled_weights, self.barrier, progress)
+
+    def rough_estimate(self, point: np.ndarray) -> Estimate:
+        """A point with a curvature that is good enough to guide a search, but not to report."""
+        derivatives = self._derivatives(point, None, is_rough=True)
+        unknown = np.float64(0), np.int32(0), np.int32(0)
+        return Estimate.of(Solution(point, *derivatives, *unknown), self.coordinates)
+
     def newton(
         self,
         point: np.ndarray,
@@ -218,7 +237,7 @@ class Problem:
     ) -> Solution:
         """Finish from a point near a maximum, with the derivatives there."""
         return newton_on_host(
-            lambda at: self.likelihood.derivatives(at, self.pooled_weights, self.barrier, progress),
+            lambda at: self._derivatives(at, progress, is_rough=False),
             lambda at: self.values(at[None])[0],
             point,
             self.coordinates,
@@ -228,8 +247,9 @@ class Problem:
     def values(self, points: np.ndarray) -> np.ndarray:
         """The log-likelihood at each point."""
         if self._is_compiled_loop:
-            # The loop's first step is an evaluation, so this needs no program of its own.
-            return np.asarray(self.climb(points, max_iterations=1).value)
+            from jaxmarkov.fitting.compiled_climb import probe
+
+            return np.asarray(probe(self, points, lambda _: None).value)
         return np.asarray(
             self.likelihood.evaluate(points.T.copy(), self.pooled_weights, self.barrier)[0]
         )

@@ -159,7 +159,7 @@ class Search:
             # The runners-up seldom win, and Newton's method finishes one that does.
             tolerance = TOLERANCE if ends else _FIRM
             how = {"tolerance": tolerance, "progress": (self.progress, "Refitting to all subjects")}
-            rough = Estimate.of(small.newton(top.point, max_iterations=0), small.coordinates)
+            rough = small.rough_estimate(top.point)
             start = off_the_boundary(rough, np.asarray(small.coordinates.scale))
             # What ran off to infinity in the sample need not do so in the whole.
             doubtful = (rough.simplex < 0) & (rough.silent | (rough.errors > 3))

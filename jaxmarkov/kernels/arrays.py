@@ -24,6 +24,8 @@ _Carry = TypeVar("_Carry", bound=tuple[Any, ...])
 # From this many states on, a library product beats the one that runs along the lanes.
 LIBRARY_PRODUCT_STATES = 20
 _LIBRARY_PRODUCT_STATES_IN_NUMPY = 12
+# The name under which ``jax.checkpoint`` keeps a value that is dear to compute again.
+WORTH_KEEPING = "worth keeping"
 _ON_HOST = (np.ndarray, np.generic, int, float)
 
 

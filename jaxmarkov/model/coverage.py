@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmarkov.kernels.arrays import namespace
+from jaxmarkov.kernels.arrays import matmul, namespace
 from jaxmarkov.model.rows import with_intercept
 
 # The ridge on standardised slopes, which only matters where a state is all but absent.
@@ -54,9 +54,10 @@ def with_bends(
 
 def shares_at(coefficients: np.ndarray, design: np.ndarray) -> np.ndarray:
     """(patterns, S) under a multinomial logit."""
-    effects = coefficients[0] + design @ coefficients[1:]
-    odds = namespace(effects).exp(effects - effects.max(1, keepdims=True))
-    return odds / odds.sum(1, keepdims=True)
+    # NumPy is slow to reduce a short last axis, so the states come first.
+    effects = coefficients[0][:, None] + matmul(coefficients[1:].T, design.T)
+    odds = namespace(effects).exp(effects - effects.max(0))
+    return (odds / odds.sum(0)).T  # type: ignore[no-any-return]
 
 
 def fit_shares(counts: np.ndarray, design: np.ndarray) -> np.ndarray:
@@ -65,12 +66,14 @@ def fit_shares(counts: np.ndarray, design: np.ndarray) -> np.ndarray:
     counts, design, rows = counts[used][:, seen], design[used], with_intercept(design[used])
     fitted = np.zeros((rows.shape[1], seen.sum()))
     fitted[0], ridge = np.log(counts.sum(0)), np.r_[1e-9, np.full(design.shape[1], _RIDGE)]
+    observed, totals, columns = rows.T @ counts, counts.sum(1), rows.T.copy()
     # Each state takes its own Newton step, at half length so that together they cannot overshoot.
     for _ in range(200):
-        shares = shares_at(fitted, design)
-        expected = shares * counts.sum(1, keepdims=True)
-        gradient = rows.T @ (counts - expected) - ridge[:, None] * fitted
-        bends = (rows.T * (expected * (1 - shares)).T[:, None]) @ rows + np.diag(ridge + 1e-6)
+        shares = shares_at(fitted, design).T
+        expected = shares * totals
+        gradient = observed - columns @ expected.T - ridge[:, None] * fitted
+        bends = np.stack([(columns * variance) @ rows for variance in expected * (1 - shares)])
+        bends += np.diag(ridge + 1e-6)
         step = np.linalg.solve(bends, gradient.T[..., None])[..., 0].T / 2
         fitted += step / max(np.abs(step).max(), 1)
         if (step * gradient).sum() < 1e-9:

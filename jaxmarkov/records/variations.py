@@ -8,7 +8,6 @@ from itertools import combinations, permutations
 
 import numpy as np
 
-from jaxmarkov.fitting.estimate import Estimate
 from jaxmarkov.fitting.problem import Problem
 from jaxmarkov.model.outcomes import Categorical, Numeric
 from jaxmarkov.model.spec import Model
@@ -67,7 +66,7 @@ def _strong_effects(
 ) -> list[np.ndarray]:
     """Each weakly determined move restarts with one strong effect, of either sign."""
     rows = problem.likelihood.model.transitions
-    estimate = Estimate.of(problem.newton(point, max_iterations=0), problem.coordinates)
+    estimate = problem.rough_estimate(point)
     is_weak = (estimate.errors * np.sqrt(fraction) > _WEAK) | estimate.flat
     design, changes = problem.likelihood.design, []
     # An indicator only gives each group its own rate, so it adds no such maxima.

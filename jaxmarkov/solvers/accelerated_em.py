@@ -74,12 +74,17 @@ class AcceleratedEM:
             status=xp.where(lanes, 0, state.status),
         )
 
+    @staticmethod
+    def trial(state: State) -> Vectors:
+        """The points that the next step evaluates."""
+        return fusion_barrier(state.point + state.step)
+
     def step(self, state: State) -> State:
         """Try the pending step, keep it if it climbs, and choose the next."""
         xp = namespace(state.point)
         running = state.status == Status.RUNNING
         first = state.iterations == 0
-        trial = fusion_barrier(state.point + state.step)
+        trial = self.trial(state)
         found = fusion_barrier(self.slope(trial))
         finite = xp.isfinite(found.value) & xp.isfinite(found.residual)
 

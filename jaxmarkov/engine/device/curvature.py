@@ -5,32 +5,34 @@ within each unit moves that unit as the intercept does, times the covariate. So 
 passes also give the block of those covariates' coefficients, and symmetry gives the rest.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
+from jaxmarkov.engine.device.arithmetic import Arithmetic
 from jaxmarkov.engine.device.blocks import Blocks
 from jaxmarkov.engine.device.forward import Setting
-from jaxmarkov.engine.device.totals import Care, block_gradient, summed, with_care
+from jaxmarkov.engine.device.totals import Care, block_gradient, summed, with_care, worth_repeating
 from jaxmarkov.engine.likelihood import lifted
+from jaxmarkov.kernels.batching import varying_like
 from jaxmarkov.model.spec import Model
 
 
-class Columns(NamedTuple):
-    """The derivatives along some directions.
+class Derivatives(NamedTuple):
+    """The first derivatives at a point, whose changes along the direct entries make a Hessian.
 
     Attributes:
-        changes: (directions, entries) those of the gradient.
-        products: (directions, intercepts, steady terms, steady terms) those of each span's score
-            for an intercept, times two of its covariates, summed over the spans.
+        products: (intercepts, steady terms, steady terms) each span's score for an intercept,
+            times two of its covariates, summed over the spans.
     """
 
     value: Any
     gradient: Any
-    changes: Any
     products: Any
 
 
@@ -57,16 +59,65 @@ class HessianPlan(NamedTuple):
         slots = places[:, 1 + terms]
         return cls(terms, places[:, 0], slots, np.setdiff1d(np.arange(size), slots))
 
-    def hessian(self, changes: np.ndarray, products: np.ndarray) -> np.ndarray:
-        """From the ``Columns`` along every direct entry."""
-        size = changes.shape[1]
+    def hessian(self, changes: Derivatives) -> np.ndarray:
+        """From the changes along every direct entry. It is as symmetric as they are exact."""
+        size = changes.gradient.shape[1]
         hessian = np.zeros((size + 1, size + 1))
         if len(self.terms):
-            own = products[self.direct.searchsorted(self.intercepts)]
+            own = changes.products[self.direct.searchsorted(self.intercepts)]
             np.add.at(hessian, (self.slots[:, None, :, None], self.slots[None, :, None, :]), own)
         hessian = hessian[:size, :size]
-        hessian[self.direct], hessian[:, self.direct] = changes, changes.T
-        return (hessian + hessian.T) / 2
+        hessian[:, self.direct] = changes.gradient.T
+        hessian[self.direct] = changes.gradient
+        return hessian
+
+
+def _of_block(
+    model: Model,
+    plan: HessianPlan,
+    arithmetic: Callable[[Array], Arithmetic],
+    block: Blocks,
+    given: tuple[Setting, Array, Array],
+    needs_products: Array | bool = True,
+) -> tuple[Derivatives, Array]:
+    design, point = block._conditions.design, given[2]
+    if design is None or not len(plan.terms):
+        (value, gradient, _), sensitivity = block_gradient(model, arithmetic, block, *given)
+        return Derivatives(value, gradient, jnp.zeros(0, point.dtype)), sensitivity
+    offset = jnp.zeros((len(design), len(plan.intercepts), design.shape[-1]), point.dtype)
+    found, sensitivity = block_gradient(model, arithmetic, block, *given, offset)
+
+    def products() -> Array:
+        steady = design[:, plan.terms]
+        weighted = found[2][:, :, None] * steady[:, None]  # type: ignore[index]
+        return jnp.einsum("rijs,rks->ijk", weighted, steady, precision="highest")
+
+    def unneeded() -> Array:
+        return varying_like(jnp.zeros((*plan.slots.shape, len(plan.terms)), point.dtype), found)
+
+    own = products() if needs_products is True else lax.cond(needs_products, products, unneeded)
+    return Derivatives(*found[:2], own), sensitivity
+
+
+def first_derivatives(
+    model: Model,
+    plan: HessianPlan,
+    care: Care,
+    blocks: Blocks,
+    used: Array,
+    given: tuple[Setting, Array, Array],
+    needs_products: Array,
+) -> tuple[Derivatives, Array]:
+    """For a setting, a barrier's weight and a point; and how many blocks are in doubt."""
+
+    def of_block(block: Blocks, shared: tuple[tuple[Setting, Array, Array], Array]) -> Any:
+        def compute(arithmetic: Callable[[Array], Arithmetic]) -> tuple[Derivatives, Array]:
+            return _of_block(model, plan, arithmetic, block, *shared)
+
+        return with_care(compute, model, care)
+
+    found, doubted = summed(of_block, blocks, used, (given, needs_products))
+    return found, worth_repeating(model, found.value, doubted)
 
 
 def columns(
@@ -76,31 +127,21 @@ def columns(
     blocks: Blocks,
     used: Array,
     given: tuple[Setting, Array, Array, Array],
-) -> tuple[Columns, Array]:
-    """For a setting, a barrier's weight, a point and directions; and the blocks in doubt."""
+) -> tuple[tuple[Derivatives, Derivatives], Array]:
+    """The same with some directions too: the derivatives, and their changes by autodiff."""
 
     def of_block(block: Blocks, shared: tuple[Setting, Array, Array, Array]) -> Any:
-        (setting, barrier, point, directions), offset = shared, None
-        if len(plan.terms):
-            rows, _, spans = block._conditions.design.shape  # type: ignore[union-attr]
-            offset = jnp.zeros((rows, len(plan.intercepts), spans), point.dtype)
+        setting, barrier, point, directions = shared
 
-        def compute(arithmetic: Any) -> tuple[Columns, Array]:
-            def gradients(at: Array) -> tuple[Any, Any]:
-                found = block_gradient(model, arithmetic, block, setting, barrier, at, offset)
-                return found[0][1:], (found[0][0], found[1])
+        def compute(arithmetic: Callable[[Array], Arithmetic]) -> Any:
+            def at(point: Array) -> tuple[Derivatives, Array]:
+                return _of_block(model, plan, arithmetic, block, (setting, barrier, point))
 
             def along(direction: Array) -> Any:
-                return jax.jvp(gradients, (lifted(model, point),), (direction,), has_aux=True)
+                return jax.jvp(at, (lifted(model, point),), (direction,), has_aux=True)
 
-            passes = jax.vmap(along, out_axes=(None, 0, None))(directions)
-            (gradient, _), (changes, scores), (value, sensitivity) = passes
-            products = jnp.zeros((len(directions), 0))
-            if scores is not None:
-                design = block._conditions.design[:, plan.terms]  # type: ignore[index]
-                weighted = scores[:, :, :, None] * design[:, None]
-                products = jnp.einsum("drijs,rks->dijk", weighted, design, precision="highest")
-            return Columns(value, gradient, changes, products), sensitivity
+            found, changes, sensitivity = jax.vmap(along, out_axes=(None, 0, None))(directions)
+            return (found, changes), sensitivity
 
         return with_care(compute, model, care)
 

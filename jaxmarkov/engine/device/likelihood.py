@@ -16,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from jaxmarkov.engine.device.blocks import Blocks, Capacity, in_blocks
-from jaxmarkov.engine.device.curvature import HessianPlan, columns
+from jaxmarkov.engine.device.curvature import Derivatives, HessianPlan, columns
 from jaxmarkov.engine.device.forward import Setting, subject_logs
 from jaxmarkov.engine.device.packing import seconds_for_a_gradient
 from jaxmarkov.engine.device.totals import Care, mapped, value_and_gradient, with_care
@@ -50,6 +50,7 @@ class _Resident:
     subject: np.ndarray
     devices: list[Any]
     programs: dict[object, Callable[..., Any]]
+    steady_terms: tuple[int, ...]
     weights: tuple[np.ndarray, Array] | None = None
     care: Care = "flagged"
 
@@ -95,7 +96,7 @@ class DeviceLikelihood:
 
     @classmethod
     def of(cls, units: Units, model: Model, like: "DeviceLikelihood | None" = None) -> Self:
-        """Send this process's share. It takes the sizes of ``like``, to need no programs of its own."""
+        """Send this process's share. It takes the sizes of ``like``, to share its programs."""
         (process, processes), capacity = process_place(), None
         devices = jax.local_devices()[: max(len(units.moves.span) // _STEPS_FOR_A_DEVICE, 1)]
         if like is not None and like.bytes_on_devices <= _SHARED_BYTES:
@@ -112,7 +113,10 @@ class DeviceLikelihood:
         )
         programs = {} if like is None else like._resident.programs
         sent = _sent((replace(blocks, weights=None), used), devices)
-        return cls(model, units, _Resident(*sent, blocks.subject, devices, programs))
+        steady = () if units.cohort is None else steady_terms(units.cohort, model)
+        if like is not None and set(like._resident.steady_terms) <= set(steady):
+            steady = like._resident.steady_terms
+        return cls(model, units, _Resident(*sent, blocks.subject, devices, programs, steady))
 
     def with_model(self, model: Model) -> Self:
         """The same data under other cuts or another quadrature, which are data too."""
@@ -165,7 +169,7 @@ class DeviceLikelihood:
         return self.units.weights(weights)
 
     def data(self, weights: np.ndarray | None) -> tuple[Blocks, Array]:
-        """The blocks, with pooled weights (units, sets) as (blocks, sets, places), and those used."""
+        """The blocks and which are used. Weights (units, sets) become (blocks, sets, places)."""
         resident = self._resident
         if weights is None:
             return resident.blocks, resident.used
@@ -180,7 +184,8 @@ class DeviceLikelihood:
         """``function(care, blocks, used, given)``, compiled once for each purpose and shape."""
         resident, arguments = self._resident, (*self.data(weights), given)
         leaves, structure = jax.tree.flatten(arguments)
-        key = purpose, self.care, structure, tuple(map(np.shape, leaves)), len(resident.devices)
+        shapes = structure, tuple(map(np.shape, leaves)), len(resident.devices)
+        key = purpose, self.care, resident.steady_terms, shapes
         with jax.enable_x64(True):
             if key not in resident.programs:
                 own = partial(function, self.care)
@@ -228,28 +233,28 @@ class DeviceLikelihood:
     def derivatives(
         self, point: np.ndarray, weights: np.ndarray, barrier: float, progress: Progress | None
     ) -> tuple[np.float64, np.ndarray, np.ndarray]:
-        """The value, gradient and Hessian at one point."""
-        plan = HessianPlan.of(self.model, self._steady_terms, len(point))
+        """The value, gradient and Hessian at one point, by autodiff."""
+        plan = self.hessian_plan(len(point))
 
         def function(care: Care, blocks: Blocks, used: Array, given: Any) -> Any:
             own = replace(blocks, weights=blocks.weights[:, 0])
-            found, doubted = columns(self.model, plan, care, own, used, given)
-            return *found, doubted
+            (found, changes), doubted = columns(self.model, plan, care, own, used, given)
+            return *found[:2], *changes, doubted
 
         groups, parts = self._in_groups(np.eye(len(point))[plan.direct]), []
-        purpose = f"curvature with steady terms {plan.terms.tolist()}"
         for directions in groups:
             given = Setting.of(self.model), np.float64(barrier), point, directions
-            parts.append(self._sums(partial(self.run, purpose, function, weights, given)))
+            parts.append(self._sums(partial(self.run, "curvature", function, weights, given)))
             if progress is not None:
                 progress("Curvature", len(parts), len(groups))
         values, gradients, *along = zip(*parts, strict=True)
-        changes, products = (np.concatenate(part)[: len(plan.direct)] for part in along)
-        return np.float64(reported(values[0])), gradients[0], plan.hessian(changes, products)
+        changes = Derivatives(*(np.concatenate(part)[: len(plan.direct)] for part in along))
+        hessian = plan.hessian(changes)
+        return np.float64(reported(values[0])), gradients[0], (hessian + hessian.T) / 2
 
-    @cached_property
-    def _steady_terms(self) -> tuple[int, ...]:
-        return () if self.units.cohort is None else steady_terms(self.units.cohort, self.model)
+    def hessian_plan(self, size: int) -> HessianPlan:
+        """For a point with so many entries."""
+        return HessianPlan.of(self.model, self._resident.steady_terms, size)
 
     def _logs_and_slopes(self, point: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """(subjects, 1 + directions)."""

@@ -17,6 +17,7 @@ from jaxtyping import Array
 
 from jaxmarkov.engine.device.arithmetic import Arithmetic, Numbers, select
 from jaxmarkov.engine.device.blocks import Blocks, Conditions, Timing
+from jaxmarkov.kernels.arrays import WORTH_KEEPING
 from jaxmarkov.kernels.batching import varying_like
 from jaxmarkov.model.rows import Cells, StochasticRows, pick
 from jaxmarkov.model.spec import Model
@@ -149,6 +150,9 @@ def stepping(
             ), None
 
         inputs = np.arange(most, dtype=np.int32), spans.changes
+        # The backward pass is fastest if it keeps the link's shares and repeats the rest.
+        kept = jax.checkpoint_policies.save_only_these_names(WORTH_KEEPING)
+        cycle = jax.checkpoint(cycle, prevent_cse=False, policy=kept)
         return lax.scan(cycle, varying_like(vector, first, data), inputs)[0]
 
     return move, (block._timing, block._conditions, offset)

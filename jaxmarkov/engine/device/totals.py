@@ -162,8 +162,12 @@ def value_and_gradient(
         return with_care(lambda how: block_gradient(model, how, block, *shared), model, care)
 
     (value, gradient, _), doubted = summed(of_block, blocks, used, (setting, barrier, point))
-    # Outside a constrained link's range there is nothing that more care could find.
-    return value, gradient, doubted * ~(jnp.isnan(value) & model.transitions.is_constrained)
+    return value, gradient, worth_repeating(model, value, doubted)
+
+
+def worth_repeating(model: Model, value: Array, doubted: Array) -> Array:
+    """Outside a constrained link's range there is nothing that more care could find."""
+    return doubted * ~(jnp.isnan(value) & model.transitions.is_constrained)
 
 
 def sound_logs(

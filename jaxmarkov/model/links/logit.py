@@ -1,17 +1,40 @@
 """The multinomial logit: each entry's odds against the reference are ``exp(effect)``."""
 
-from jaxmarkov.kernels.arrays import Tensor, constant, exp, namespace
+from collections.abc import Callable
+from functools import cache
+
+from jaxmarkov.kernels.arrays import WORTH_KEEPING, Tensor, constant, exp, is_traced, namespace
 
 RATIO = "odds ratio"
 DESCRIPTION = "a multinomial logit of each move against staying"
 CONSTRAINED = False
 
 
-def shares(effects: Tensor, free: Tensor, reference: Tensor) -> Tensor:
+def _shares(effects: Tensor, free: Tensor) -> Tensor:
     xp = namespace(effects, free)
     top = xp.where(free, constant(effects), -xp.inf).max(1, keepdims=True)
     odds = free * exp(xp.where(free, effects - top, 0))
     return odds * (1 / odds.sum(1, keepdims=True))
+
+
+@cache
+def _traced_shares() -> Callable[[Tensor, Tensor], Tensor]:
+    """With a derivative that needs only the shares, which halves the time of a gradient."""
+    import jax
+    from jax.ad_checkpoint import checkpoint_name
+
+    function = jax.custom_jvp(_shares)
+
+    @function.defjvp
+    def derivative(inputs: tuple[Tensor, ...], changes: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        found = checkpoint_name(function(*inputs), WORTH_KEEPING)
+        return found, found * (changes[0] - (found * changes[0]).sum(1, keepdims=True))
+
+    return function
+
+
+def shares(effects: Tensor, free: Tensor, reference: Tensor) -> Tensor:
+    return (_traced_shares() if is_traced(effects) else _shares)(effects, free)
 
 
 def pull_back(gradient: Tensor, shares: Tensor, reference: Tensor) -> Tensor:
