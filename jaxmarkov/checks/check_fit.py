@@ -23,9 +23,9 @@ from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.refit import inverse_in_roots, off_the_boundary
 from jaxmarkov.records.clusters import units_of
 from jaxmarkov.records.decoding import Subjects
-from jaxmarkov.records.family import cohort_problem
 from jaxmarkov.records.folds import cross_validated
 from jaxmarkov.records.predictive import found_late, readings_of
+from jaxmarkov.records.problems import cohort_problem
 from jaxmarkov.runtime.effort import whole_option
 from jaxmarkov.runtime.workers import Progress
 from jaxmarkov.simulation.replicates import replicate

@@ -173,7 +173,9 @@ def probe(problem: Problem, points: np.ndarray, report: Callable[[int], None]) -
             likelihood.take_care()
         parts.append(end.latest)
         report(first + len(own))
-    joined = (np.moveaxis(np.concatenate(part, axis=-1), -1, 0) for part in zip(*parts, strict=True))
+    joined = (
+        np.moveaxis(np.concatenate(part, axis=-1), -1, 0) for part in zip(*parts, strict=True)
+    )
     values, gradients, products = (part[: len(points)] for part in joined)
     return Derivatives(reported(values), gradients, products)
 

@@ -62,4 +62,6 @@ def differenced(problem: Problem, point: np.ndarray, progress: Progress | None) 
     found = probe(problem, points, report)
     hessian = plan.hessian(Derivatives(*(((part[1:] - part[0]).T / steps).T for part in found)))
     error = np.tril(hessian - hessian.T) / 2
-    return Differenced(found.value[0], found.gradient[0], (hessian + hessian.T) / 2, error + error.T)
+    return Differenced(
+        found.value[0], found.gradient[0], (hessian + hessian.T) / 2, error + error.T
+    )

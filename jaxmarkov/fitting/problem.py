@@ -132,6 +132,11 @@ class Problem:
         assert self.with_cuts is not None
         return self.with_cuts(cuts)
 
+    def with_other_cuts(self, cuts: tuple[int, ...]) -> "Problem":
+        """The same records and as many cuts, in other places."""
+        variation = self.variation._replace(cuts=cuts)
+        return replace(self, likelihood=self._with_cuts(cuts), variation=variation)
+
     def _evaluator(self, tasks: list[Task], report: Callable[[int], None]) -> Evaluate:
         """The likelihood for tasks that share their cuts."""
         likelihood, weights = self._with_cuts(tasks[0][0].cuts), self.pooled_weights

@@ -41,11 +41,31 @@ class LocalMaximum(NamedTuple):
     start: np.ndarray
 
 
-class Sample(NamedTuple):
-    """The problem on a sample of the subjects, and the fraction of them that it stands for."""
+class StandIn(NamedTuple):
+    """A cheaper problem whose maxima are near those of the real one.
+
+    Attributes:
+        fraction: The part of the subjects that it stands for, which is below 1 for a sample.
+        has_stopped_clocks: Whether each clock is held at its mean between two visits.
+    """
 
     problem: Problem
     fraction: float
+    has_stopped_clocks: bool = False
+
+    def notice(self, starts: int) -> str:
+        """Tells the user what the hits mean."""
+        if self.fraction == 1:
+            return (
+                f"The {starts} starts ran with each clock held at its mean between two visits, and "
+                "the best maxima were then refitted with the clocks running. Hits count the former."
+            )
+        clocks = ", with each clock held at its mean between two visits"
+        return (
+            f"The {starts} starts ran on a random sample of the subjects"
+            f"{clocks if self.has_stopped_clocks else ''}, and the best maxima were then refitted "
+            "to all. Hits count the sample's, and another --seed draws another."
+        )
 
 
 def _loosened(problem: Problem) -> Problem:
@@ -72,10 +92,10 @@ def _has_collapsed(problem: Problem, point: np.ndarray) -> bool:
 
 @dataclass(eq=False)
 class Search:
-    """The starts that have run so far, on the sample if there is one."""
+    """The starts that have run so far, on the stand-in if there is one."""
 
     problem: Problem
-    sample: Sample | None = None
+    stand_in: StandIn | None = None
     progress: Progress | None = None
     starts: int = 0
     collapsed: int = 0
@@ -84,7 +104,7 @@ class Search:
     @property
     def tried(self) -> Problem:
         """The problem on which the starts run."""
-        return self.problem if self.sample is None else self.sample.problem
+        return self.problem if self.stand_in is None else self.stand_in.problem
 
     @property
     def failed(self) -> int:
@@ -107,7 +127,7 @@ class Search:
             if self.progress is not None:
                 self.progress(label, self.starts + done, max(planned, self.starts + len(starts)))
 
-        tolerance = TOLERANCE if self.sample else _FIRM if planned == 1 else TOLERANCE / 10
+        tolerance = TOLERANCE if self.stand_in else _FIRM if planned == 1 else TOLERANCE / 10
         climb = partial(
             _loosened(self.tried).climb, tolerance=tolerance, progress=(tell, "Searching")
         )
@@ -141,8 +161,8 @@ class Search:
             if self.tops[0].value <= best.value + _SAME_HEIGHT:
                 return
 
-    def _confirmed(self, sample: Sample) -> list[LocalMaximum]:
-        """Take the sample's best maxima to all the data, with the curvature that it shows."""
+    def _confirmed(self, sample: StandIn) -> list[LocalMaximum]:
+        """Take a stand-in's best maxima to the real problem, with the curvature that it shows."""
         tops, (problem, small) = self.tops, map(_loosened, (self.problem, sample.problem))
         ends: list[tuple[LocalMaximum, bool]] = []
         if len(tops) > 1:
@@ -163,6 +183,7 @@ class Search:
             start = off_the_boundary(rough, np.asarray(small.coordinates.scale))
             # What ran off to infinity in the sample need not do so in the whole.
             doubtful = (rough.simplex < 0) & (rough.silent | (rough.errors > 3))
+            doubtful &= sample.fraction < 1
             start = np.where(doubtful, top.start, start)
             rough = replace(rough, gradient=rough.gradient / sample.fraction)
             inverse = inverse_in_roots(rough, start, rough.hessian / sample.fraction)
@@ -176,7 +197,7 @@ class Search:
 
     def maxima(self) -> list[LocalMaximum]:
         """The distinct maxima of the whole problem, best first."""
-        tops = self._confirmed(self.sample) if self.sample and self._ends else self.tops
+        tops = self._confirmed(self.stand_in) if self.stand_in and self._ends else self.tops
         if tops:
             return tops
         raise InputError(

@@ -40,6 +40,8 @@ class Categorical:
             sums = add_at(sums, pattern, gradient[:, None, None] * marks)
             return self.rows.to_point(pull_back(sums), design, len(points))
 
+        if pattern is None and len(design) == 1:
+            return matmul(matrices[:, :, 0, 0].swapaxes(1, 2), seen.T).swapaxes(1, 2), to_point
         own = matrices if pattern is None else look_up(matrices, pattern)
         return (own * marks).sum((1, 2)), to_point
 

@@ -1,4 +1,4 @@
-"""A model of subject records for JAX programs: built from the records, and turned back into a fit."""
+"""A model for JAX programs: built from subject records, and turned back into a fit."""
 
 from __future__ import annotations
 

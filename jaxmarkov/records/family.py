@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import chain, count, cycle, islice
 from typing import NamedTuple
 
@@ -15,18 +15,14 @@ from jaxmarkov.counts.diagnosis import equal_maxima_notices, preferred_root
 from jaxmarkov.counts.objective import Objective
 from jaxmarkov.counts.search import search as search_tables
 from jaxmarkov.data.record_options import Options
-from jaxmarkov.engine.backend import BACKENDS, DeviceOption
-from jaxmarkov.engine.mixed import likelihood_of
-from jaxmarkov.engine.units import Units
 from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.estimate import Estimate
 from jaxmarkov.fitting.maxima import Peak, search_notices
-from jaxmarkov.fitting.problem import Problem, RefitData
+from jaxmarkov.fitting.problem import Problem
 from jaxmarkov.fitting.quadrature import NODES, SETTLED, with_enough_nodes
 from jaxmarkov.fitting.search import (
     ROUND,
     LocalMaximum,
-    Sample,
     Search,
     climbed_again,
     finish,
@@ -34,17 +30,16 @@ from jaxmarkov.fitting.search import (
 )
 from jaxmarkov.model.custom_emission import CustomEmission
 from jaxmarkov.model.spec import Model
-from jaxmarkov.records.clusters import clusters_of, resampled
 from jaxmarkov.records.gap_tables import panel_objective
 from jaxmarkov.records.guesses import Guess
 from jaxmarkov.records.labelling import equivalent_orders, in_stable_order
 from jaxmarkov.records.parameters import lay_out, substate_counts
-from jaxmarkov.records.screening import expected_evaluations, screening_sample
+from jaxmarkov.records.problems import cohort_problem, stand_in_for
+from jaxmarkov.records.screening import expected_evaluations
 from jaxmarkov.records.starts import fresh_start
 from jaxmarkov.records.variations import varied_starts
 from jaxmarkov.results.fit import Mode
 from jaxmarkov.runtime.workers import Progress
-from jaxmarkov.solvers.climb import METHODS
 from jaxmarkov.solvers.newton import Coordinates
 
 _MOST_STARTS = 48
@@ -56,8 +51,6 @@ _FROM_SIMPLER_MODELS = 6
 _MAXIMA_CARRIED = 4
 # A larger model adds much the same to every maximum, so one this far below the best stays below.
 _WITHIN_REACH = 30.0
-# Starts run on a sample where one evaluation of all the data takes this many seconds.
-_SCREENED_FROM = 1e-3
 # A random effect only refines the maxima without it, so if it is slow, two starts from each do.
 _SLOW_TO_INTEGRATE = 0.01
 # The error that the quadrature may have while the starts climb.
@@ -70,8 +63,8 @@ _BY_MEAN = (
 _GIVEN = "These parameters were given. They are a maximum, but no search was made for a higher one."
 _NOT_A_MAXIMUM = (
     "These parameters were given, and are not a maximum of these records' likelihood, as after a "
-    "penalty or a fit to other records. Standard errors come from that likelihood's curvature there, "
-    "so they are rough, and a bootstrap would refit without any penalty."
+    "penalty or a fit to other records. Standard errors come from that likelihood's curvature "
+    "there, so they are rough, and a bootstrap would refit without any penalty."
 )
 _BY_LIKELIHOOD = (
     "Only the random effect tells some hidden states apart, so they were named as fits it best. "
@@ -112,39 +105,6 @@ class Maximum(NamedTuple):
 def _mode(model: Model, point: np.ndarray, value: float, hits: int) -> Mode:
     return Mode(
         value, model.entering @ model.matrices(point, model.zero)[0, 0] @ model.members, hits
-    )
-
-
-def cohort_problem(
-    cohort: Cohort,
-    model: Model,
-    coordinates: Coordinates,
-    options: Options | None = None,
-    *,
-    evaluations: float = 0,
-    like: Problem | None = None,
-) -> Problem:
-    """The bootstrap resamples whole subjects or clusters.
-
-    The likelihood runs where that of ``like`` does, and shares its programs. Otherwise it runs
-    where the options say, or where so many ``evaluations`` would be over sooner.
-    """
-    cluster, options = clusters_of(cohort), options or {}
-    device = DeviceOption(
-        model,
-        partial(Units.distinct, cohort, model),
-        options.get("backend", BACKENDS[0]),
-        like.on_device() if like is not None and like.is_on_device else None,
-    )
-    is_on_device = device.is_repaid(evaluations) if like is None else like.is_on_device
-    return Problem(
-        device.likelihood if is_on_device else likelihood_of(cohort, model),
-        RefitData(cohort.histories.subject_weights, model.cuts),
-        coordinates,
-        lambda rng: RefitData(resampled(cohort, cluster, rng), model.cuts),
-        lambda cuts: likelihood_of(cohort, replace(model, cuts=cuts)),
-        options.get("solver", METHODS[0]),
-        device=device,
     )
 
 
@@ -301,22 +261,6 @@ class Family:
         fresh = (fresh_start(cohort, problem, number, rng) for number in count())
         return chain(first, islice(shaken, max(_FROM_SIMPLER_MODELS - len(parents), 0)), fresh)
 
-    def _sample(self, member: Member, problem: Problem) -> Sample | None:
-        if problem.likelihood.work < _SCREENED_FROM or self.is_concave(member):
-            return None
-        cohort, model = self._cohort_of(member), problem.likelihood.model
-        if (drawn := screening_sample(cohort, model, self.options["seed"])) is None:
-            return None
-        small = cohort_problem(drawn[0], model, problem.coordinates, self.options, like=problem)
-        # A sample's gradients are measured against its own counts.
-        scale = problem.coordinates.scale * drawn[1]
-        small = replace(small, coordinates=problem.coordinates._replace(scale=scale))
-        return (
-            Sample(small, drawn[1])
-            if small.likelihood.work < problem.likelihood.work / 1.5
-            else None
-        )
-
     def _integrated(
         self, member: Member, point: np.ndarray, tolerance: float, least: int | None = None
     ) -> Problem:
@@ -331,7 +275,7 @@ class Family:
         """With a random effect, climb again under a finer quadrature until that changes nothing."""
         if not member.has_random:
             return search.maxima()
-        if search.sample is not None and search.tops:
+        if search.stand_in is not None and search.tops:
             search.problem = self._integrated(member, search.tops[0].point, SETTLED / 2)
         tops = search.maxima()
         while (finer := self._integrated(member, tops[0].point, SETTLED / 2)) is not search.problem:
@@ -344,11 +288,13 @@ class Family:
     def _search(self, member: Member, known: tuple[Guess, ...] = ()) -> Search:
         problem, asked = self.problem(member), self.options["starts"]
         rng = np.random.default_rng(self.options["seed"])
-        search = Search(problem, self._sample(member, problem), self.progress)
+        cohort, is_concave = self._cohort_of(member), self.is_concave(member)
+        stand_in = None if is_concave else stand_in_for(problem, cohort, self.options)
+        search = Search(problem, stand_in, self.progress)
         starts = self._starts(member, search.tried, rng, list(known))
-        most = asked or (1 if self.is_concave(member) else _MOST_STARTS)
+        most = asked or (1 if is_concave else _MOST_STARTS)
         if member.has_random:
-            if search.sample is None:
+            if search.stand_in is None:
                 starts = chain([first := next(starts)], starts)
                 search.problem = self._integrated(member, first, _ROUGHLY_SETTLED)
             is_slow = search.tried.likelihood.work > _SLOW_TO_INTEGRATE
@@ -361,8 +307,8 @@ class Family:
 
         # Of the starts that were asked for, the last half is open to variations of the best.
         run(max(most // 2, min(most, ROUND)) if asked else most)
-        if not (self.is_concave(member) or member.has_random):
-            fraction = 1.0 if search.sample is None else search.sample.fraction
+        if not (is_concave or member.has_random):
+            fraction = 1.0 if search.stand_in is None else search.stand_in.fraction
             search.improve(
                 lambda tried, point: varied_starts(tried, point, fraction, rng), asked or np.inf
             )
@@ -452,12 +398,8 @@ class Family:
             for value, point, top in zip(values, points, tops, strict=True)
         ]
         notices = search_notices([peak], search.starts)
-        if search.sample is not None:
-            notices.append(
-                f"The {search.starts} starts ran on a random sample of the subjects, and the best "
-                "maxima were then refitted to all. Hits count the sample's, and another --seed "
-                "draws another."
-            )
+        if search.stand_in is not None:
+            notices.append(search.stand_in.notice(search.starts))
         is_named = self.options.get("states") is not None and None not in model.outcome_columns
         if is_named and model.outcomes and self._has_equivalent_orders(member, search, points[0]):
             notices.append(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import combinations
 
 import numpy as np
@@ -10,13 +10,14 @@ import numpy as np
 from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.maxima import TOLERANCE
-from jaxmarkov.fitting.problem import Problem
+from jaxmarkov.fitting.problem import Problem, ProfilePenalty
 from jaxmarkov.model.spec import Model
-from jaxmarkov.records.family import Family, cohort_problem
+from jaxmarkov.records.family import Family
 from jaxmarkov.records.guesses import Guess
+from jaxmarkov.records.problems import cohort_problem
 from jaxmarkov.records.split_search import Found, Profile, span_of
 from jaxmarkov.runtime.workers import Progress
-from jaxmarkov.solvers.newton import Coordinates
+from jaxmarkov.solvers.multistart import EndPoints
 
 # The seconds that the search for one number of cuts may take.
 _AFFORDABLE = 30.0
@@ -36,12 +37,12 @@ class _Landscape:
     """The best value and point of each set of cuts that has been fitted.
 
     A set starts from the maxima without cuts, from shaken copies of them, and from the maximum of
-    the nearest set. ``unsure`` holds the sets whose starts disagreed.
+    the nearest set. ``unsure`` holds the sets whose starts disagreed. ``problem`` is that of any
+    one set, and gives the others.
     """
 
     cohort: Cohort
-    model: Model
-    coordinates: Coordinates
+    problem: Problem
     parents: list[Guess]
     shaken: int
     least: int
@@ -55,8 +56,9 @@ class _Landscape:
     def __post_init__(self) -> None:
         self.first, self.last = span_of(self.cohort)
 
-    def problem(self, cuts: Cuts) -> Problem:
-        return cohort_problem(self.cohort, replace(self.model, cuts=cuts), self.coordinates)
+    @property
+    def model(self) -> Model:
+        return self.problem.likelihood.model
 
     def _nearest(self, cuts: Cuts, count: int) -> list[tuple[Guess, float]]:
         others = [other for other in self.points if other != cuts]
@@ -64,10 +66,28 @@ class _Landscape:
         chosen = (self.points[others[k]] for k in np.argsort(distances, kind="stable")[:count])
         return [(Guess.at(self.model, point), 0.0) for point in chosen]
 
-    def _climb(self, cuts: Cuts, guesses: list[tuple[Guess, float]]) -> np.ndarray:
-        size = len(self.coordinates.entries)
-        starts = [guess.as_point(self.model, size, self.rng, noise) for guess, noise in guesses]
-        ends = self.problem(cuts).climb(np.array(starts))
+    def _climb_side_by_side(self, guesses: dict[Cuts, list[tuple[Guess, float]]]) -> list[float]:
+        """Fit some sets, each from its guesses with their noise. Gives the range of its values."""
+        size, observed = len(self.problem.coordinates.entries), self.problem.variation
+        owners = [cuts for cuts, own in guesses.items() for _ in own]
+        starts = [
+            guess.as_point(self.model, size, self.rng, noise)
+            for own in guesses.values()
+            for guess, noise in own
+        ]
+        # On a device the cuts are data, while the host has a plan of products for each set.
+        problem = self.problem
+        problem = problem if problem.is_on_device else problem.with_other_cuts(owners[0])
+        ends = problem.climb(
+            np.array(starts), lambda k: (observed._replace(cuts=owners[k]), ProfilePenalty())
+        )
+        masks = ((cuts, np.array([owner == cuts for owner in owners])) for cuts in guesses)
+        return [self._record(cuts, EndPoints(*(part[own] for part in ends))) for cuts, own in masks]
+
+    def _climb(self, cuts: Cuts, guesses: list[tuple[Guess, float]]) -> None:
+        self._climb_side_by_side({cuts: guesses})
+
+    def _record(self, cuts: Cuts, ends: EndPoints) -> float:
         values = np.where(np.isfinite(ends.value), ends.value, -np.inf)
         if values.max() >= self.values.get(cuts, -np.inf):
             best = values.argmax()
@@ -76,7 +96,7 @@ class _Landscape:
                 ends.residual[values >= values.max() - _SAME_HEIGHT].min() <= 100 * TOLERANCE
             )
             (self.failed.discard if is_optimal else self.failed.add)(cuts)
-        return values
+        return float(np.ptp(values))
 
     def fit(self, sets: Iterable[Iterable[int]]) -> None:
         """Fit those that are valid and new."""
@@ -89,12 +109,15 @@ class _Landscape:
         ]
         plain = [(guess, 0.01) for guess in self.parents]
         shaken = [(self.parents[0], 1.0 + k / 2) for k in range(self.shaken)]
-        for done, cuts in enumerate(new, 1):
-            values = self._climb(cuts, plain + shaken + self._nearest(cuts, 1))
-            if not np.ptp(values) <= _SAME_HEIGHT:
-                self.unsure.append(cuts)
+        lanes = self.problem.group_size(is_varied=False) if self.problem.is_on_device else 1
+        width = max(lanes // (len(plain + shaken) + 1), 1)
+        for first in range(0, len(new), width):
+            group = new[first : first + width]
+            guesses = {cuts: plain + shaken + self._nearest(cuts, 1) for cuts in group}
+            ranges = zip(group, self._climb_side_by_side(guesses), strict=True)
+            self.unsure += [cuts for cuts, size in ranges if not size <= _SAME_HEIGHT]
             if self.progress is not None:
-                self.progress("Cuts", done, len(new))
+                self.progress("Cuts", first + len(group), len(new))
 
     def sweep(self, number: int) -> None:
         """Fit every other set from the maxima of its neighbours, and the best ones in full."""
@@ -186,6 +209,8 @@ class JointSearch:
     family: Family
     least: int
     effort: float = 1.0
+    # The first problem with each number of cuts, whose programs those of replicates share.
+    _earlier: dict[int, Problem] = field(default_factory=dict, init=False)
 
     def _best(
         self, cohort: Cohort, number: int, fewer: Found | None, progress: Progress | None
@@ -195,11 +220,18 @@ class JointSearch:
         even = tuple(np.linspace(first, last, number + 2)[1:-1].astype(int).tolist())
         is_thorough = self.effort == 1 and not family.is_concave(family.member())
         parents = family.guesses(family.member())[: 2 if is_thorough else 1]
-        given = family.lay_out(family.member(even))
-        land = _Landscape(
-            cohort, *given, parents, _SHAKEN_STARTS * is_thorough, self.least, rng, progress
+        shaken = _SHAKEN_STARTS * is_thorough
+        starts, given = len(parents) + shaken + 1, family.lay_out(family.member(even))
+        problem = cohort_problem(
+            cohort,
+            *given,
+            family.options,
+            evaluations=_LEAST_FITS * _STEPS * starts,
+            like=self._earlier.get(number),
         )
-        work = land.problem(even).likelihood.work * (len(parents) + land.shaken + 1)
+        self._earlier.setdefault(number, problem)
+        land = _Landscape(cohort, problem, parents, shaken, self.least, rng, progress)
+        work = problem.likelihood.work * starts
         budget = max(self.effort * _AFFORDABLE / _STEPS / (work + _OVERHEAD), _LEAST_FITS)
         stride, is_whole = 1, land.lattice_size(number, 1) <= budget
         while not is_whole and land.lattice_size(number, stride) > budget / 3:

@@ -1,4 +1,4 @@
-"""A sample of a large cohort, on which many starts can be tried.
+"""Cheaper cohorts on which many starts can be tried: a sample, and one whose clocks are stopped.
 
 Subjects with anything rare are drawn more often and weighted down to match, so the sample's
 likelihood estimates the whole one and still feels, say, the few rows whose state is known.
@@ -11,6 +11,8 @@ import numpy as np
 
 from jaxmarkov.cohort.hidden import HiddenCohort
 from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.engine.device.packing import has_clock
+from jaxmarkov.engine.units import has_row_terms
 from jaxmarkov.model.spec import Model
 
 _LEAST_ROWS = 6_000
@@ -19,6 +21,10 @@ _MOST_ROWS = 30_000
 _WANTED = 30
 _OUTLYING = 5.0
 _ROWS_IN_A_STRETCH = 40
+# Clocks are stopped if the mean gap has this many cycles, and if in any gap no column of the design
+# moves by more than this many standard deviations.
+_LONG_GAP = 100
+_MOST_DRIFT = 0.5
 # The usual starts, the gradients for each, and those for the finish on all subjects: for a plain
 # Markov chain, and for any other model.
 _EFFORT = {True: (8, 35, 40), False: (24, 80, 200)}
@@ -105,3 +111,26 @@ def screening_sample(cohort: Cohort, model: Model, seed: int) -> tuple[Cohort, f
         return None
     weighted = replace(rows, weight=rows.weight * (fraction / chance)[rows.owner])
     return replace(cohort, histories=weighted, scale=cohort.standardisation).take(chosen), fraction
+
+
+def with_stopped_clocks(cohort: Cohort, model: Model) -> Cohort | None:
+    """Each clock held at its mean over each gap, if gaps are long and the clocks move little.
+
+    One matrix then serves a whole gap, so its cost grows with the logarithm of the cycles.
+    """
+    rows, covariates = cohort.histories, cohort.covariates
+    gaps = np.where(rows.last, 0, np.diff(rows.time, append=0))
+    is_for_moves_alone = not has_row_terms(model) and not (
+        model.membership and model.membership.link
+    )
+    if not has_clock(model) or not is_for_moves_alone or model.transitions.is_constrained:
+        return None
+    if gaps.sum() < _LONG_GAP * np.count_nonzero(gaps):
+        return None
+    cycles = np.maximum(gaps - 1, 0)
+    design, row = cohort.design_later(covariates.pattern, cycles)
+    if np.abs(design[row] - cohort.design[covariates.pattern]).max() > _MOST_DRIFT:
+        return None
+    held = covariates.later(covariates.pattern, cycles / 2)
+    held = replace(held, design=replace(held.design, clocks={}))
+    return replace(cohort, covariates=held, scale=cohort.standardisation)

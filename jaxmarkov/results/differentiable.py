@@ -169,10 +169,10 @@ class JaxModel(JaxMeasures):
         data: Blocks,
         penalty: Callable[[Parameters], Any] | None = None,
     ) -> Maximised:
-        """Climb from ``parameters`` to a maximum of ``total(parameters, data) - penalty(parameters)``.
+        """Climb to a maximum of ``total(parameters, data) - penalty(parameters)``.
 
-        It is one compiled loop, which finds a local maximum; use ``vmap`` for many starts. The result
-        can be differentiated in ``data.weights`` and in whatever the penalty closes over.
+        It is one compiled loop, which finds a local maximum; use ``vmap`` for many starts. The
+        result can be differentiated in ``data.weights`` and in whatever the penalty closes over.
         """
         if penalty is None:
             return self._unpenalised(parameters, self._checked(data))

@@ -47,7 +47,7 @@ class BlockSizes(NamedTuple):
 
 
 def block_sizes() -> BlockSizes:
-    """A CPU wants a block within its cache and one point at a time, and a GPU wants all it can get."""
+    """A CPU wants one point and one block within its cache, and a GPU wants all it can get."""
     return BlockSizes(8192, 2**17, 16, 16) if is_wide() else BlockSizes(256, 12288, 1, 4)
 
 

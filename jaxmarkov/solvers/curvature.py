@@ -24,7 +24,7 @@ _MEMORY = 8
 
 
 def times(inverse: Tensor, vectors: Vectors) -> Vectors:
-    """Each lane's symmetric matrix times its vector. NumPy is fastest with a lane's in one piece."""
+    """Each lane's symmetric matrix times its vector. NumPy wants each matrix in one piece."""
     if is_traced(inverse, vectors):
         return fusion_barrier((inverse * vectors[:, None]).sum(0))
     return (inverse.T @ vectors.T[..., None])[..., 0].T

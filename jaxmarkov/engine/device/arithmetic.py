@@ -1,4 +1,4 @@
-"""The two kinds of number in which the forward pass runs: plain floats, and ones of any smallness."""
+"""The two kinds of number in which the forward pass runs: floats, and ones of any smallness."""
 
 from typing import Any, Protocol
 
@@ -92,7 +92,10 @@ class Plain:
         return jnp.einsum("alik,blkj->ablij", left, right, precision="highest")
 
     def times_each(self, vector: Array, matrices: Array) -> Array:
-        return jnp.asarray((fusion_barrier(vector.T)[:, :, None] * matrices).sum(1).T)
+        # XLA would fuse the two transposes into the product, and lose its vector instructions.
+        return jnp.asarray(
+            fusion_barrier((fusion_barrier(vector.T)[..., None] * matrices).sum(1)).T
+        )
 
     def push(self, vector: Array, moves: Array, mask: Array | None) -> Array:
         origin, destination = self.cells.origin[:, 0], self.cells.destination

@@ -1,7 +1,7 @@
 """The log-likelihood of each subject in one block, for every model, as plain JAX.
 
-For one subject it is ``initial' D_0 (G_1 D_1) (G_2 D_2) ... 1``, summed over latent classes and over
-the nodes of a random effect. Every derivative comes from autodiff.
+For one subject it is ``initial' D_0 (G_1 D_1) (G_2 D_2) ... 1``, summed over latent classes and
+over the nodes of a random effect. Every derivative comes from autodiff.
 """
 
 from typing import NamedTuple

@@ -18,9 +18,10 @@ _MOST_CYCLES = 64
 # A table holds at most this many powers for each digit.
 _LARGEST_BASE = 64
 # Rough nanoseconds on one core, with the gradient: for a cell of a matrix in a stepped cycle, with
-# and without a clock, and in a look-up; for a multiplication; and for a turn of the table's loop.
+# and without a clock, in a look-up and in a table; for a multiplication; and for a turn of a loop.
 _STEPPED_CELL = {True: 3.0, False: 1.5}
 _CELL_LOOKED_UP = 3.0
+_CELL_IN_A_TABLE = 15.0
 _MULTIPLICATION = 1.0
 _TURN = 2500.0
 # What a slot costs besides its cycles, as a number of stepped cycles.
@@ -121,9 +122,10 @@ def _looking_up(units: Units, model: Model) -> tuple[float, Geometry]:
     matrices = len(pooled(block, units.spans.pattern[span], units.spans.during[span])[0])
     intervals, options = len(model.cuts) + 1, []
     product, look_up = _MULTIPLICATION * size**3 * matrices, _CELL_LOOKED_UP * size**2 * len(span)
+    stored = _CELL_IN_A_TABLE * size**2 * matrices
     for digits in range(1, longest.bit_length() + 1):
         if (base := math.floor(longest ** (1 / digits) + 1e-9) + 1) <= _LARGEST_BASE:
-            tables = digits * base * (intervals * product + _TURN * (block[-1] + 1))
+            tables = digits * base * (intervals * (product + stored) + _TURN * (block[-1] + 1))
             geometry = Geometry(base**digits - 1, base)
             options.append((tables + intervals * digits * look_up, geometry))
             if digits == 2:

@@ -1,4 +1,4 @@
-"""Sums over blocks and over devices, with each block repeated carefully if it may have underflowed."""
+"""Sums over blocks and devices. A block that may have underflowed is repeated carefully."""
 
 from collections.abc import Callable
 from functools import partial
