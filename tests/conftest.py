@@ -9,6 +9,7 @@ import jax
 import pytest
 
 import jaxmarkov as jm
+from jaxmarkov.runtime import compilation
 from tests import oracle
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "reference"
@@ -56,6 +57,16 @@ def x64():
     """Run the test in double precision."""
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def quick_compiling(monkeypatch):
+    """Compile without optimising, for sweeps of many models over few records."""
+    options = compilation.tuned_options() | {"xla_backend_optimization_level": 0}
+    if compilation._accepted(older := {"xla_cpu_use_fusion_emitters": False}):
+        options |= older
+    monkeypatch.setattr(compilation, "tuned_options", lambda: options)
+    monkeypatch.setenv("JAXMARKOV_CACHE", "off")
 
 
 @pytest.fixture

@@ -23,6 +23,8 @@ BACKENDS = ("auto", "numpy", "jax")
 # Rough seconds on one core: to import JAX and compile a fit, and for a compiled step of a search.
 _START_UP = 7.0
 _STEP_ON_DEVICE = 1e-4
+# The estimates are rough, so the device must win even if it is this many times slower than thought.
+_MARGIN = 1.5
 # The same in NumPy: for one cell of a product of matrices, and for Python to get through a step.
 _CELL_ON_HOST = 1e-8
 _STEP_ON_HOST = 1e-5
@@ -65,13 +67,11 @@ class DeviceOption:
 
         return DeviceLikelihood.of(self.units, self.model, self.like)
 
-    def is_repaid(self, evaluations: float, on_host: float | None = None) -> bool:
-        """Whether to make so many evaluations on the device. Each may take ``on_host`` seconds."""
+    def is_repaid(self, evaluations: float) -> bool:
+        """Whether to make so many evaluations on the device."""
         if self.backend != "auto":
             return self.backend == "jax"
-        if on_host is not None and evaluations * on_host < _START_UP:
-            return False
-        on_host = _seconds_on_host(self.units, self.model) if on_host is None else on_host
+        on_host = _seconds_on_host(self.units, self.model)
         if evaluations * on_host < _START_UP:
             return False
         if has_accelerator():
@@ -79,5 +79,5 @@ class DeviceOption:
         # The host interpolates between the many nodes that large groups need.
         if self.units.groups is not None:
             return False
-        on_device = seconds_for_a_gradient(self.units, self.model) + _STEP_ON_DEVICE
+        on_device = _MARGIN * seconds_for_a_gradient(self.units, self.model) + _STEP_ON_DEVICE
         return evaluations * (on_host - on_device) > _START_UP

@@ -209,7 +209,7 @@ def _likelihood(problem: Problem, start: np.ndarray, steps: int) -> tuple[Callab
             return value[0], gradient[:, 0]
 
         return in_table, None, host.work
-    device = problem.on_device()
+    device = problem.on_device().whole()
     weights = device.pooled(problem.variation.weights)[:, None]
     # This finds out whether the records need the careful pass.
     device.subject_logs(start[:, None])

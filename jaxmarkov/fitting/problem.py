@@ -100,7 +100,7 @@ class Problem:
         """The problem on a device, if so many evaluations would repay compiling it."""
         if self.is_on_device or self.device is None:
             return self
-        is_repaid = self.device.is_repaid(count, self.likelihood.work)
+        is_repaid = self.device.is_repaid(count)
         return replace(self, likelihood=self.on_device()) if is_repaid else self
 
     def with_nodes(self, count: int) -> "Problem":

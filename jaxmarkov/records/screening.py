@@ -27,7 +27,7 @@ _LONG_GAP = 100
 _MOST_DRIFT = 0.5
 # The usual starts, the gradients for each, and those for the finish on all subjects: for a plain
 # Markov chain, and for any other model.
-_EFFORT = {True: (8, 35, 40), False: (24, 80, 200)}
+_EFFORT = {True: (8, 35, 40), False: (24, 90, 250)}
 
 
 def _features(cohort: Cohort) -> Iterator[np.ndarray]:

@@ -228,6 +228,8 @@ ROWS = [
     changes("--by treated"),
     changes("--window 2"),
     changes("--solver optax", on="hmm"),
+    # The backend changes only the speed: see the tests of the engine.
+    refused("--backend gpu"),
     changes("--decode states.csv"),
     refused("--decode states.sav"),
     changes("--forecast 2", "--decode states.csv", on=RECORDS),

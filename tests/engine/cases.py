@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 import jaxmarkov as jm
+from jaxmarkov.data.background import read_life_table
 from jaxmarkov.engine.likelihood import Likelihood
-from jaxmarkov.records.parameters import lay_out
+from jaxmarkov.records.parameters import lay_out, substate_counts
 from jaxmarkov.records.reading import Reading
 from tests.engine.reference import Reference, reported
 from tests.oracle import MATRIX, STATES
@@ -105,6 +106,7 @@ class Case(NamedTuple):
     cohort: object
     model: object
     points: np.ndarray
+    coordinates: object
 
     @classmethod
     def of(cls, options, records, seed=0):
@@ -115,8 +117,14 @@ class Case(NamedTuple):
             else Reading.recorded(records, given, "visits")
         )
         cohort = next(reading.cohorts(reading.histories))
+        substates = substate_counts(cohort.structure, options.get("substates"))
         model, coordinates = lay_out(
-            cohort, given, options.get("at", ()), options.get("classes", 1), reading.custom
+            cohort,
+            given,
+            options.get("at", ()),
+            options.get("classes", 1),
+            reading.custom,
+            substates,
         )
         points = rng.normal(0, 0.15, (3, len(coordinates.entries)))
         for point in points:
@@ -125,7 +133,9 @@ class Case(NamedTuple):
                     rng.uniform(0.5, 1.5, rows.entries.shape) + 6 * rows.reference
                 )
                 rows.write(point, shares / shares.sum(-1, keepdims=True))
-        return cls(options, records, cohort, model, points.T.copy())
+        if model.random is not None:
+            points[:, model.random.entry] += 0.7
+        return cls(options, records, cohort, model, points.T.copy(), coordinates)
 
     @property
     def weights(self):
@@ -138,7 +148,7 @@ class Case(NamedTuple):
         return Reference(table, self.options, self.options.get("at", ()))
 
     def likelihood(self, **how):
-        return Likelihood.of(self.cohort, self.model, **{"is_compiled": False} | how)
+        return Likelihood.of(self.cohort, self.model, **how)
 
     def evaluated(self, **how):
         """The values and the gradients at all the points."""
@@ -156,3 +166,32 @@ class Case(NamedTuple):
 def random_case(seed, subjects=16):
     options = random_options(seed)
     return Case.of(options, random_records(seed, options, subjects), seed)
+
+
+def case_with_more(seed):
+    """With a random effect, a visit process or both."""
+    rng, options = np.random.default_rng([seed, 7]), random_options(seed)
+    if options.get("link") != "scaled" and seed % 3:
+        options |= {"random": "well:ill,ill:dead", "nodes": 5}
+        options |= {"random_by": "treated"} if rng.random() < 0.3 else {}
+    if options.get("observed") != "changes" and (rng.random() < 0.7 or "random" not in options):
+        options |= {"visit_process": True}
+        options |= {"visit_covariates": "treated"} if rng.random() < 0.5 else {}
+    return Case.of(options, random_records(seed, options, 14), seed)
+
+
+def case_with_clock(seed, formula="age * treated + dose", **more):
+    options = random_options(seed) | {"clock": "age=0.3", "covariates": formula} | more
+    records = random_records(seed, options, 16)
+    return Case.of(options, records.assign(age=records.subject % 3 + 0.3 * records.time), seed)
+
+
+def case_with_background(seed):
+    table = pd.DataFrame({"age": range(8), "qx": np.linspace(0.01, 0.2, 8)})
+    more = {"life_table": read_life_table(table, None), "cycle_length": "3.6m"}
+    return case_with_clock(seed, "treated", **more, background="a table")
+
+
+def case_with_substates(seed):
+    options = random_options(seed) | {"substates": "ill=2"}
+    return Case.of(options, random_records(seed, options, 16), seed)

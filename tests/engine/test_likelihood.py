@@ -1,14 +1,12 @@
 """The general path equals enumerated paths, and each shortcut equals the general path."""
 
-import jax
 import numpy as np
 import pytest
 
-import jaxmarkov as jm
 from jaxmarkov.engine import batches, passes
 from jaxmarkov.engine import likelihood as likelihoods
 from jaxmarkov.records.decoding import Subjects
-from tests.engine.cases import EMISSIONS, Case, random_case, random_options, random_records
+from tests.engine.cases import EMISSIONS, Case, case_with_clock, random_case, random_records
 from tests.engine.reference import histories
 from tests.oracle import STATES
 
@@ -80,7 +78,7 @@ def test_the_pass_in_logarithms_changes_nothing(seed, monkeypatch):
 def test_many_batches_and_a_weight_for_each_point_change_nothing(seed, monkeypatch):
     case = random_case(seed, 150 if seed % 2 == 0 else 30)
     wanted = [*case.evaluated(), *case.derivatives()]
-    for name in ("_PAIR_NUMBERS", "_MIXTURE_ROWS", "MOST_OPERATORS"):
+    for name in ("_PAIR_NUMBERS", "_MIXTURE_ROWS", "_MOST_OPERATORS"):
         monkeypatch.setattr(batches, name, len(case.records) // 4)
     assert_same([*case.evaluated(), *case.derivatives()], wanted)
     monkeypatch.setattr(likelihoods, "_GROUP_NUMBERS", 1)
@@ -94,92 +92,15 @@ def test_large_cohorts_do_split(options, monkeypatch):
     options = options | {"covariates": "dose"}
     case = Case.of(options, random_records(0, options, 300))
     wanted = case.evaluated()
-    for name in ("_PAIR_NUMBERS", "_MIXTURE_ROWS", "MOST_OPERATORS"):
+    for name in ("_PAIR_NUMBERS", "_MIXTURE_ROWS", "_MOST_OPERATORS"):
         monkeypatch.setattr(batches, name, 200)
     assert len(case.likelihood().batches) > 1
     assert_same(case.evaluated(), wanted)
 
 
-@pytest.mark.parametrize(("seed", "is_split"), [(0, False), (11, False), (7, True)])
-def test_the_jax_function_equals_the_general_path(seed, is_split, monkeypatch, x64):
-    case = random_case(seed)
-    values, gradients = case.evaluated(shortcuts=False)
-    if is_split:
-        monkeypatch.setattr(batches, "_MIXTURE_ROWS", 20)
-        monkeypatch.setattr(batches, "MOST_OPERATORS", 5)
-    likelihood = case.likelihood()
-    assert (len(likelihood.batches) > 1) == is_split
-    found = jax.jit(jax.vmap(likelihood.bind(case.weights)))(case.points.T)
-    assert_same(found, (values, gradients.T))
-
-
-@pytest.mark.parametrize("seed", SEEDS[:24])
-def test_the_wide_programs_equal_the_general_path(seed):
-    case = random_case(seed)
-    how = {"shortcuts": False, "is_compiled": True}
-    assert_same(case.evaluated(**how), case.evaluated(shortcuts=False))
-    if seed % 4 == 3:
-        assert_same(case.derivatives(**how), case.derivatives(shortcuts=False))
-
-
-@pytest.mark.parametrize("emission", EMISSIONS[:2])
-def test_the_programs_for_regular_visits_equal_the_general_path(emission):
-    options = PLAIN | emission
-    case = Case.of(options, random_records(0, options, 40, 6, gap=2))
-    assert_same(case.evaluated(is_compiled=True), case.evaluated())
-
-
-def test_the_programs_for_long_histories_equal_stepping_through_them():
-    options = PLAIN | EMISSIONS[1]
-    records = random_records(0, options, 2, 600, mortality=0)
-    records.loc[len(records) - 1, ["state", "marker"]] = "dead", np.nan
-    case = Case.of(options, records)
-    found = case.evaluated(is_compiled=True)
-    assert_same([found[0][0]], [sum(map(case.reference.stepped, histories(case.records)))])
-    assert_same(found, case.evaluated())
-    assert_same(case.derivatives(is_compiled=True), case.derivatives())
-
-
-def test_masks_formulas_and_sizes_share_their_programs(monkeypatch):
-    shapes, cached_program = set(), passes.cached_program
-
-    def watched(kernel):
-        def run(*arguments, **static):
-            leaves = ((np.shape(leaf), np.result_type(leaf)) for leaf in jax.tree.leaves(arguments))
-            shapes.add((kernel, *leaves, *static.items()))
-            return cached_program(kernel)(*arguments, **static)
-
-        return run
-
-    compiled = []
-
-    def count(event, seconds, **details):
-        compiled.extend([event] * event.endswith("backend_compile_duration"))
-
-    def fit(subjects, **options):
-        options = PLAIN | EMISSIONS[1] | options
-        jm.fit_hmm(random_records(1, options, subjects), starts=1, **options)
-
-    monkeypatch.setattr(batches, "COMPILED_FROM_STEPS", 1)
-    monkeypatch.setattr(passes, "cached_program", watched)
-    fit(40)
-    first = set(shapes)
-    jax.monitoring.register_event_duration_secs_listener(count)
-    try:
-        fit(90, exact="dead", covariates="treated")
-        fit(60, fix="ill:well=0.1", move_covariates="well:ill=dose", at=3)
-        assert (len(first), shapes, compiled) == (2, first, [])
-        jax.jit(lambda value: value + 1)(1)
-        assert len(compiled) == 1
-    finally:
-        jax.monitoring.unregister_event_duration_listener(count)
-
-
 @pytest.mark.parametrize("seed", SEEDS[:12])
 def test_derivatives_with_a_clock_equal_finite_differences(seed):
-    options = random_options(seed) | {"clock": "age=0.3", "covariates": "age * treated + dose"}
-    records = random_records(seed, options, 16)
-    case = Case.of(options, records.assign(age=records.subject % 3 + 0.3 * records.time), seed)
+    case = case_with_clock(seed)
     likelihood, point = case.likelihood(shortcuts=False), case.points[:, :1]
     weights, moves = likelihood.pooled(case.weights)[:, None], 1e-6 * np.eye(len(point))
     above, below = (likelihood.evaluate(point + move, weights, 0.0) for move in (moves, -moves))

@@ -6,26 +6,13 @@ from scipy.special import log_softmax, logsumexp
 
 from jaxmarkov.engine.mixed import likelihood_of
 from jaxmarkov.records.decoding import Subjects
-from tests.engine.cases import Case, random_options, random_records
-
-
-def case_with_more(seed):
-    rng, options = np.random.default_rng([seed, 7]), random_options(seed)
-    if options.get("link") != "scaled" and seed % 3:
-        options |= {"random": "well:ill,ill:dead", "nodes": 5}
-        options |= {"random_by": "treated"} if rng.random() < 0.3 else {}
-    if options.get("observed") != "changes" and (rng.random() < 0.7 or "random" not in options):
-        options |= {"visit_process": True}
-        options |= {"visit_covariates": "treated"} if rng.random() < 0.5 else {}
-    return Case.of(options, random_records(seed, options, 14), seed)
+from tests.engine.cases import Case, case_with_more, random_records
 
 
 @pytest.mark.parametrize("seed", range(24))
 def test_derivatives_scores_and_decoding_agree_with_the_likelihood(seed):
     case = case_with_more(seed)
     likelihood, point = likelihood_of(case.cohort, case.model), case.points[:, 0].copy()
-    if case.model.random is not None:
-        point[case.model.random.entry] = 0.7
     weights, steps = likelihood.pooled(case.weights)[:, None], 1e-6 * np.eye(len(point))
     value, gradient, hessian = likelihood.derivatives(point, weights, 0.0, None)
     ahead, behind = (likelihood.evaluate(point[:, None] + s, weights, 0.0) for s in (steps, -steps))
@@ -51,7 +38,7 @@ def test_large_groups_are_interpolated_to_the_integral_over_every_node(deviation
 
     def integral(at):
         logs = likelihood.plain.subject_logs(effect.at_node(at, nodes[:, None]).T.copy())
-        groups = (np.eye(2)[likelihood.owner].T * case.weights) @ logs
+        groups = (np.eye(2)[likelihood.groups.owner].T * case.weights) @ logs
         return logsumexp(groups + log_softmax(-(nodes**2) / 2), 1).sum()
 
     assert len(likelihood._sampled(point[:, None])[1]) < 60

@@ -208,7 +208,7 @@ def _timed(
     units: Units, model: Model, slots: Slots, place: np.ndarray, like: Capacity
 ) -> tuple[Timing, Conditions]:
     spans, listed, entry = units.spans.take(units.moves.span[slots.step]), place, None
-    if like.geometry.base:
+    if like.geometry.has_tables:
         ending = np.where(slots.is_final, spans.last, spans.during) * (model.visits is not None)
         codes = pooled(spans.pattern, spans.during, ending)[1]
         # Padding has no cycles, so any conditions will do for it.

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxmarkov.engine.device.arithmetic import Arithmetic, Numbers, select
 from jaxmarkov.engine.device.blocks import Blocks, Rows
-from jaxmarkov.engine.device.moving import Chain, looking_up, stepping
+from jaxmarkov.engine.device.moving import Chain, way_to_move
 from jaxmarkov.engine.readers import evidence_at, openings_at
 from jaxmarkov.engine.steps import Evidence
 from jaxmarkov.engine.units import GOES_ON
@@ -98,9 +98,7 @@ def subject_logs(
 
     def in_class(shifted: Array, number: Array | int) -> Array:
         chain = Chain(model, shifted, number, jnp.asarray(setting.cuts))
-        move, data = (looking_up if block._geometry.base else stepping)(
-            chain, arithmetic, block, offset
-        )
+        move, data = way_to_move(chain, arithmetic, block, offset)
 
         def step(vector: Numbers, inputs: tuple) -> tuple[Numbers, Array]:
             opens, opening, evidence, own = inputs

@@ -88,16 +88,28 @@ def _logs_and_slopes(
 
 @dataclass(frozen=True, eq=False)
 class DeviceLikelihood:
-    """A model with its data. Points are (entries, batch), and the methods take and give NumPy's."""
+    """A model with its data. Points are (entries, batch), and the methods take and give NumPy's.
+
+    Attributes:
+        processes: How many share the blocks.
+    """
 
     model: Model
     units: Units
+    processes: int
     _resident: _Resident = field(repr=False)
 
     @classmethod
-    def of(cls, units: Units, model: Model, like: "DeviceLikelihood | None" = None) -> Self:
+    def of(
+        cls,
+        units: Units,
+        model: Model,
+        like: "DeviceLikelihood | None" = None,
+        *,
+        is_whole: bool = False,
+    ) -> Self:
         """Send this process's share. It takes the sizes of ``like``, to share its programs."""
-        (process, processes), capacity = process_place(), None
+        (process, processes), capacity = (0, 1) if is_whole else process_place(), None
         devices = jax.local_devices()[: max(len(units.moves.span) // _STEPS_FOR_A_DEVICE, 1)]
         if like is not None and like.bytes_on_devices <= _SHARED_BYTES:
             devices = like._resident.devices
@@ -116,7 +128,8 @@ class DeviceLikelihood:
         steady = () if units.cohort is None else steady_terms(units.cohort, model)
         if like is not None and set(like._resident.steady_terms) <= set(steady):
             steady = like._resident.steady_terms
-        return cls(model, units, _Resident(*sent, blocks.subject, devices, programs, steady))
+        resident = _Resident(*sent, blocks.subject, devices, programs, steady)
+        return cls(model, units, processes, resident)
 
     def with_model(self, model: Model) -> Self:
         """The same data under other cuts or another quadrature, which are data too."""
@@ -136,7 +149,11 @@ class DeviceLikelihood:
     @property
     def is_whole(self) -> bool:
         """Whether this process holds all of the blocks."""
-        return process_place()[1] == 1
+        return self.processes == 1
+
+    def whole(self) -> Self:
+        """With all of the blocks in this process, as ``traced`` needs."""
+        return self if self.is_whole else self.of(self.units, self.model, is_whole=True)
 
     @property
     def bytes_on_devices(self) -> int:
@@ -195,7 +212,7 @@ class DeviceLikelihood:
     def _sums(self, compute: Callable[[], tuple[Any, ...]]) -> tuple[Tensor, ...]:
         """Some arrays, added over the processes. The last counts the blocks that are in doubt."""
         *sums, doubted = total_over(
-            lambda _: tuple(map(np.asarray, compute())), range(process_place()[1])
+            lambda _: tuple(map(np.asarray, compute())), range(self.processes)
         )
         if not doubted:
             return tuple(sums)

@@ -1,7 +1,8 @@
-"""The two ways to carry each lane's distribution of states through the cycles of a slot.
+"""The three ways to carry each lane's distribution of states through the cycles of a slot.
 
-Where every cycle has its own matrix, a vector is pushed through the cycles and touches only the
-allowed moves. Where it holds for many cycles, the vector is multiplied by powers from a table.
+Where every cycle has its own matrix, or gaps are short, a vector is pushed through the cycles and
+touches only the allowed moves. Where a matrix holds for many cycles, the vector is multiplied by its
+powers: from a table if many slots share the matrix, and otherwise by repeated squaring.
 """
 
 import operator
@@ -158,6 +159,47 @@ def stepping(
     return move, (block._timing, block._conditions, offset)
 
 
+def _whole_matrices(chain: Chain, spans: Conditions, offset: Array | None) -> Array:
+    """(rows, rows, intervals, spans) for spans whose cycles are all of one kind."""
+    cells = Cells.whole(len(chain.model.parent))
+    moves, factors = chain.matrices(cells, chain.predictors(cells, spans.design, offset))
+    if factors is not None:
+        moves = moves * _for_ending(factors, spans.ending)[:, :, None]
+    return moves if spans.during is None else moves * spans.during[:, None, None]
+
+
+def _cycles_by_interval(chain: Chain, timing: Timing) -> Array:
+    """(steps, intervals, lanes)."""
+    lengths = timing.cycles[:, None]
+    if timing.start is None:
+        return jnp.asarray(lengths)
+    inner = jnp.clip(chain.cuts[:, None] - timing.start[:, None], 0, lengths)
+    return jnp.diff(jnp.concatenate([0 * lengths, inner, lengths], axis=1), axis=1)
+
+
+def squaring(
+    chain: Chain, arithmetic: Arithmetic, block: Blocks, offset: Array | None
+) -> tuple[Move, Any]:
+    """A move that takes a power of two for each interval and binary digit, and each step's data."""
+    digits = np.arange(block._geometry.digits, dtype=np.int32)[:, None]
+
+    def times_square(carry: tuple[Numbers, Numbers], is_taken: Array) -> tuple[Any, None]:
+        vector, power = carry
+        moved = arithmetic.product(jax.tree.map(lambda part: part[None], vector), power)
+        vector = select(is_taken, jax.tree.map(operator.itemgetter(0), moved), vector)
+        return (vector, arithmetic.product(power, power)), None
+
+    def through_interval(vector: Numbers, inputs: tuple[Array, Array]) -> tuple[Numbers, None]:
+        start = varying_like((vector, arithmetic.of(inputs[0])), inputs)
+        return lax.scan(times_square, start, (inputs[1] >> digits) & 1 > 0)[0][0], None
+
+    def move(vector: Numbers, data: tuple[Array, Conditions, Array | None]) -> Numbers:
+        matrices = jnp.moveaxis(_whole_matrices(chain, *data[1:]), 2, 0)
+        return lax.scan(through_interval, vector, (matrices, data[0]))[0]
+
+    return move, (_cycles_by_interval(chain, block._timing), block._conditions, offset)
+
+
 def _powers(chain: Chain, arithmetic: Arithmetic, block: Blocks, offset: Array | None) -> Numbers:
     """(digits, base, matrices, rows, rows) each matrix to the power ``k * base**digit``.
 
@@ -165,13 +207,7 @@ def _powers(chain: Chain, arithmetic: Arithmetic, block: Blocks, offset: Array |
     """
     size, geometry = len(chain.model.parent), block._geometry
     spans, offset = jax.tree.map(lambda part: part[0], (block._conditions, offset))
-    cells = Cells.whole(size)
-    moves, factors = chain.matrices(cells, chain.predictors(cells, spans.design, offset))
-    if factors is not None:
-        moves = moves * _for_ending(factors, spans.ending)[:, :, None]
-    if spans.during is not None:
-        moves = moves * spans.during[:, None, None]
-    moves = moves.reshape(size, size, -1)
+    moves = _whole_matrices(chain, spans, offset).reshape(size, size, -1)
     identity = jnp.broadcast_to(jnp.eye(size, dtype=moves.dtype)[..., None], moves.shape)
     identity = varying_like(arithmetic.of(identity), moves)
 
@@ -189,7 +225,7 @@ def looking_up(
     chain: Chain, arithmetic: Arithmetic, block: Blocks, offset: Array | None
 ) -> tuple[Move, Any]:
     """A move that takes a power for each interval and digit, and their places for each step."""
-    table, (cycles, start, entry) = _powers(chain, arithmetic, block, offset), block._timing
+    table, entry = _powers(chain, arithmetic, block, offset), block._timing.entry
     if block._geometry.is_joined:
         low, high = (jax.tree.map(operator.itemgetter(digit), table) for digit in range(2))
         table = arithmetic.all_products(high, low)
@@ -197,20 +233,27 @@ def looking_up(
     digits, base, matrices = jax.tree.leaves(table)[0].shape[:3]
     table = jax.tree.map(lambda part: part.reshape(-1, *part.shape[3:]), table)
 
-    lengths = cycles[:, None]
-    if chain.model.cuts:
-        inner = jnp.clip(chain.cuts[:, None] - start[:, None], 0, lengths)
-        lengths = jnp.diff(jnp.concatenate([0 * lengths, inner, lengths], axis=1), axis=1)
+    lengths = _cycles_by_interval(chain, block._timing)
     intervals, digit = lengths.shape[1], np.arange(digits, dtype=np.int32)[:, None]
     matrix = np.arange(0, matrices, matrices // intervals, dtype=np.int32)[:, None] + entry[:, None]
     power = digit * base + (
         lengths[:, :, None] // base**digit % base if digits > 1 else lengths[:, :, None]
     )
-    places = (power * matrices + matrix[:, :, None]).reshape(len(cycles), intervals * digits, -1)
+    places = (power * matrices + matrix[:, :, None]).reshape(len(entry), intervals * digits, -1)
 
-    def times_power(vector: Numbers, place: Array) -> tuple[Numbers, None]:
-        # XLA gathers and scatters whole matrices far faster than single numbers.
+    def move(vector: Numbers, place: Array) -> Numbers:
+        # XLA gathers and scatters whole matrices far faster than single numbers. Inside the loop
+        # below, the backward pass would make a new table of zeros for each step.
         powers = jax.tree.map(lambda part: part.at[place].get(**_IN_BOUNDS), table)
-        return arithmetic.times_each(vector, powers), None
+        return lax.scan(lambda *pair: (arithmetic.times_each(*pair), None), vector, powers)[0]
 
-    return lambda vector, own: lax.scan(times_power, vector, own)[0], places
+    return move, places
+
+
+def way_to_move(
+    chain: Chain, arithmetic: Arithmetic, block: Blocks, offset: Array | None
+) -> tuple[Move, Any]:
+    """The one for which the block was laid out."""
+    geometry = block._geometry
+    way = looking_up if geometry.has_tables else squaring if geometry.base else stepping
+    return way(chain, arithmetic, block, offset)

@@ -18,10 +18,12 @@ _MOST_CYCLES = 64
 # A table holds at most this many powers for each digit.
 _LARGEST_BASE = 64
 # Rough nanoseconds on one core, with the gradient: for a cell of a matrix in a stepped cycle, with
-# and without a clock, in a look-up and in a table; for a multiplication; and for a turn of a loop.
-_STEPPED_CELL = {True: 3.0, False: 1.5}
+# and without a clock, in a look-up, in a square and in a table; for a multiplication; and for a
+# turn of a loop.
+_STEPPED_CELL = {True: 2.2, False: 1.1}
 _CELL_LOOKED_UP = 3.0
-_CELL_IN_A_TABLE = 15.0
+_CELL_SQUARED = 2.0
+_CELL_IN_A_TABLE = 30.0
 _MULTIPLICATION = 1.0
 _TURN = 2500.0
 # What a slot costs besides its cycles, as a number of stepped cycles.
@@ -36,13 +38,15 @@ class Geometry(NamedTuple):
 
     Attributes:
         cycles: The most in one slot.
-        base: If it is 0, a vector goes through the cycles one by one. Otherwise a block has tables
-            of powers, and a slot looks up one for each digit of its cycles in this base.
+        base: If it is 0, a vector goes through the cycles one by one. Otherwise it is multiplied
+            by one power of the matrix for each digit of its cycles in this base.
+        has_tables: Whether a block has tables of those powers. If not, each slot squares its own.
         is_joined: Whether the tables of two digits are multiplied out into one.
     """
 
     cycles: int
     base: int = 0
+    has_tables: bool = False
     is_joined: bool = False
     steps: int = 1
     lanes: int = 1
@@ -126,7 +130,7 @@ def _looking_up(units: Units, model: Model) -> tuple[float, Geometry]:
     for digits in range(1, longest.bit_length() + 1):
         if (base := math.floor(longest ** (1 / digits) + 1e-9) + 1) <= _LARGEST_BASE:
             tables = digits * base * (intervals * (product + stored) + _TURN * (block[-1] + 1))
-            geometry = Geometry(base**digits - 1, base)
+            geometry = Geometry(base**digits - 1, base, has_tables=True)
             options.append((tables + intervals * digits * look_up, geometry))
             if digits == 2:
                 joined = tables + intervals * (look_up + base**2 * product / 2)
@@ -134,9 +138,16 @@ def _looking_up(units: Units, model: Model) -> tuple[float, Geometry]:
     return min(options)
 
 
+def _squaring(units: Units, model: Model) -> tuple[float, Geometry]:
+    """The same where each slot squares its own matrix."""
+    size, digits = len(model.parent), max(int(units.cycles.max()), 1).bit_length()
+    each = (_CELL_SQUARED * size**2 + _MULTIPLICATION * size**3) * digits * (len(model.cuts) + 1)
+    return each * len(units.cycles), Geometry(2**digits - 1, 2)
+
+
 def _cheapest(units: Units, model: Model) -> tuple[float, Geometry]:
-    stepped = _stepping(units, model)
-    return stepped if has_clock(model) else min(stepped, _looking_up(units, model))
+    ways = [_stepping] if has_clock(model) else [_stepping, _squaring, _looking_up]
+    return min(way(units, model) for way in ways)
 
 
 def seconds_for_a_gradient(units: Units, model: Model) -> float:
@@ -146,12 +157,12 @@ def seconds_for_a_gradient(units: Units, model: Model) -> float:
 
 
 def choose_geometry(units: Units, model: Model, least_blocks: int) -> Geometry:
-    """The cheaper way to move, in blocks that suit the device and that the cohort can fill."""
+    """The cheapest way to move, in blocks that suit the device and that the cohort can fill."""
     sizes, geometry = block_sizes(), _cheapest(units, model)[1]
     slots = Slots.of(units, geometry)
     lengths, largest = slots.histories[1], int(np.bincount(slots.owner).max())
     longest, share = int(lengths.max()), max(-(-len(slots.step) // least_blocks), largest)
-    wanted = sizes.slots if geometry.base else sizes.lanes
+    wanted = sizes.slots if geometry.has_tables else sizes.lanes
     if longest == 1:
         steps, lanes = 1, min(wanted, share)
     else:
