@@ -15,10 +15,11 @@ def run(reference, capsys, case, *more):
 
 
 @pytest.mark.parametrize("number", range(7))
+@pytest.mark.parametrize("backend", ["numpy", "jax"])
 @pytest.mark.usefixtures("this_process")
-def test_visits(reference, capsys, number):
+def test_visits(reference, capsys, number, backend):
     case = json.loads((reference / "visits.json").read_text())[number]
-    fit = run(reference, capsys, case)
+    fit = run(reference, capsys, case, "--backend", backend)
     assert fit["log_likelihood"] == pytest.approx(case["log_likelihood"], abs=1e-3)
     for key in case.keys() & {"transition_matrix", "emission_matrix", "initial"}:
         np.testing.assert_allclose(fit[key], case[key], atol=2e-4)
@@ -58,10 +59,11 @@ def test_cuts(reference, capsys, first):
 
 
 @pytest.mark.parametrize("name", ["clock", "hidden clock", "hidden cut", "substates"])
+@pytest.mark.parametrize("backend", ["numpy", "jax"])
 @pytest.mark.usefixtures("this_process")
-def test_composed(reference, capsys, name):
+def test_composed(reference, capsys, name, backend):
     (case,) = (
         c for c in json.loads((reference / "composed.json").read_text()) if c["name"] == name
     )
-    fit = run(reference, capsys, case)
+    fit = run(reference, capsys, case, "--backend", backend)
     assert fit["log_likelihood"] == pytest.approx(case["log_likelihood"], abs=1e-3)

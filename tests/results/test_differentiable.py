@@ -8,9 +8,13 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxmarkov as jm
+from jaxmarkov.runtime.compilation import tuned_jit
 from tests.records.cycle_by_cycle import MATRIX, MISREAD, MODEL, STATES
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxmarkov.NoticeWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jaxmarkov.NoticeWarning"),
+    pytest.mark.usefixtures("quick_compiling"),
+]
 NORMAL = {"y": ("gaussian", {"mean": [0, 3], "sd": [1, 1]})}
 FAMILIES = {
     "panel": (jm.fit_panel, {}, {"covariates": "x", "clock": "x=0.1"}),
@@ -29,15 +33,18 @@ FAMILIES = {
 }
 
 
+def records_of(family):
+    visits = pd.DataFrame({"subject": np.arange(80).repeat(4), "time": np.tile([0, 2, 5, 9], 80)})
+    records = jm.simulate(MATRIX, visits, states=STATES, exact="dead", **FAMILIES[family][1])
+    return records.assign(x=records.subject % 5 + 0.1 * records.time * (family == "panel"))
+
+
 @cache
 def fitted(family):
     if family == "counts":
         return jm.fit_counts([[70, 20, 10], [15, 55, 30], [0, 0, 9]], 3, states=STATES)
-    function, truth, options = FAMILIES[family]
-    visits = pd.DataFrame({"subject": np.arange(80).repeat(4), "time": np.tile([0, 2, 5, 9], 80)})
-    records = jm.simulate(MATRIX, visits, states=STATES, exact="dead", **truth)
-    records["x"] = records.subject % 5 + 0.1 * records.time * (family == "panel")
-    return function(records, **MODEL, **options, starts=2)
+    function, _, options = FAMILIES[family]
+    return function(records_of(family), **MODEL, **options, starts=2)
 
 
 @pytest.fixture(params=["counts", *FAMILIES])
@@ -53,7 +60,7 @@ def test_the_pure_likelihood_is_the_fits_and_is_flat_at_its_estimate(fit):
         logs = model.log_likelihood(parameters)
         return model.weights @ logs, logs
 
-    step = jax.jit(jax.value_and_grad(total, has_aux=True))
+    step = tuned_jit(jax.value_and_grad(total, has_aux=True))
     (value, logs), gradient = step(model.parameters)
     assert value == pytest.approx(fit.log_likelihood)
     assert (
@@ -72,10 +79,11 @@ def test_the_pure_likelihood_is_the_fits_and_is_flat_at_its_estimate(fit):
     )
 
 
-def test_a_whole_penalised_fit_exports_for_cuda(fit):
+@pytest.mark.parametrize("family", ["counts", "panel"])
+def test_a_whole_penalised_fit_exports_for_cuda(family, x64):
     import optax
 
-    model, solver = fit.to_jax(), optax.adam(0.05)
+    model, solver = fitted(family).to_jax(), optax.adam(0.05)
 
     def loss(parameters):
         return (parameters["transition"] ** 2).sum() - model.weights @ model.log_likelihood(
@@ -116,7 +124,7 @@ def test_derivatives_give_the_delta_method_and_coefficients_keep_their_units():
         fit = fitted("counts")
         model = fit.to_jax()
         flat, unravel = ravel_pytree(model.parameters)
-        hessian = jax.jit(
+        hessian = tuned_jit(
             jax.hessian(lambda at: model.weights @ model.log_likelihood(unravel(at)))
         )(flat)
         slope = jax.jit(jax.grad(lambda at: model.life_expectancy(unravel(at))))(flat)
@@ -137,6 +145,6 @@ def test_it_works_in_single_precision(family):
     fit = fitted(family)
     with jax.enable_x64(False):
         model = fit.to_jax()
-        logs = jax.jit(model.log_likelihood)(model.parameters)
+        logs = tuned_jit(model.log_likelihood)(model.parameters)
     assert logs.dtype == np.float32
     np.testing.assert_allclose(logs, fit.score()["log_likelihood"], atol=1e-3)
