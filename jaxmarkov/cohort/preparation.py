@@ -25,7 +25,7 @@ from jaxmarkov.data.settings import digest
 from jaxmarkov.data.structure import Structure, build_structure, settle_unseen
 from jaxmarkov.data.terms import model_formula, whole_formula
 from jaxmarkov.errors import InputError
-from jaxmarkov.model.links import DEFAULT_LINK, LINKS
+from jaxmarkov.model.links import DEFAULT_LINK, LINKS, link_named
 from jaxmarkov.model.spec import Model
 from jaxmarkov.model.visits import PLANNED, VISITED
 from jaxmarkov.runtime.effort import one_of
@@ -220,9 +220,11 @@ def settled(histories: Histories, options: Options) -> Structure:
 
 def link_of(options: Options, structure: Structure, histories: Histories) -> str:
     """The link, if the structure leaves it a meaning."""
-    if options.get("random") is not None and options.get("link") == "scaled":
+    link = one_of("--link", options.get("link") or DEFAULT_LINK, LINKS)
+    is_constrained = link_named(link).CONSTRAINED
+    if options.get("random") is not None and is_constrained:
         raise InputError(
-            "A normal effect has no bounds, so --random needs the logit link. Drop --link scaled."
+            f"A normal effect has no bounds, so --random needs the logit link. Drop --link {link}."
         )
     if whole_formula(options) or options.get("random") is not None:
         for i in np.flatnonzero(~np.diag(structure.free) & (structure.free.sum(1) > 1))[:1]:
@@ -230,9 +232,9 @@ def link_of(options: Options, structure: Structure, histories: Histories) -> str
                 f"--fix: {structure.states[i]}:{structure.states[i]} is fixed, but effects act "
                 "on moves against staying. Fix the moves instead."
             )
-        if structure.min_stay and options.get("link") != "scaled":
+        if structure.min_stay and not is_constrained:
             histories.notices.append("With --min-stay, odds are against staying above the floor.")
-    return one_of("--link", options.get("link") or DEFAULT_LINK, LINKS)
+    return link
 
 
 def read_records(

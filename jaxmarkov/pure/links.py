@@ -1,4 +1,8 @@
-"""How covariates change a transition matrix."""
+"""The links of :mod:`jaxmarkov.model.links`, applied to a baseline matrix.
+
+A fit keeps its baseline in logarithms. Here it is in probabilities and may hold zeros, so this
+module forms ``baseline exp(effects)`` with true derivatives, and the link makes a matrix of that.
+"""
 
 import jax.numpy as jnp
 from jax import lax
@@ -6,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmarkov.kernels.extended import log_of_largest_derivative
+from jaxmarkov.model.links import logit, scaled
 
 
 def _floats(baseline: ArrayLike, effects: ArrayLike) -> list[Array]:
@@ -44,8 +49,7 @@ def logit_link(baseline: ArrayLike, effects: ArrayLike) -> Float[Array, "*batch 
     is_top = jnp.arange(base.shape[-1]) == logs.argmax(-1, keepdims=True)
     top = jnp.where(is_top, logs, 0).sum(-1, keepdims=True)
     odds = jnp.exp(jnp.where(is_top, 0 * lax.stop_gradient(top), logs - top))
-    odds += _at_zeros(base, shifts - top)
-    return odds / odds.sum(-1, keepdims=True)
+    return logit.shares_of_odds(odds + _at_zeros(base, shifts - top), axis=-1)
 
 
 def scaled_link(baseline: ArrayLike, effects: ArrayLike) -> Float[Array, "*batch states states"]:
@@ -55,8 +59,6 @@ def scaled_link(baseline: ArrayLike, effects: ArrayLike) -> Float[Array, "*batch
     """
     base, shifts = _floats(baseline, effects)
     stay = jnp.eye(base.shape[-2], base.shape[-1], dtype=bool)
-    moves = jnp.exp(jnp.where(stay, -jnp.inf, _logs(base, shifts))) + ~stay * _at_zeros(
-        base, shifts
-    )
-    matrix = moves + stay * (1 - moves.sum(-1, keepdims=True))
+    moves = jnp.exp(jnp.where(stay, -jnp.inf, _logs(base, shifts)))
+    matrix = scaled.shares_of_moves(moves + ~stay * _at_zeros(base, shifts), stay, axis=-1)
     return jnp.where((matrix < 0).any(-1, keepdims=True), jnp.nan, matrix)

@@ -12,6 +12,7 @@ from jaxmarkov.data.ranges import whole_numbers
 from jaxmarkov.data.record_options import Options
 from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.problem import Problem, RefitData
+from jaxmarkov.model.links import normaliser_of
 from jaxmarkov.records.clusters import clusters_of, resampled
 from jaxmarkov.records.family import Family, Maximum
 from jaxmarkov.records.joint_search import JointSearch
@@ -105,7 +106,9 @@ def cut_search(family: Family, most: int, least: int, effort: float = 1.0) -> Cu
     slots = family.lay_out(member)[0].transitions.slots
     used = slots[slots >= 0]
     is_tied = len(np.unique(used)) < len(used) or (len(used) and family.cohort.structure.min_stay)
-    if family.is_concave(member) and not is_tied and not family.cohort.covariates.design.ticking:
+    splits = family.is_concave(member) and not is_tied
+    can_regress = not len(used) or normaliser_of(family.cohort.link) is not None
+    if splits and can_regress and not family.cohort.covariates.design.ticking:
         return SplitSearch(
             slots >= 0, least, effort == 1 and bool(family.options.get("exhaustive"))
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.model.links import link_named, normaliser_of
 from jaxmarkov.model.rows import with_intercept
 from jaxmarkov.runtime.workers import Progress, in_threads
 from jaxmarkov.solvers.multinomial import best_values
@@ -105,8 +106,11 @@ def _origin_values(
     """The value of each segment for one state, and how many did not converge."""
     ends = np.flatnonzero(cohort.structure.free[origin] & (np.arange(len(present)) != origin))
     counts = steps_before(cohort, edges, origin, by_pattern=True)[:, [origin, *ends]]
-    # Only the scaled link is constrained where nobody is at risk.
-    seen = counts[-1].any(0) | (cohort.link == "scaled") | (np.arange(counts.shape[2]) == 0)
+    normaliser, is_constrained = normaliser_of(cohort.link), link_named(cohort.link).CONSTRAINED
+    if normaliser is None:
+        raise NotImplementedError(f"The {cohort.link} link has no exact search for cuts.")
+    # A link's constraint holds even where nobody is at risk.
+    seen = counts[-1].any(0) | is_constrained | (np.arange(counts.shape[2]) == 0)
     counts, design = (
         counts[..., seen].transpose(1, 2, 0).copy(),
         with_intercept(cohort.design[seen]),
@@ -115,8 +119,11 @@ def _origin_values(
 
     def block(segments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         within = np.maximum(counts.take(segments[:, 1], 2) - counts.take(segments[:, 0], 2), 0)
-        used = within.any((0, 2)) | (cohort.link == "scaled") | (np.arange(len(design)) == 0)
-        return best_values(within[0, used], within[1:, used], design[used], free, cohort.link)
+        used = within.any((0, 2)) | is_constrained | (np.arange(len(design)) == 0)
+        stays, moves = within[0, used], within[1:, used]
+        return best_values(
+            stays, moves, design[used], free, normaliser, is_constrained=is_constrained
+        )
 
     width, values, failed = max(_BLOCK_NUMBERS // (counts[..., 0].size + free.size**2), 8), [], 0
     for found, reached in in_threads(block, np.split(pairs, range(width, len(pairs), width))):

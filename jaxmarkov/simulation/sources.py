@@ -104,7 +104,7 @@ class Source:
             raise InputError(
                 "A random effect needs both random, its moves, and random_sd, from 0 up."
             )
-        if deviation is not None and parts["link"] != "logit":
+        if deviation is not None and link_named(parts["link"]).CONSTRAINED:
             raise InputError(
                 "A normal effect has no bounds, so it needs the logit link. Drop link."
             )

@@ -5,6 +5,7 @@ from pkgutil import iter_modules
 from typing import Protocol, cast
 
 from jaxmarkov.kernels.arrays import Tensor
+from jaxmarkov.solvers.multinomial import Normaliser
 
 LINKS = tuple(module.name for module in iter_modules(__path__))
 DEFAULT_LINK = "logit"
@@ -17,6 +18,9 @@ class Link(Protocol):
         RATIO: What the exponential of a coefficient is called.
         DESCRIPTION: How a methods paragraph names the link.
         CONSTRAINED: Whether some effects leave the reference entry negative.
+
+    A module may also define ``normaliser``, as :mod:`jaxmarkov.solvers.multinomial` describes it.
+    That allows the exact search for cuts. Without it the joint search is used.
     """
 
     RATIO: str
@@ -36,3 +40,8 @@ class Link(Protocol):
 def link_named(name: str) -> Link:
     """One of ``LINKS``."""
     return cast("Link", import_module(f"{__name__}.{LINKS[LINKS.index(name)]}"))
+
+
+def normaliser_of(name: str) -> Normaliser | None:
+    """The link's ``normaliser``, if it has one."""
+    return getattr(link_named(name), "normaliser", None)

@@ -1,5 +1,7 @@
 """The multinomial logit: each entry's odds against the reference are ``exp(effect)``."""
 
+import numpy as np
+
 from jaxmarkov.kernels.arrays import Tensor, constant, exp, namespace
 
 RATIO = "odds ratio"
@@ -10,8 +12,12 @@ CONSTRAINED = False
 def shares(effects: Tensor, free: Tensor, reference: Tensor) -> Tensor:
     xp = namespace(effects, free)
     top = xp.where(free, constant(effects), -xp.inf).max(1, keepdims=True)
-    odds = free * exp(xp.where(free, effects - top, 0))
-    return odds * (1 / odds.sum(1, keepdims=True))
+    return shares_of_odds(free * exp(xp.where(free, effects - top, 0)), axis=1)
+
+
+def shares_of_odds(odds: Tensor, axis: int) -> Tensor:
+    """The odds may be against any one entry of their row."""
+    return odds * (1 / odds.sum(axis, keepdims=True))
 
 
 def pull_back(gradient: Tensor, shares: Tensor, reference: Tensor) -> Tensor:
@@ -22,3 +28,11 @@ def pull_back(gradient: Tensor, shares: Tensor, reference: Tensor) -> Tensor:
 def effects(shares: Tensor, reference: Tensor) -> Tensor:
     logs = namespace(shares).log(shares)
     return logs - (logs * reference).sum(1, keepdims=True)
+
+
+def normaliser(
+    odds: np.ndarray, stays: np.ndarray, at_risk: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    total = 1 + odds.sum(0)
+    moves = odds / total
+    return -at_risk * np.log(total), at_risk * moves, -moves
