@@ -53,25 +53,30 @@ def cpu_time(work: Callable[[], Any], repeats: int = 3, least_seconds: float = 0
     return Timing(min(times), result)
 
 
-class WallTiming(NamedTuple):
-    """The median wall time of a repeated call, that of the first, and what the call returned."""
+class MedianTiming(NamedTuple):
+    """The median time of a repeated call, that of the first, and what the call returned."""
 
     seconds: float
     first_seconds: float
     result: Any
 
 
-def interleaved(works: dict[str, Callable[[], Any]], repeats: int = 5) -> dict[str, WallTiming]:
+def interleaved(
+    works: dict[str, Callable[[], Any]],
+    repeats: int = 5,
+    *,
+    clock: Callable[[], float] = time.perf_counter,
+) -> dict[str, MedianTiming]:
     """Time several calls in turn, so that the machine's other work slows them all alike."""
     times: dict[str, list[float]] = {name: [] for name in works}
     results = {}
     for _ in range(repeats + 1):
         for name, work in works.items():
-            began = time.perf_counter()
+            began = clock()
             results[name] = jax.block_until_ready(work())
-            times[name].append(time.perf_counter() - began)
+            times[name].append(clock() - began)
     return {
-        name: WallTiming(float(np.median(own[1:])), own[0], results[name])
+        name: MedianTiming(float(np.median(own[1:])), own[0], results[name])
         for name, own in times.items()
     }
 

@@ -1,34 +1,26 @@
-"""The log-likelihood of hidden sequences that each have their own matrices, at speed.
+"""A scaled forward-backward pass over hidden sequences that each have their own matrices.
 
-A scaled forward-backward pass gives the value and the gradient, with the sequences of a caller's
-``vmap`` in lanes. It squares only as often as the longest gap needs. For just the sequences that
-may have underflowed, and for second derivatives, :mod:`jaxmarkov.kernels.sequences` takes over.
+The sequences lie in lanes. The pass moves each state vector by the squares of its matrix, so it
+never builds a gap's whole power, and it squares only as often as the longest gap needs.
 """
 
 import math
-from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmarkov.kernels import lanes, sequences
+from jaxmarkov.kernels import lanes
 from jaxmarkov.kernels.arrays import LIBRARY_PRODUCT_STATES, product
 from jaxmarkov.kernels.batching import varying_like
 from jaxmarkov.kernels.extended import log_of_largest_derivative
 from jaxmarkov.kernels.lanes import Matrices, transpose
 from jaxmarkov.kernels.sequences import Parameters, Schedule
-from jaxmarkov.kernels.whole_batch import on_whole_batch
 
 Vectors = Float[Array, "states lanes"]
 Squares = Float[Array, "bits states states lanes"]
-
-_BLOCK = 256
-# How many sequences that may have underflowed are repeated side by side.
-_REPEATS, _WIDE_REPEATS = 16, 1024
 
 
 def _product(left: Matrices, right: Matrices) -> Matrices:
@@ -98,7 +90,7 @@ def _back_over_gap(
     return lax.fori_loop(0, used, pull, (after, sums))
 
 
-def _scaled_pass(
+def value_and_gradient(
     parameters: Parameters, schedule: Schedule, bits: int
 ) -> tuple[Array, Parameters, Array]:
     """The value, the gradient and whether to trust them, in each lane."""
@@ -106,7 +98,7 @@ def _scaled_pass(
     size, is_shared = len(initial), len(matrices) == 1
     used = jnp.clip(32 - lax.clz(schedule.cycles.max()), 1, bits)
     limit = log_of_largest_derivative(logs.dtype)
-    shifts = jnp.where(factors > 0, logs, -jnp.inf).max(1, keepdims=True)
+    shifts = jnp.where(factors > 0, lax.stop_gradient(logs), -jnp.inf).max(1, keepdims=True)
     densities = jnp.exp(jnp.minimum(logs - shifts, limit))
     evidence, moving = factors * densities, 1 - jnp.eye(size, dtype=logs.dtype)[..., None]
     blank = varying_like(jnp.zeros((bits, *matrices.shape[1:]), logs.dtype), parameters)
@@ -162,93 +154,3 @@ def _scaled_pass(
     trusted &= (initial >= 0).all(0) & (matrices >= 0).all((0, 1, 2)) & (factors >= 0).all((0, 1))
     trusted &= (schedule.cycles >> bits == 0).all(0) & (logs - shifts <= limit).all((0, 1))
     return (lanes.log(totals) + shifts[:, 0]).sum(0), gradient, trusted
-
-
-def _lanes_last(tree: Any) -> Any:
-    return jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), tree)
-
-
-def _lanes_first(tree: Any) -> Any:
-    return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), tree)
-
-
-def _in_blocks(function: Callable[[Any], Any], batch: Any, count: int) -> Any:
-    """Apply a function to blocks of a batch that fit a processor's cache."""
-    # Even blocks, in whole vector registers, leave few lanes of the last one idle.
-    blocks = -(-count // _BLOCK)
-    block = -(-count // (8 * blocks)) * 8
-
-    def split(array: Array) -> Array:
-        padding = [(0, blocks * block - count)] + [(0, 0)] * (array.ndim - 1)
-        return jnp.pad(array, padding, mode="edge").reshape(blocks, block, *array.shape[1:])
-
-    results = lax.map(function, jax.tree.map(split, batch))
-    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:count], results)
-
-
-def _repeated(
-    careful: Callable[..., Any], batch: Any, results: Any, wanted: Array, at_once: int
-) -> Any:
-    """Replace the wanted results, a few at a time, so that the cost follows their number."""
-    count = wanted.shape[0]
-
-    def replace_next(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        results, wanted = carry
-        rank = jnp.cumsum(wanted, dtype=jnp.int32)
-        # Places beyond the last wanted one are out of range, and their results are dropped.
-        places = (rank <= jnp.arange(at_once, dtype=jnp.int32)[:, None]).sum(1)
-        chosen = jax.tree.map(lambda array: array.at[places].get(mode="clip"), batch)
-        better = _lanes_first(jax.vmap(careful, -1, -1)(*_lanes_last(chosen)))
-        results = jax.tree.map(
-            lambda old, new: old.at[places].set(new, mode="drop"), results, better
-        )
-        return results, wanted & (rank > at_once)
-
-    at_once = min(at_once, count) if isinstance(count, int) else at_once
-    return lax.while_loop(lambda carry: carry[1].any(), replace_next, (results, wanted))[0]
-
-
-def _careful(bits: int, *, with_gradient: bool) -> Callable[..., Any]:
-    value = partial(sequences.log_likelihood, bits=bits)
-    return jax.value_and_grad(value) if with_gradient else value
-
-
-def _on_batch(
-    parameters: Parameters, schedule: Schedule, *, bits: int, with_gradient: bool, wide: bool
-) -> Any:
-    """The value of each sequence, and its gradient if wanted."""
-
-    def scaled(block: tuple[Parameters, Schedule]) -> tuple[Any, Array]:
-        value, gradient, trusted = _lanes_first(_scaled_pass(*_lanes_last(block), bits))
-        return (value, gradient) if with_gradient else value, trusted
-
-    batch, count = (parameters, schedule), parameters.initial.shape[0]
-    is_one_block = wide or not isinstance(count, int) or count <= _BLOCK
-    results, trusted = scaled(batch) if is_one_block else _in_blocks(scaled, batch, count)
-    at_once = _WIDE_REPEATS if wide else _REPEATS
-    return _repeated(_careful(bits, with_gradient=with_gradient), batch, results, ~trusted, at_once)
-
-
-def _evaluate(parameters: Parameters, schedule: Schedule, bits: int, *, with_gradient: bool) -> Any:
-    value = jax.ShapeDtypeStruct((), parameters.logs.dtype)
-    return on_whole_batch(
-        partial(_on_batch, bits=bits, with_gradient=with_gradient),
-        (parameters, schedule),
-        (value, parameters) if with_gradient else value,
-        _careful(bits, with_gradient=with_gradient),
-    )
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(2,))
-def log_likelihood(parameters: Parameters, schedule: Schedule, bits: int) -> Array:
-    """That of one sequence of two visits or more."""
-    return _evaluate(parameters, schedule, bits, with_gradient=False)
-
-
-@log_likelihood.defjvp
-def _first_derivative(bits: int, primals: tuple, tangents: tuple) -> tuple:
-    value, gradient = _evaluate(primals[0], primals[1], bits, with_gradient=True)
-    # A log-likelihood of minus infinity has no derivative, though its tangent may be infinite.
-    logs = jnp.where(primals[0].logs == -jnp.inf, 0, tangents[0].logs)
-    pairs = zip(gradient, tangents[0]._replace(logs=logs), strict=True)
-    return value, reduce(jnp.add, ((part * tangent).sum() for part, tangent in pairs))

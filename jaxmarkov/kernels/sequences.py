@@ -77,3 +77,20 @@ def smoothed(moves: Extended, evidence: Extended, so_far: Extended) -> Extended:
 def log_likelihood(parameters: Parameters, schedule: Schedule, bits: int) -> Float[Array, ""]:
     """That of the whole sequence."""
     return filtered(*steps_of(parameters, schedule, bits))[1].sum()
+
+
+def filtered_probabilities(
+    parameters: Parameters, schedule: Schedule, bits: int
+) -> Float[Array, "visits states"]:
+    """Those given the visits so far, and zeros from the first visit that is impossible."""
+    states, terms = filtered(*steps_of(parameters, schedule, bits))
+    return states.probabilities() * (terms.cumsum() > -jnp.inf)[:, None]
+
+
+def smoothed_probabilities(
+    parameters: Parameters, schedule: Schedule, bits: int
+) -> Float[Array, "visits states"]:
+    """Those given all visits, or zeros for an impossible sequence."""
+    moves, evidence = steps_of(parameters, schedule, bits)
+    states, terms = filtered(moves, evidence)
+    return smoothed(moves, evidence, states).probabilities() * (terms.sum() > -jnp.inf)

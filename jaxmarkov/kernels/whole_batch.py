@@ -10,7 +10,7 @@ a caller's own loop would otherwise reach the kernel's loops.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -30,11 +30,16 @@ Mapped: TypeAlias = tuple[tuple[bool, ...], ...]
 
 @dataclass(frozen=True, eq=False)
 class _Kernel:
-    """The functions of :func:`on_whole_batch` on flat lists, and one member's result types."""
+    """The functions of :func:`on_whole_batch` on flat lists, and one member's result types.
+
+    Attributes:
+        transpose: The kernel of the transposed map, if this one is linear in its last arguments.
+    """
 
     on_batch: Callable[..., list[Array]]
     on_member: Callable[..., list[Array]]
     results: list[jax.ShapeDtypeStruct]
+    transpose: "_Kernel | None" = None
 
 
 def _batch_axes(types: Sequence[ShapedArray], mapped: Mapped) -> tuple[list[int], list[Any]]:
@@ -133,6 +138,27 @@ def _tangents(
     return jax.jvp(function, list(arrays), list(map(ad.instantiate_zeros, tangents)))
 
 
+def _cotangents(
+    cotangents: Sequence[Any], *arrays: Any, kernel: _Kernel, mapped: Mapped
+) -> list[Array | None]:
+    if kernel.transpose is None:
+        raise NotImplementedError("This kernel is not linear, so it has no transpose.")
+    fixed = len(arrays) - len(kernel.transpose.results)
+    given = [*arrays[:fixed], *map(ad.instantiate_zeros, cotangents)]
+    results = _whole_batch.bind(
+        *varying_like(given),
+        kernel=replace(kernel.transpose, transpose=kernel),
+        mapped=mapped[:fixed] + ((True,) * len(mapped[0]),) * len(cotangents),
+    )
+    # An argument that the members of a ``vmap`` share gets the sum of their cotangents.
+    return [None] * fixed + [
+        result.sum([level for level, flag in enumerate(flags) if not flag])
+        if ad.is_undefined_primal(array)
+        else None
+        for array, result, flags in zip(arrays[fixed:], results, mapped[fixed:], strict=True)
+    ]
+
+
 def _batched(
     _axis: Any,
     arrays: Sequence[Array],
@@ -157,7 +183,26 @@ _whole_batch.def_abstract_eval(_result_types)
 mlir.register_lowering(_whole_batch, partial(_lowered, wide=True))
 mlir.register_lowering(_whole_batch, partial(_lowered, wide=False), platform="cpu")
 ad.primitive_jvps[_whole_batch] = _tangents
+ad.primitive_transposes[_whole_batch] = _cotangents
 batching.fancy_primitive_batchers[_whole_batch] = _batched
+
+
+def _kernel_of(
+    on_batch: Callable[..., Any], on_member: Callable[..., Any] | None, arguments: Any, like: Any
+) -> _Kernel:
+    structure = jax.tree.structure(arguments)
+
+    def flat(function: Any, *leaves: Array, **keywords: bool) -> list[Array]:
+        return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves), **keywords))
+
+    types = [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in jax.tree.leaves(like)]
+    return _Kernel(partial(flat, on_batch), jax.jit(partial(flat, on_member)), types)
+
+
+def _applied(kernel: _Kernel, arguments: Any, like: Any) -> Any:
+    arrays = jax.tree.leaves(varying_like(arguments))
+    leaves = _whole_batch.bind(*arrays, kernel=kernel, mapped=((),) * len(arrays))
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def on_whole_batch(
@@ -176,13 +221,20 @@ def on_whole_batch(
         on_member: An equal function of one member, from which derivatives are taken. Without it,
             the arguments must have none.
     """
-    arrays, structure = jax.tree.flatten(varying_like(arguments))
-    results, result_structure = jax.tree.flatten(like)
+    return _applied(_kernel_of(on_batch, on_member, arguments, like), arguments, like)
 
-    def flat(function: Any, *leaves: Array, **keywords: bool) -> list[Array]:
-        return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves), **keywords))
 
-    types = [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in results]
-    kernel = _Kernel(partial(flat, on_batch), jax.jit(partial(flat, on_member)), types)
-    leaves = _whole_batch.bind(*arrays, kernel=kernel, mapped=((),) * len(arrays))
-    return jax.tree.unflatten(result_structure, leaves)
+def linear_on_whole_batch(
+    on_batch: tuple[Callable[..., Any], Callable[..., Any]],
+    arguments: tuple[Any, ...],
+    like: Any,
+    on_member: tuple[Callable[..., Any], Callable[..., Any]],
+) -> Any:
+    """The same for a map that is linear in its last argument, as in a ``custom_jvp`` rule.
+
+    Each pair of functions holds the map and its transpose, which reverse mode calls with a
+    cotangent in the last place.
+    """
+    transpose = _kernel_of(on_batch[1], on_member[1], (*arguments[:-1], like), arguments[-1])
+    kernel = _kernel_of(on_batch[0], on_member[0], arguments, like)
+    return _applied(replace(kernel, transpose=transpose), arguments, like)

@@ -14,10 +14,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from jaxmarkov.errors import InputError
-from jaxmarkov.kernels import scaled_sequences
+from jaxmarkov.kernels import posteriors, sequences
 from jaxmarkov.kernels.logs import best_path
 from jaxmarkov.kernels.powers import whole_gaps
-from jaxmarkov.kernels.sequences import Parameters, Schedule, filtered, smoothed, steps_of
+from jaxmarkov.kernels.sequences import Parameters, Schedule, filtered, steps_of
 from jaxmarkov.pure.records import gap_bits
 
 
@@ -87,15 +87,11 @@ def checked_sequence(
 
 @partial(jax.jit, static_argnames=("bits", "smooth"))
 def _posterior(parameters: Parameters, schedule: Schedule, bits: int, *, smooth: bool) -> Posterior:
-    moves, evidence = steps_of(parameters, schedule, bits)
-    states, terms = filtered(moves, evidence)
-    value, possible = terms.sum(), terms.cumsum() > -jnp.inf
-    if smooth:
-        states, possible = smoothed(moves, evidence, states), possible[-1:]
-    if len(schedule.cycles):
-        # Under jit, a caller who uses only the log-likelihood then pays for this pass alone.
-        value = scaled_sequences.log_likelihood(parameters, schedule, bits)
-    return Posterior(value, states.probabilities() * possible[:, None])
+    """Each field has its own pass, so under ``jit`` a caller pays only for the fields in use."""
+    kernels = posteriors if len(schedule.cycles) else sequences
+    probabilities = kernels.smoothed_probabilities if smooth else sequences.filtered_probabilities
+    sequence = parameters, schedule, bits
+    return Posterior(kernels.log_likelihood(*sequence), probabilities(*sequence))
 
 
 @partial(jax.jit, static_argnames="bits")

@@ -43,7 +43,7 @@ def test_no_code_outside_the_links_tests_a_name():
     assert {path: found for path, found in lines.items() if found} == {}
 
 
-@pytest.mark.parametrize("name", [name for name in LINKS if normaliser_of(name)])
+@pytest.mark.parametrize("name", [name for name in LINKS if hasattr(link_named(name), "normaliser")])
 def test_a_normaliser_is_the_likelihood_of_its_links_shares(name):
     effects, counts = np.array([0, -1.5, -0.9]), np.array([7.0, 2, 3])
     reference, free = np.array([[True, False, False]]), np.ones((1, 3), bool)
@@ -60,8 +60,8 @@ def test_a_normaliser_is_the_likelihood_of_its_links_shares(name):
     np.testing.assert_allclose(stepped[1].imag * 1e30, second, rtol=1e-12)
 
 
-@pytest.fixture
-def new_link(monkeypatch):
+@pytest.fixture(params=[None, logit.normaliser], ids=["no normaliser", "a copy of the logit's"])
+def new_link(request, monkeypatch):
     """Odds of ``x + sqrt(1 + x^2)``, whose tails are far heavier than the logit's."""
 
     def pull_back(gradient, shares, reference):
@@ -75,6 +75,7 @@ def new_link(monkeypatch):
         shares=lambda effects, *masks: logit.shares(np.arcsinh(effects), *masks),
         pull_back=pull_back,
         effects=lambda shares, reference: np.sinh(logit.effects(shares, reference)),
+        normaliser=request.param,
         __spec__=None,
     )
     monkeypatch.setitem(sys.modules, f"{links.__name__}.heavy", module)

@@ -4,6 +4,8 @@ from importlib import import_module
 from pkgutil import iter_modules
 from typing import Protocol, cast
 
+import numpy as np
+
 from jaxmarkov.kernels.arrays import Tensor
 from jaxmarkov.solvers.multinomial import Normaliser
 
@@ -43,5 +45,16 @@ def link_named(name: str) -> Link:
 
 
 def normaliser_of(name: str) -> Normaliser | None:
-    """The link's ``normaliser``, if it has one."""
-    return getattr(link_named(name), "normaliser", None)
+    """The link's ``normaliser``, if it has one that gives the likelihood of its own shares.
+
+    A link that began as a copy of another may still hold that one's, which would give wrong cuts.
+    """
+    link = link_named(name)
+    normaliser: Normaliser | None = getattr(link, "normaliser", None)
+    if normaliser is None:
+        return None
+    effects, counts = np.array([0, -0.7, -2.3]), np.array([5.0, 3, 2])
+    shares = link.shares(effects[None], np.ones((1, 3), bool), effects[None] == 0)[0]
+    term = normaliser(np.exp(effects[1:]), counts[0], counts.sum())[0]
+    is_true = np.isclose(counts @ effects + term, counts @ np.log(shares), rtol=1e-10)
+    return normaliser if is_true else None
