@@ -1,5 +1,6 @@
 """What a kernel needs in order to run under a caller's ``vmap``, ``shard_map`` or mesh."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -52,6 +53,13 @@ def mesh_of(*arrays: Any) -> AbstractMesh:
     """The mesh on which these arrays lie. It is empty if they lie on a single device."""
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays))
     return next((mesh for mesh in meshes if not mesh.empty), jax.sharding.get_abstract_mesh())
+
+
+def shard_count(array: Array) -> int:
+    """Into how many equal parts the devices may have split the first axis."""
+    mesh, explicit = mesh_of(array), jax.typeof(array).sharding.spec[0] or ()
+    names = *mesh.auto_axes, *((explicit,) if isinstance(explicit, str) else explicit)
+    return math.gcd(len(array), math.prod(mesh.shape[name] for name in names))
 
 
 def batch_sharding(*batches: tuple[Array, slice]) -> list[Any]:

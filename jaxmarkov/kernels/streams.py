@@ -30,7 +30,7 @@ from jaxmarkov.kernels.logs import backward_logs, filter_logs, log_of, log_sum
 _LARGEST_WEIGHT = 1e100
 # Sums are kept for this many lanes: all of them overflow the cache, and one is not vectorised.
 _SUMMED_LANES = 8
-_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Streams(NamedTuple):
@@ -64,7 +64,8 @@ class Passed(NamedTuple):
     doubt: Tensor
 
 
-def _largest_weight(like: Tensor) -> float:
+def largest_weight(like: Tensor) -> float:
+    """The limit on a backward weight, in this array's precision."""
     return min(_LARGEST_WEIGHT, float(np.finfo(like.dtype).max) ** 0.5)
 
 
@@ -109,7 +110,7 @@ class _Gathered(_Table):
         self.table = namespace(table).moveaxis(table, -2, 0)
 
     def at(self, index: Tensor) -> Tensor:
-        found = self.table.at[index].get(**_IN_BOUNDS)
+        found = self.table.at[index].get(**IN_BOUNDS)
         return fusion_barrier(namespace(found).moveaxis(found, 0, -2))
 
     def forward(self, before: Tensor, found: Tensor) -> Tensor:
@@ -119,7 +120,7 @@ class _Gathered(_Table):
         return fusion_barrier(super().backward(after, found))
 
     def add(self, sums: Tensor, index: Tensor, values: Tensor) -> Tensor:
-        return sums.at[index].add(namespace(values).moveaxis(values, -2, 0), **_IN_BOUNDS)
+        return sums.at[index].add(namespace(values).moveaxis(values, -2, 0), **IN_BOUNDS)
 
     def gradient(self, sums: Tensor) -> Tensor:
         return namespace(sums).moveaxis(sums, 0, -2)
@@ -222,7 +223,7 @@ def scaled_pass(
     start = xp.ones_like(even), moves.no_sums(), seen.no_sums(), xp.zeros_like(constant(even))
     saved = (*streams[:2], weights, filtered, totals)
     (_, *sums, largest), _ = scan(retreat, start, saved, count=streams.used, reverse=True)
-    doubt = largest.max((0, 1)) / _largest_weight(largest)
+    doubt = largest.max((0, 1)) / largest_weight(largest)
     return Passed(totals, moves.gradient(sums[0]), seen.gradient(sums[1]), doubt)
 
 
@@ -239,7 +240,7 @@ def log_pass(
     The second gradient is with respect to ``factors``.
     """
     xp, (size, _, batch) = namespace(operators), factors.shape
-    shape, limit = weights.shape[:2], int(np.log(_largest_weight(operators)))
+    shape, limit = weights.shape[:2], int(np.log(largest_weight(operators)))
 
     def by_step(table: Tensor, index: Tensor) -> Tensor:
         found = look_up(table, index.ravel()).reshape(*table.shape[:-2], *shape, batch)

@@ -1,6 +1,8 @@
 """Fitting a hidden chain to labelled sequences, inside ``jit`` and ``vmap``."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmarkov.errors import InputError
 from jaxmarkov.kernels.arrays import Tensor
+from jaxmarkov.kernels.batching import shard_count, varying_like, with_automatic_axes
 from jaxmarkov.kernels.powers import whole_gaps
 from jaxmarkov.pure.checks import refuse_negative
 from jaxmarkov.pure.expected_counts import HiddenChain, sequences_of, value_and_gradient
@@ -49,16 +52,46 @@ def _from_rows(rows: Array, size: int, labels: int) -> HiddenChain:
     )
 
 
-def _fit(
-    start: HiddenChain, data: tuple[Array, ...], steps: Array | None, *, bits: int, **_: bool
+def _likelihood(
+    start: HiddenChain, data: tuple[Array, ...], *, bits: int, shards: int, wide: bool
+) -> Callable[[HiddenChain], tuple[Array, HiddenChain]]:
+    """The value and the gradient, as a sum over so many equal shards of the subjects.
+
+    Each shard has its own blocks, so the compiler can leave it on its device.
+    """
+    observations, places, gaps = data
+    places = jnp.broadcast_to(places, observations[:, 1:].shape)
+    prepare = partial(sequences_of, start, gaps=gaps, wide=wide)
+    if shards == 1:
+        return partial(value_and_gradient, sequences=prepare(observations, places), bits=bits)
+    shape = shards, len(observations) // shards
+    parts = (part.reshape(*shape, part.shape[1]) for part in (observations, places))
+    sequences = jax.vmap(prepare)(*parts)
+
+    def summed(chain: HiddenChain) -> tuple[Array, HiddenChain]:
+        each = jax.vmap(partial(value_and_gradient, chain, bits=bits))(sequences)
+        return jax.tree.map(lambda part: part.sum(0), each)
+
+    return summed
+
+
+def _climb(
+    start: HiddenChain,
+    data: tuple[Array, ...],
+    steps: Array | None,
+    *,
+    bits: int,
+    shards: int,
+    wide: bool,
 ) -> HiddenEstimate:
     (size, labels), (observations, places, gaps) = start.emission_matrix.shape, data
-    sequences, first = sequences_of(start, *data), _as_rows(start)
+    likelihood = _likelihood(start, data, bits=bits, shards=shards, wide=wide)
+    first = _as_rows(start)
     first, free = first / first.sum(1, keepdims=True), first > 0
     tolerance = float(jnp.finfo(first.dtype).eps) ** 0.45
 
     def evaluate(rows: Array) -> tuple[Array, Array]:
-        value, gradient = value_and_gradient(_from_rows(rows, size, labels), sequences, bits)
+        value, gradient = likelihood(_from_rows(rows, size, labels))
         return value[None], jnp.where(free, _as_rows(gradient), 0)
 
     def slope_of(roots: Array, value: Array, gradient: Array) -> Slope:
@@ -76,7 +109,7 @@ def _fit(
 
     if steps is None:
         solver = AcceleratedEM(slope, tolerance, 4 * MAX_ITERATIONS, _MAX_DENSE_PARAMETERS)
-        state = solver.init(jnp.sqrt(first).reshape(-1, 1))
+        state = varying_like(solver.init(jnp.sqrt(first).reshape(-1, 1)))
         end = lax.while_loop(lambda now: (now.status == Status.RUNNING).any(), solver.step, state)
         rows, value, residual = shares_from_roots(end.point.reshape(first.shape)), *end[1:3]
     else:
@@ -91,21 +124,66 @@ def _fit(
     return HiddenEstimate(*_from_rows(rows, size, labels), value, converged)
 
 
-_compiled_fit = tuned_when_outermost(_fit, "bits")
+@jax.custom_jvp
+def _without_derivative(start: HiddenChain) -> HiddenChain:
+    return start
 
 
-def _distinct(gaps: Tensor, max_gap: int | None) -> tuple[Array, Array]:
-    """The place of each gap among the distinct ones, and those. Each has its power built once."""
+@_without_derivative.defjvp
+def _refuse_derivative(_primals: tuple, _tangents: tuple) -> tuple:
+    raise InputError(
+        "baum_welch has no derivative in its starting values. Wrap them in jax.lax.stop_gradient "
+        "to hold its result constant, or differentiate forward or forward_backward."
+    )
+
+
+def _fit(start: HiddenChain, *others: Any, bits: int, shards: int, tuned: bool) -> HiddenEstimate:
+    climb = partial(_climb, bits=bits, shards=shards)
+    arguments = varying_like((_without_derivative(start), *others))
+    if tuned:
+        return climb(*arguments, wide=jax.default_backend() != "cpu")
+    # A caller's program may be exported for another platform.
+    blocked, wide = partial(climb, wide=False), partial(climb, wide=True)
+    return lax.platform_dependent(*arguments, cpu=blocked, default=wide)
+
+
+_compiled_fit = tuned_when_outermost(_fit, "bits", "shards")
+
+
+def _rising_values(gaps: Array, most: int) -> Array:
+    """The ``most`` smallest distinct gaps, padded with the largest of them.
+
+    They are found one by one, since a sort would gather sharded gaps on every device.
+    """
+    longest = gaps.max()
+
+    def add_next(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        values, count = carry
+        following = jnp.where(gaps > values[-1], gaps, longest).min()
+        return jnp.where(jnp.arange(most) < count, values, following), count + 1
+
+    def is_unfinished(carry: tuple[Array, Array]) -> Array:
+        return (carry[0][-1] < longest) & (carry[1] < most)
+
+    first = varying_like((jnp.full(most, gaps.min()), jnp.int32(1)))
+    return lax.while_loop(is_unfinished, add_next, first)[0]
+
+
+def _distinct(gaps: Tensor, max_gap: int | None) -> tuple[Tensor, Tensor]:
+    """The place of each gap among the distinct ones, and those. Each has its power built once.
+
+    Regular visits get a single place for all.
+    """
     if isinstance(gaps, jax.core.Tracer) and gaps.size:
         most = min(gaps.size, _DISTINCT_TRACED_GAPS if max_gap is None else max_gap + 1)
-        distinct = jnp.unique(gaps, size=most, fill_value=gaps.max())
+        distinct = _rising_values(gaps, most)
         return distinct.searchsorted(gaps), distinct
     known = np.asarray(gaps) if gaps.size else np.ones(1, np.int32)
     # Sorting the gaps of regular visits would take as long as a step.
     if known.min() == known.max():
-        return jnp.zeros(gaps.shape, jnp.int32), jnp.asarray(known.ravel()[:1])
+        return np.int32(0), known.flat[:1]
     values = np.unique(known)
-    return jnp.asarray(values.searchsorted(known)), jnp.asarray(values)
+    return values.searchsorted(known).astype(np.int32), values
 
 
 def _check_labels(observations: Array, labels: int) -> None:
@@ -134,8 +212,8 @@ def baum_welch(
 ) -> HiddenEstimate:
     """Climb from these parameters to a maximum of the likelihood. Zeros stay zeros.
 
-    The results have no derivatives. Where the observations are impossible under the start, its
-    log-likelihood of minus infinity is returned.
+    Asking for a derivative in the start raises ``InputError``. Where the observations are
+    impossible under the start, its log-likelihood of minus infinity is returned.
 
     Args:
         initial: (S,) the distribution at the first visit.
@@ -158,7 +236,7 @@ def baum_welch(
     start = HiddenChain(*(part.astype(jnp.result_type(*given, float)) for part in given))
     seen, size = jnp.asarray(observations), start.initial.size
     spacing = (len(seen), seen.shape[1] - 1) if seen.ndim == 2 and seen.size else None
-    cycles = np.ones(spacing or 0, np.int32) if gaps is None else whole_gaps(gaps)
+    cycles = np.broadcast_to(np.int32(1), spacing or 0) if gaps is None else whole_gaps(gaps)
     shapes = [part.shape for part in (*start, seen, cycles)]
     if (*shapes[:2], shapes[2][:-1], shapes[4]) != ((size,), (size, size), (size,), spacing):
         raise InputError(
@@ -168,6 +246,12 @@ def baum_welch(
         )
     refuse_negative(**start._asdict(), gaps=cycles, steps=0 if steps is None else steps)
     _check_labels(seen, shapes[2][1])
-    data = seen, *_distinct(cycles, max_gap)
     count = None if steps is None else jnp.asarray(steps, jnp.int32)
-    return _compiled_fit(lax.stop_gradient(start), data, count, bits=gap_bits(cycles, max_gap))
+    static = {"bits": gap_bits(cycles, max_gap), "shards": shard_count(seen)}
+
+    def fit(start: HiddenChain, seen: Array, traced_gaps: Array | None) -> HiddenEstimate:
+        data = seen, *_distinct(cycles if traced_gaps is None else traced_gaps, max_gap)
+        return _compiled_fit(start, data, count, **static)
+
+    traced_gaps = cycles if isinstance(cycles, jax.core.Tracer) else None
+    return with_automatic_axes(fit, [], start, seen, traced_gaps)

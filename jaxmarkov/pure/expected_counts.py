@@ -1,10 +1,12 @@
-"""The likelihood of labelled sequences and its gradient, by the engine's forward-backward pass.
+"""The likelihood of labelled sequences and its gradient, by a forward-backward pass.
 
 With few labels and few distinct gaps, a run of several visits has few forms. Each form's product of
-moves and emissions is then built once, and the pass takes a whole run in one step.
+moves and emissions is then built once, and the pass takes a whole run in one step. Otherwise
+the visits go singly through the engine's pass.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,14 +15,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxmarkov.kernels import lanes
 from jaxmarkov.kernels.arrays import product
-from jaxmarkov.kernels.batching import batch_maximum
+from jaxmarkov.kernels.batching import batch_maximum, varying_like
+from jaxmarkov.kernels.matrix_chains import chain_sums
+from jaxmarkov.kernels.powers import planned_powers, times_powers
 from jaxmarkov.kernels.streams import Passed, Streams, log_pass, scaled_pass
-from jaxmarkov.runtime.workers import compiled_lanes
 
 _TABLE_NUMBERS = 2**16
 _LONGEST_RUN = 6
 _STEPS_IN_A_PASS = 160
+_BLOCK = 128
+# Without the tuned compiler options, XLA gives a reduction of this size to a slow library call.
+_LIBRARY_REDUCTION = 4096
 
 
 class HiddenChain(NamedTuple):
@@ -31,7 +38,9 @@ class HiddenChain(NamedTuple):
     emission_matrix: Float[Array, "states labels"]
 
 
-class Sequences(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sequences:
     """The visits, with a block of subjects in the lanes.
 
     Attributes:
@@ -39,6 +48,7 @@ class Sequences(NamedTuple):
         label: The one after the last label stands for a missing observation.
         weight: 0 for the subjects who fill the last blocks.
         runs: Each run's place in the table of ``_run_operators``, or None if visits go singly.
+        run_length: The visits in each run but the first, which may be shorter.
     """
 
     operator: Int[Array, "blocks visits lanes"]
@@ -46,21 +56,30 @@ class Sequences(NamedTuple):
     weight: Float[Array, "blocks lanes"]
     gaps: Int[Array, " gaps"]
     runs: Int[Array, "blocks runs lanes"] | None = None
+    run_length: int = field(default=0, metadata={"static": True})
 
 
-def _run_length(chain: HiddenChain, sequences: Sequences) -> int:
+def _run_length(chain: HiddenChain, gaps: int, subjects: int, visits: int) -> int:
     """The most visits whose every combination of gaps and labels fits in a small table."""
     size, labels = chain.emission_matrix.shape
-    kinds, visits = len(sequences.gaps) * (labels + 1), sequences.label.shape[1]
     # The table must stay in the cache, and cost much less to build than a pass over the data.
-    room = min(_TABLE_NUMBERS // size**2, sequences.label.size // (4 * size))
-    return sum(kinds**length <= room for length in range(1, min(visits, _LONGEST_RUN + 1)))
+    room = min(_TABLE_NUMBERS // size**2, subjects * visits // (4 * size))
+    lengths = range(1, min(visits, _LONGEST_RUN + 1))
+    return sum((gaps * (labels + 1)) ** length <= room for length in lengths)
 
 
-def sequences_of(chain: HiddenChain, observations: Array, places: Array, gaps: Array) -> Sequences:
-    """From observations (subjects, visits), and the place of each gap among the distinct gaps."""
-    (subjects, visits), missing = observations.shape, chain.emission_matrix.shape[1]
-    width = min(compiled_lanes()[0], -(-subjects // 8) * 8)
+def sequences_of(
+    chain: HiddenChain, observations: Array, places: Array, gaps: Array, *, wide: bool
+) -> Sequences:
+    """From observations (subjects, visits), and the place of each gap among the distinct gaps.
+
+    If ``wide``, all the subjects are in one block, as an accelerator wants.
+    """
+    (subjects, visits), (size, missing) = observations.shape, chain.emission_matrix.shape
+    length, width = _run_length(chain, len(gaps), subjects, visits), -(-subjects // 8) * 8
+    if not wide:
+        fitting = max((_LIBRARY_REDUCTION - 1) // size**2 // 8 * 8, 8)
+        width = min(width, _BLOCK, fitting if length else _BLOCK)
     # Many blocks come in fours, so that they can share a pass.
     spare = -subjects % (width * (4 if subjects > 16 * width else 1))
 
@@ -73,31 +92,23 @@ def sequences_of(chain: HiddenChain, observations: Array, places: Array, gaps: A
     label = split(jnp.where(observations < 0, missing, jnp.minimum(observations, missing)), missing)
     weight = (jnp.arange(subjects + spare) < subjects).astype(chain.initial.dtype)
     sequences = Sequences(operator, label, weight.reshape(-1, width), gaps)
-    if not (length := _run_length(chain, sequences)):
+    if not length:
         return sequences
     kinds, opening = len(gaps) * (missing + 1), 1 + (visits - 1) % length
     kind = jnp.maximum(operator - 1, 0) * (missing + 1) + label
     digits = kinds ** jnp.arange(length - 1, -1, -1, dtype=jnp.int32)[:, None]
-    first = (kind[:, :opening] * digits[-opening:]).sum(1, keepdims=True)
-    later = (kind[:, opening:].reshape(len(kind), -1, length, width) * digits).sum(2)
+    first = (kind[:, :opening] * digits[-opening:]).sum(1, jnp.int32, keepdims=True)
+    later = (kind[:, opening:].reshape(len(kind), -1, length, width) * digits).sum(2, jnp.int32)
     later += (missing + 1) * kinds ** (opening - 1)
-    return sequences._replace(runs=jnp.concatenate([first, later], axis=1).astype(jnp.int32))
+    runs = jnp.concatenate([first, later], axis=1)
+    return replace(sequences, runs=runs, run_length=length)
 
 
 def _operators(initial: Array, matrix: Array, gaps: Array, bits: int) -> Array:
     """(S, S, 1 + gaps, 1) the opening, whose rows are all ``initial``, and each gap's power."""
-    size, longest = len(matrix), batch_maximum(gaps)
-
-    def double(carry: tuple[Array, Array], bit: Array) -> tuple[tuple[Array, Array], None]:
-        def multiply(powers: Array, square: Array) -> tuple[Array, Array]:
-            taken = (gaps >> bit) & 1 == 1
-            return jnp.where(taken, product(powers, square), powers), product(square, square)
-
-        return lax.cond(longest >> bit > 0, multiply, lambda *same: same, *carry), None
-
+    size = len(matrix)
     stay = jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype)[..., None], (size, size, len(gaps)))
-    bits_of_a_gap = jnp.arange(bits, dtype=gaps.dtype)
-    powers = lax.scan(double, (stay, matrix[..., None]), bits_of_a_gap)[0][0]
+    powers = times_powers(stay, matrix[..., None], gaps, bits, product, jnp.where)
     opening = jnp.broadcast_to(initial[:, None], (size, size, 1))
     return jnp.concatenate([opening, powers], axis=2)[..., None]
 
@@ -108,14 +119,12 @@ def _run_operators(operators: Array, evidence: Array, opening: int, length: int)
     visits = operators[..., 0].transpose(2, 0, 1)[:, None] * evidence[..., 0].T[:, None]
     single = visits[1:].reshape(-1, size, size)
 
-    def extended(table: Array, times: int) -> Array:
-        for _ in range(times):
-            table = jnp.einsum("aik,bkj->abij", table, single, precision="highest")
-            table = table.reshape(-1, size, size)
-        return table
+    def every_product(left: Array, right: Array) -> Array:
+        return jnp.einsum("aik,bkj->abij", left, right, precision="highest").reshape(-1, size, size)
 
-    table = jnp.concatenate([extended(visits[0], opening - 1), extended(single, length - 1)])
-    return jnp.moveaxis(table, 0, -1)[..., None]
+    runs = planned_powers(single, [opening - 1, length], every_product)
+    first = visits[0] if opening == 1 else every_product(visits[0], runs[opening - 1])
+    return jnp.concatenate([first, runs[length]])
 
 
 def _summed(
@@ -134,13 +143,13 @@ def _summed(
     parts = *streams[:2], jnp.broadcast_to(weight[:, None], streams.operator.shape)
     blocks = tuple(part.reshape(-1, together * steps, width) for part in parts)
     shapes = jax.eval_shape(run, tuple(part[0] for part in blocks))
-    nothing = Passed(*(jnp.zeros(like.shape, like.dtype) for like in shapes))
+    nothing = varying_like(Passed(*(jnp.zeros(own.shape, own.dtype) for own in shapes)), blocks)
     return lax.scan(lambda sums, b: (Passed(*map(jnp.add, sums, run(b))), None), nothing, blocks)[0]
 
 
 def _scaled(operators: Array, evidence: Array, weights: Array, streams: Streams) -> Passed:
     found = scaled_pass(operators, evidence, weights, streams, tuned=True)
-    return found._replace(terms=jnp.log(found.terms))
+    return found._replace(terms=lanes.log(found.terms))
 
 
 def value_and_gradient(
@@ -151,22 +160,19 @@ def value_and_gradient(
     evidence = jnp.pad(chain.emission_matrix, ((0, 0), (0, 1)), constant_values=1)[..., None]
     singly = Streams(sequences.operator, sequences.label, 1)
     if sequences.runs is None:
-        found = _summed(partial(_scaled, operators, evidence), singly, sequences.weight)
+        passed = _summed(partial(_scaled, operators, evidence), singly, sequences.weight)
+        scaled, trusted = passed[:3], passed.doubt < 1
     else:
-        length, visits = _run_length(chain, sequences), sequences.label.shape[1]
-        build = partial(_run_operators, opening=1 + (visits - 1) % length, length=length)
+        opening = 1 + (sequences.label.shape[1] - 1) % sequences.run_length
+        build = partial(_run_operators, opening=opening, length=sequences.run_length)
         table, to_visits = jax.vjp(build, operators, evidence)
-        openings = table.shape[2] - (len(sequences.gaps) * evidence.shape[1]) ** length
-        runs = Streams(sequences.runs, jnp.zeros_like(sequences.runs), openings)
-        found = _summed(partial(_scaled, table, evidence[:, -1:]), runs, sequences.weight)
-        by_visit = to_visits(found.for_operators)
-        found = found._replace(for_operators=by_visit[0], for_evidence=by_visit[1])
+        value, for_table, trusted = chain_sums(table, sequences.runs, sequences.weight)
+        scaled = value, *to_visits(for_table)
 
     def in_logs() -> tuple[Array, ...]:
         one_pass = partial(log_pass, operators, evidence, jnp.zeros_like(evidence))
         return _summed(one_pass, singly, sequences.weight)[:3]
 
-    doubtful = batch_maximum(~(found.doubt < 1))
-    value, for_operators, for_evidence = lax.cond(doubtful, in_logs, lambda: found[:3])
+    value, for_operators, for_evidence = lax.cond(batch_maximum(~trusted), in_logs, lambda: scaled)
     for_initial, for_matrix = pull_back(for_operators)
     return value, HiddenChain(for_initial, for_matrix, for_evidence[:, :-1, 0])
