@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -28,18 +29,29 @@ def _over_the_batch(_size: int, _batched: list[bool], values: Array) -> tuple[Ar
     return batch_maximum(values), False
 
 
+def _on_mesh(array: Array, mesh: AbstractMesh) -> Array:
+    if not jax.typeof(array).sharding.mesh.empty:
+        return array
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.reshard(array, PartitionSpec())
+
+
 def varying_like(tree: _Tree, *others: Any) -> _Tree:
     """Mark each array as varying over every ``shard_map`` axis over which any of these varies.
 
     A loop's carry must keep its type, so one that starts from a constant needs the mark of the
     loop's data. So does the point of an inner ``jax.grad``, whose gradient would otherwise be
-    summed over the devices. Outside ``shard_map`` this does nothing.
+    summed over the devices. For the same reason, a constant is put on the mesh of the
+    others. On a single device this does nothing.
     """
 
     def axes_of(array: Any) -> frozenset[str]:
         return frozenset(jax.typeof(array).manual_axis_type.varying)
 
     traced = [leaf for leaf in jax.tree.leaves((tree, others)) if isinstance(leaf, jax.core.Tracer)]
+    mesh = mesh_of(traced)
+    if traced and (mesh.explicit_axes or mesh.auto_axes):
+        tree = jax.tree.map(partial(_on_mesh, mesh=mesh), tree)
     axes = frozenset().union(*map(axes_of, traced))
     if not axes:
         return tree
@@ -76,10 +88,9 @@ def with_automatic_axes(function: Callable[..., Any], spec: list[Any], *argument
     JAX would otherwise ask for the sharding of every carry and every gather. ``spec`` gives the
     mesh axes of the result's first axes.
     """
-    leaves = jax.tree.leaves(arguments)
-    if not any(any(jax.typeof(leaf).sharding.spec) for leaf in leaves):
+    # An axis that a caller's ``vmap`` maps does not show in the types, so the mesh decides.
+    if not (mesh := mesh_of(arguments)).explicit_axes:
         return function(*arguments)
-    mesh = mesh_of(leaves)
     result = NamedSharding(mesh, PartitionSpec(*spec))
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(function, out_sharding=result)(*arguments)

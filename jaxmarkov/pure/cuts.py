@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from jaxmarkov.errors import InputError
+from jaxmarkov.kernels.batching import with_automatic_axes
 from jaxmarkov.kernels.counts import weighted_log
 from jaxmarkov.pure.checks import refuse_negative
 from jaxmarkov.solvers.segmentation import best_division
@@ -81,4 +82,4 @@ def search_cuts(moves: ArrayLike, number: int, *, min_length: int = 1) -> Cuts:
             "number of 0 or more and a min_length of 1 or more that leave room for every interval."
         )
     refuse_negative(moves=counts)
-    return _search(counts, number=number, min_length=min_length)
+    return with_automatic_axes(partial(_search, number=number, min_length=min_length), [], counts)

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxmarkov.errors import InputError
+from jaxmarkov.kernels.batching import with_automatic_axes
 from jaxmarkov.kernels.powers import whole_cycles
 from jaxmarkov.pure.count_derivatives import as_function_of_counts, plain_log_likelihood
 from jaxmarkov.pure.table_climbs import climb_from, optimality_tolerance
@@ -93,4 +94,5 @@ def estimate_counts(
             "size, with cycles and starts of 1 or more. Use jax.vmap for several tables."
         )
     entries = np.flatnonzero(allowed | np.eye(size, dtype=bool))
-    return _estimate(table, cycles=int(cycles), entries=tuple(entries.tolist()), starts=int(starts))
+    static = {"cycles": int(cycles), "entries": tuple(entries.tolist()), "starts": int(starts)}
+    return with_automatic_axes(partial(_estimate, **static), [], table)

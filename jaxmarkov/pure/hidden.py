@@ -4,8 +4,9 @@ These know nothing of emissions: they take each visit's likelihood in each state
 sequence nor a long gap underflows, and derivatives are true at probabilities of zero.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmarkov.errors import InputError
 from jaxmarkov.kernels import posteriors, sequences
+from jaxmarkov.kernels.batching import with_automatic_axes
 from jaxmarkov.kernels.logs import best_path
 from jaxmarkov.kernels.powers import whole_gaps
 from jaxmarkov.kernels.sequences import Parameters, Schedule, filtered, steps_of
@@ -85,6 +87,13 @@ def checked_sequence(
     return parameters, _schedule(steps, exact), gap_bits(steps, max_gap)
 
 
+def on_sequence(
+    function: Callable[..., Any], parameters: Parameters, schedule: Schedule, bits: int
+) -> Any:
+    """Call a function of a checked sequence, which may lie on a mesh."""
+    return with_automatic_axes(partial(function, bits=bits), [], parameters, schedule)
+
+
 @partial(jax.jit, static_argnames=("bits", "smooth"))
 def _posterior(parameters: Parameters, schedule: Schedule, bits: int, *, smooth: bool) -> Posterior:
     """Each field has its own pass, so under ``jit`` a caller pays only for the fields in use."""
@@ -132,7 +141,7 @@ def forward(
     0.5625
     """
     given = initial, transition_matrix, log_likelihoods, gaps, likelihoods, exact, max_gap
-    return _posterior(*checked_sequence(*given), smooth=False)
+    return on_sequence(partial(_posterior, smooth=False), *checked_sequence(*given))
 
 
 def forward_backward(
@@ -147,7 +156,7 @@ def forward_backward(
 ) -> Posterior:
     """As :func:`forward`, with the state probabilities given all visits."""
     given = initial, transition_matrix, log_likelihoods, gaps, likelihoods, exact, max_gap
-    return _posterior(*checked_sequence(*given), smooth=True)
+    return on_sequence(partial(_posterior, smooth=True), *checked_sequence(*given))
 
 
 def viterbi(
@@ -165,4 +174,4 @@ def viterbi(
     The arguments are those of :func:`forward`. An impossible sequence gives -1 throughout.
     """
     given = initial, transition_matrix, log_likelihoods, gaps, likelihoods, exact, max_gap
-    return _best_path(*checked_sequence(*given))
+    return on_sequence(_best_path, *checked_sequence(*given))

@@ -77,10 +77,12 @@ def _from_starts(
     starts: Array, tables: Array, *, cycles: tuple[int, ...], tuned: bool
 ) -> CountMaxima:
     matrices, values, converged = climb_from(starts, tables, cycles, tuned=tuned)
-    sharding = batch_sharding((values, np.s_[:]))
-    hits = with_automatic_axes(_hits, sharding, values, lax.stop_gradient(tie_margin(tables)))
+    hits = _hits(values, lax.stop_gradient(tie_margin(tables)))
     with_derivatives = jax.vmap(lambda *end: as_function_of_counts(*end, tables, cycles))
     matrices, values = with_derivatives(matrices, values)
+    # A start under which the counts are impossible stays where it is, and so follows its start.
+    is_stuck = (values == -jnp.inf)[:, None, None]
+    matrices = jnp.where(is_stuck, starts / starts.sum(-1, keepdims=True), matrices)
     gap = jnp.maximum(saturated_bound(tables) - values, 0)
     return CountMaxima(matrices, values, converged & (tables >= 0).all(), hits, gap)
 
@@ -114,7 +116,8 @@ def maximise_counts(
             "fit_tables or jax.vmap."
         )
     refuse_negative(starts=matrices, counts=tables)
-    return _compiled_from_starts(matrices, tables, cycles=gaps)
+    climb = partial(_compiled_from_starts, cycles=gaps)
+    return with_automatic_axes(climb, batch_sharding((matrices, np.s_[:1])), matrices, tables)
 
 
 class _Best(NamedTuple):

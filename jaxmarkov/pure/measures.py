@@ -9,6 +9,15 @@ from jaxmarkov.kernels import measures
 from jaxmarkov.kernels.batching import batch_sharding, varying_like, with_automatic_axes
 
 
+def _propagate(start: Array, matrices: Array, steps: Array) -> Array:
+    """A step that names no matrix gives NaN."""
+    steps = jnp.where(steps < 0, steps + len(matrices), steps)
+    padded = jnp.pad(
+        matrices.astype(start.dtype), ((0, 1), (0, 0), (0, 0)), constant_values=jnp.nan
+    )
+    return measures.propagate(start, padded, jnp.where(steps < 0, -1, steps))
+
+
 def propagate(
     initial: ArrayLike, transition_matrices: ArrayLike, schedule: ArrayLike
 ) -> Float[Array, "times *batch states"]:
@@ -26,12 +35,10 @@ def propagate(
     matrices = matrices.reshape(-1, *matrices.shape[-2:])
     start = start.astype(jnp.result_type(start, matrices, float))
     steps = jnp.asarray(schedule, int)
-    # A step that names no matrix gives NaN.
-    matrices = jnp.concatenate([matrices, jnp.full_like(matrices[:1], jnp.nan, start.dtype)])
-    steps = jnp.where(steps < 0, steps + len(matrices) - 1, steps)
-    given = varying_like((start, matrices, jnp.where(steps < 0, -1, steps)))
     sharding = batch_sharding((start, np.s_[:-1]), (steps, np.s_[1:]))
-    return with_automatic_axes(measures.propagate, [None, *sharding], *given)
+    return with_automatic_axes(
+        _propagate, [None, *sharding], *varying_like((start, matrices, steps))
+    )
 
 
 def time_in_states(

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
 from jaxmarkov.errors import InputError
-from jaxmarkov.kernels.batching import varying_like
+from jaxmarkov.kernels.batching import varying_like, with_automatic_axes
 from jaxmarkov.kernels.logs import backward_logs
 from jaxmarkov.kernels.powers import whole_gaps
 from jaxmarkov.kernels.sequences import Parameters, Schedule, steps_of
@@ -54,7 +54,9 @@ def sample_hidden_paths(
     if isinstance(paths, jax.core.Tracer) or paths != int(paths) or paths < 1:
         raise InputError(f"paths is {paths}. Pass a whole number, 1 or more, static under jax.jit.")
     given = initial, transition_matrix, log_likelihoods, gaps, likelihoods, exact, max_gap
-    return _sample(key, *checked_sequence(*given), int(paths))
+    parameters, schedule, bits = checked_sequence(*given)
+    sample = partial(_sample, bits=bits, paths=int(paths))
+    return with_automatic_axes(sample, [], key, parameters, schedule)
 
 
 def sample_paths(

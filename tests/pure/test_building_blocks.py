@@ -8,6 +8,7 @@ import pytest
 
 import jaxmarkov as jm
 from tests import oracle
+from tests.pure.batches import imprecise_products
 
 MATRIX = np.array([[0.8, 0.2, 0], [0.1, 0.7, 0.2], [0, 0, 1]])
 COUNTS = np.array([[50, 20, 5], [9, 30, 20], [0, 0, 0]], np.float32)
@@ -50,9 +51,9 @@ def test_it_works_under_each_transformation_in_both_precisions(name):
     value, gradient = single(MATRIX.astype(np.float32))
     assert value.dtype == np.float32
     np.testing.assert_allclose(gradient, reverse, rtol=1e-3, atol=1e-5)
-    assert jax.export.export(single, platforms=["cuda"])(MATRIX.astype(np.float32)).platforms == (
-        "cuda",
-    )
+    exported = jax.export.export(single, platforms=["cuda"])(MATRIX.astype(np.float32))
+    assert exported.platforms == ("cuda",)
+    assert imprecise_products(exported.mlir_module()) == []
 
 
 @pytest.mark.parametrize("changes", [False, True])

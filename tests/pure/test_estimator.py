@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import jaxmarkov as jm
+from tests.pure.batches import imprecise_products
 
 pytestmark = pytest.mark.usefixtures("x64")
 # The best one-cycle matrix for this table cannot go from the first state to the last.
@@ -32,3 +33,4 @@ def test_it_exports_for_cuda_in_single_precision():
         COUNTS.astype(np.float32)
     )
     assert exported.out_avals[0].dtype == np.float32
+    assert imprecise_products(exported.mlir_module()) == []

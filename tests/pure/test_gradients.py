@@ -98,3 +98,34 @@ def test_the_effect_on_an_impossible_move_may_be_anything():
     effects = np.where(MATRIX > 0, 0, [[np.nan], [0], [np.inf]])
     for link in (jm.logit_link, jm.scaled_link):
         np.testing.assert_allclose(jax.jit(link)(MATRIX, effects), MATRIX, rtol=1e-6)
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_loss_on_smoothed_probabilities_has_the_gradient_of_enumerated_paths():
+    rng, matrix = np.random.default_rng(0), np.array([[0.7, 0.3], [0, 1]])
+    logs, targets = rng.normal(size=(3, 3, 2)), rng.normal(size=(3, 3, 2))
+    # The scaled pass loses the first state of the last sequence, which then returns.
+    logs[-1, :2] = [[-800, 0], [0, -800.5]]
+    gaps, paths = np.array([[1, 3], [2, 5], [0, 2]]), np.array(list(np.ndindex(2, 2, 2)))
+
+    def enumerated(matrix, logs):
+        loss = 0
+        for own, steps, target in zip(logs, gaps, targets, strict=True):
+            terms = own[np.arange(3), paths].sum(1)
+            weights = np.exp(np.minimum(terms.real + 800 * (steps[0] == 0), 99) + 1j * terms.imag)
+            for k, gap in enumerate(steps):
+                weights *= np.linalg.matrix_power(matrix, gap)[paths[:, k], paths[:, k + 1]]
+            loss += weights @ target[np.arange(3), paths].sum(1) / weights.sum()
+        return loss
+
+    def loss(matrix, logs):
+        smooth = jax.vmap(lambda *own: jm.forward_backward([0.5, 0.5], matrix, *own, max_gap=7))
+        return (smooth(logs, gaps).probabilities * targets).sum()
+
+    value, gradients = jax.jit(jax.value_and_grad(loss, (0, 1)))(matrix, logs)
+    assert value == pytest.approx(enumerated(matrix + 0j, logs + 0j).real, rel=1e-11)
+    expected = complex_step(lambda at: enumerated(at, logs + 0j), matrix)
+    np.testing.assert_allclose(gradients[0], expected, rtol=1e-10)
+    expected = complex_step(lambda at: enumerated(matrix + 0j, at), logs)
+    assert np.abs(expected[-1]).max() > 0.01
+    np.testing.assert_allclose(gradients[1], expected, rtol=1e-10, atol=1e-12)
