@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, count, cycle, islice
 from typing import NamedTuple
 
@@ -15,13 +15,23 @@ from jaxmarkov.counts.diagnosis import equal_maxima_notices, preferred_root
 from jaxmarkov.counts.objective import Objective
 from jaxmarkov.counts.search import search as search_tables
 from jaxmarkov.data.record_options import Options
+from jaxmarkov.engine.backend import BACKENDS, DeviceOption
 from jaxmarkov.engine.mixed import likelihood_of
+from jaxmarkov.engine.units import Units
 from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.estimate import Estimate
 from jaxmarkov.fitting.maxima import Peak, search_notices
 from jaxmarkov.fitting.problem import Problem, RefitData
 from jaxmarkov.fitting.quadrature import NODES, SETTLED, with_enough_nodes
-from jaxmarkov.fitting.search import ROUND, LocalMaximum, Sample, Search, climbed_again, finish
+from jaxmarkov.fitting.search import (
+    ROUND,
+    LocalMaximum,
+    Sample,
+    Search,
+    climbed_again,
+    finish,
+    finish_if_near,
+)
 from jaxmarkov.model.custom_emission import CustomEmission
 from jaxmarkov.model.spec import Model
 from jaxmarkov.records.clusters import clusters_of, resampled
@@ -29,7 +39,7 @@ from jaxmarkov.records.gap_tables import panel_objective
 from jaxmarkov.records.guesses import Guess
 from jaxmarkov.records.labelling import equivalent_orders, in_stable_order
 from jaxmarkov.records.parameters import lay_out, substate_counts
-from jaxmarkov.records.screening import screening_sample
+from jaxmarkov.records.screening import expected_evaluations, screening_sample
 from jaxmarkov.records.starts import fresh_start
 from jaxmarkov.records.variations import varied_starts
 from jaxmarkov.results.fit import Mode
@@ -56,6 +66,12 @@ _NO_DEVIATION = 1e-3
 _BY_MEAN = (
     "Only their readings tell some hidden states apart, so they were named in rising order of "
     '"{}". If that is not what the names mean, reorder --states, or give --initial or --true-state.'
+)
+_GIVEN = "These parameters were given. They are a maximum, but no search was made for a higher one."
+_NOT_A_MAXIMUM = (
+    "These parameters were given, and are not a maximum of these records' likelihood, as after a "
+    "penalty or a fit to other records. Standard errors come from that likelihood's curvature there, "
+    "so they are rough, and a bootstrap would refit without any penalty."
 )
 _BY_LIKELIHOOD = (
     "Only the random effect tells some hidden states apart, so they were named as fits it best. "
@@ -93,18 +109,42 @@ class Maximum(NamedTuple):
     notices: list[str]
 
 
+def _mode(model: Model, point: np.ndarray, value: float, hits: int) -> Mode:
+    return Mode(
+        value, model.entering @ model.matrices(point, model.zero)[0, 0] @ model.members, hits
+    )
+
+
 def cohort_problem(
-    cohort: Cohort, model: Model, coordinates: Coordinates, method: str = METHODS[0], **how: bool
+    cohort: Cohort,
+    model: Model,
+    coordinates: Coordinates,
+    options: Options | None = None,
+    *,
+    evaluations: float = 0,
+    like: Problem | None = None,
 ) -> Problem:
-    """The bootstrap resamples whole subjects or clusters. ``how`` goes to ``Likelihood.of``."""
-    cluster = clusters_of(cohort)
+    """The bootstrap resamples whole subjects or clusters.
+
+    The likelihood runs where that of ``like`` does, and shares its programs. Otherwise it runs
+    where the options say, or where so many ``evaluations`` would be over sooner.
+    """
+    cluster, options = clusters_of(cohort), options or {}
+    device = DeviceOption(
+        model,
+        partial(Units.distinct, cohort, model),
+        options.get("backend", BACKENDS[0]),
+        like.on_device() if like is not None and like.is_on_device else None,
+    )
+    is_on_device = device.is_repaid(evaluations) if like is None else like.is_on_device
     return Problem(
-        likelihood_of(cohort, model, **how),
+        device.likelihood if is_on_device else likelihood_of(cohort, model),
         RefitData(cohort.histories.subject_weights, model.cuts),
         coordinates,
         lambda rng: RefitData(resampled(cohort, cluster, rng), model.cuts),
         lambda cuts: likelihood_of(cohort, replace(model, cuts=cuts)),
-        method,
+        options.get("solver", METHODS[0]),
+        device=device,
     )
 
 
@@ -173,8 +213,12 @@ class Family:
                 )
             if isinstance(cohort, HiddenCohort) and not self._problems:
                 check_possible(cohort, model.possible_starts)
-            method = self.options.get("solver", METHODS[0])
-            self._problems[member] = cohort_problem(cohort, model, coordinates, method)
+            evaluations = expected_evaluations(
+                cohort, model, 1 if self.is_concave(member) else self.options["starts"]
+            )
+            self._problems[member] = cohort_problem(
+                cohort, model, coordinates, self.options, evaluations=evaluations
+            )
         return self._problems[member]
 
     def is_concave(self, member: Member) -> bool:
@@ -263,9 +307,7 @@ class Family:
         cohort, model = self._cohort_of(member), problem.likelihood.model
         if (drawn := screening_sample(cohort, model, self.options["seed"])) is None:
             return None
-        # A program that the whole cohort needs costs the sample nothing more.
-        how = {"is_compiled": True} if problem.likelihood.batches[0].is_compiled else {}
-        small = cohort_problem(drawn[0], model, problem.coordinates, problem.method, **how)
+        small = cohort_problem(drawn[0], model, problem.coordinates, self.options, like=problem)
         # A sample's gradients are measured against its own counts.
         scale = problem.coordinates.scale * drawn[1]
         small = replace(small, coordinates=problem.coordinates._replace(scale=scale))
@@ -363,6 +405,29 @@ class Family:
             model, coordinates, peaks[0], tables.estimate(peaks[0]), modes, *counts, notices
         )
 
+    def unfitted(self, member: Member) -> tuple[Model, Coordinates, np.ndarray]:
+        """A model with a start that needs no search. Noise tells its latent classes apart."""
+        cohort, rng = self._cohort_of(member), np.random.default_rng(self.options["seed"])
+        if isinstance(cohort, HiddenCohort):
+            problem = self.problem(member)
+            start = fresh_start(cohort, problem, 0, rng)
+            return problem.likelihood.model, problem.coordinates, start
+        model, coordinates = self.lay_out(member)
+        shares = smoothed_shares(cohort, step_counts(cohort))
+        guess = Guess(shares[None, None], np.ones(len(shares))).with_even_visits(cohort)
+        noise = 0.5 if member.classes > 1 else 0.0
+        return model, coordinates, guess.as_point(model, len(coordinates.entries), rng, noise)
+
+    def maximum_at(self, model: Model, coordinates: Coordinates, point: np.ndarray) -> Maximum:
+        """In place of a search, a point that was found elsewhere, for a model that is laid out."""
+        problem = self._problems[self.member(model.cuts)] = cohort_problem(
+            self.cohort, model, coordinates, self.options, evaluations=3 * len(point)
+        )
+        peak, estimate = finish_if_near(problem, point)
+        notices = [_GIVEN if peak.converged else _NOT_A_MAXIMUM]
+        mode = _mode(model, estimate.point, peak.value, 1)
+        return Maximum(model, coordinates, peak, estimate, [mode], 1, 0, notices)
+
     def maximum(self, member: Member, known: tuple[Guess, ...] = ()) -> Maximum:
         """Search a model, from any ``known`` guesses too, and finish its best point."""
         if self._is_table(member):
@@ -383,11 +448,7 @@ class Family:
         if model.transitions.is_constrained:
             values = replace(problem, barrier=0.0).values(np.stack(points)).tolist()
         modes = [
-            Mode(
-                value,
-                model.entering @ model.matrices(point, model.zero)[0, 0] @ model.members,
-                top.hits,
-            )
+            _mode(model, point, value, top.hits)
             for value, point, top in zip(values, points, tops, strict=True)
         ]
         notices = search_notices([peak], search.starts)
