@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmarkov.kernels import lanes
 from jaxmarkov.kernels.arrays import fusion_barrier
 from jaxmarkov.kernels.batching import varying_like
-from jaxmarkov.kernels.streams import IN_BOUNDS, largest_weight
+from jaxmarkov.kernels.logs import largest_weight
+from jaxmarkov.kernels.streams import IN_BOUNDS
 
 Table = Float[Array, "matrices states states"]
 Vectors = Float[Array, "subjects states"]

@@ -24,10 +24,8 @@ from jaxmarkov.kernels.arrays import (
     put,
     scan,
 )
-from jaxmarkov.kernels.logs import backward_logs, filter_logs, log_of, log_sum
+from jaxmarkov.kernels.logs import backward_logs, filter_logs, largest_weight, log_of, log_sum
 
-# While no backward weight or scale reaches this, whatever underflowed adds nothing to the value.
-_LARGEST_WEIGHT = 1e100
 # Sums are kept for this many lanes: all of them overflow the cache, and one is not vectorised.
 _SUMMED_LANES = 8
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -62,11 +60,6 @@ class Passed(NamedTuple):
     for_operators: Tensor
     for_evidence: Tensor
     doubt: Tensor
-
-
-def largest_weight(like: Tensor) -> float:
-    """The limit on a backward weight, in this array's precision."""
-    return min(_LARGEST_WEIGHT, float(np.finfo(like.dtype).max) ** 0.5)
 
 
 def _outer_sums(left: Tensor, right: Tensor) -> Tensor:
