@@ -76,7 +76,9 @@ def _hits(values: Array, margin: Array) -> Array:
 def _from_starts(
     starts: Array, tables: Array, *, cycles: tuple[int, ...], tuned: bool
 ) -> CountMaxima:
-    matrices, values, converged = climb_from(starts, tables, cycles, tuned=tuned)
+    # These starts are the caller's batch, which may be sharded, so each is a member of its own.
+    ends = jax.vmap(lambda start: climb_from(start[None], tables, cycles, tuned=tuned))(starts)
+    matrices, values, converged = (part[:, 0] for part in ends)
     hits = _hits(values, lax.stop_gradient(tie_margin(tables)))
     with_derivatives = jax.vmap(lambda *end: as_function_of_counts(*end, tables, cycles))
     matrices, values = with_derivatives(matrices, values)

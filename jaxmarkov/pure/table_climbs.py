@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
@@ -136,14 +135,16 @@ def climb_tables(
 
 
 def climb_from(starts: Array, tables: Array, cycles: tuple[int, ...], *, tuned: bool) -> Climbs:
-    """Climb one chain's tables. Under ``vmap``, the starts of all the chains share the lanes."""
+    """Climb one chain's tables, with all its starts on one device.
+
+    Under ``vmap``, the starts of all the chains share the lanes.
+    """
 
     def on_batch(starts: Array, tables: Array, *, wide: bool) -> Climbs:
-        return climb_tables(starts, tables, cycles, starts.shape[0], tuned=tuned, wide=wide)
+        flat, own = lax.collapse(starts, 0, 2), jnp.repeat(tables, starts.shape[1], axis=0)
+        ends = climb_tables(flat, own, cycles, flat.shape[0], tuned=tuned, wide=wide)
+        return Climbs(*(part.reshape(*starts.shape[:2], *part.shape[1:]) for part in ends))
 
-    def climb(start: Array) -> Climbs:
-        like = Climbs(start, start[0, 0], jnp.array(False))
-        ends: Climbs = on_whole_batch(on_batch, lax.stop_gradient((start, tables)), like)
-        return ends
-
-    return jax.vmap(climb)(starts)
+    like = Climbs(starts, starts[:, 0, 0], jnp.zeros(len(starts), bool))
+    ends: Climbs = on_whole_batch(on_batch, lax.stop_gradient((starts, tables)), like)
+    return ends

@@ -63,6 +63,15 @@ def test_nothing_is_gathered_and_a_members_device_does_not_matter(name):
         np.testing.assert_allclose(one, other if name in POOLED else other[::-1], rtol=1e-5)
 
 
+def test_under_shard_map_a_members_gradient_holds_nothing_of_the_other_device():
+    def local(matrix, tables):
+        return jm.count_gradient(matrix, tables, 1)
+
+    mapped = jax.shard_map(local, mesh=AUTOMATIC, in_specs=(WHOLE, SPLIT), out_specs=SPLIT)
+    found = jax.jit(mapped)(MATRIX, DATA["tables"])
+    np.testing.assert_allclose(found, DATA["tables"] / MATRIX, rtol=1e-6)
+
+
 def test_a_gradient_through_forward_is_summed_once_over_the_devices():
     def total(matrix, data):
         return BY_MEMBER["forward"](matrix, data).log_likelihood.sum()

@@ -17,7 +17,13 @@ FUNCTIONS = {
     "matrix_power": lambda p: jm.matrix_power(p, 5)[0, 2],
     "counts": lambda p: jm.count_log_likelihood(p, COUNTS, 3),
     "piecewise": lambda p: jm.piecewise_log_likelihood(
-        jnp.stack([p, p @ p]), [2], [0, 1], [2, 0], [1, 0], [4, 2], exact=[True, False]
+        jnp.stack([p, jm.matrix_power(p, 2)]),
+        [2],
+        [0, 1],
+        [2, 0],
+        [1, 0],
+        [4, 2],
+        exact=[True, False],
     ),
     "forward_backward": lambda p: jm.forward_backward(p[0], p, LOGS, [2, 3]).probabilities[1, 0],
     "logit": lambda p: jm.logit_link(p, p.T)[0, 1],
