@@ -54,7 +54,8 @@ def test_it_traces_under_a_default_shard_map(name):
     assert {part.shape[0] for part in jax.tree.leaves(jax.eval_shape(mapped, MATRIX, DATA))} == {2}
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+# The test of its gradient checks ``forward`` for gathers.
+@pytest.mark.parametrize("name", [name for name in FUNCTIONS if name != "forward"])
 def test_nothing_is_gathered_and_a_members_device_does_not_matter(name):
     run = compiled_without_gathers(FUNCTIONS[name], EXPLICIT)
     backwards = run({column: part[::-1] for column, part in DATA.items()})
