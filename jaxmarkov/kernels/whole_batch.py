@@ -151,12 +151,13 @@ def _cotangents(
         mapped=mapped[:fixed] + ((True,) * len(mapped[0]),) * len(cotangents),
     )
     # An argument that the members of a ``vmap`` share gets the sum of their cotangents.
-    return [None] * fixed + [
+    linear = [
         result.sum([level for level, flag in enumerate(flags) if not flag])
         if ad.is_undefined_primal(array)
         else None
         for array, result, flags in zip(arrays[fixed:], results, mapped[fixed:], strict=True)
     ]
+    return [*[None] * fixed, *linear]
 
 
 def _batched(

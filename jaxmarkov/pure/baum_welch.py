@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -137,9 +137,17 @@ def _refuse_derivative(_primals: tuple, _tangents: tuple) -> tuple:
     )
 
 
-def _fit(start: HiddenChain, *others: Any, bits: int, shards: int, tuned: bool) -> HiddenEstimate:
+def _fit(
+    start: HiddenChain,
+    data: tuple[Array, ...],
+    steps: Array | None,
+    *,
+    bits: int,
+    shards: int,
+    tuned: bool,
+) -> HiddenEstimate:
     climb = partial(_climb, bits=bits, shards=shards)
-    arguments = varying_like((_without_derivative(start), *others))
+    arguments = varying_like((_without_derivative(start), data, steps))
     if tuned:
         return climb(*arguments, wide=jax.default_backend() != "cpu")
     # A caller's program may be exported for another platform.

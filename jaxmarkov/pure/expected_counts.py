@@ -159,6 +159,7 @@ def value_and_gradient(
     operators, pull_back = jax.vjp(partial(_operators, gaps=sequences.gaps, bits=bits), *chain[:2])
     evidence = jnp.pad(chain.emission_matrix, ((0, 0), (0, 1)), constant_values=1)[..., None]
     singly = Streams(sequences.operator, sequences.label, 1)
+    scaled: tuple[Array, ...]
     if sequences.runs is None:
         passed = _summed(partial(_scaled, operators, evidence), singly, sequences.weight)
         scaled, trusted = passed[:3], passed.doubt < 1

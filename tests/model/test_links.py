@@ -43,7 +43,9 @@ def test_no_code_outside_the_links_tests_a_name():
     assert {path: found for path, found in lines.items() if found} == {}
 
 
-@pytest.mark.parametrize("name", [name for name in LINKS if hasattr(link_named(name), "normaliser")])
+@pytest.mark.parametrize(
+    "name", [name for name in LINKS if hasattr(link_named(name), "normaliser")]
+)
 def test_a_normaliser_is_the_likelihood_of_its_links_shares(name):
     effects, counts = np.array([0, -1.5, -0.9]), np.array([7.0, 2, 3])
     reference, free = np.array([[True, False, False]]), np.ones((1, 3), bool)
