@@ -8,6 +8,7 @@ import pytest
 
 import jaxmarkov as jm
 from tests import oracle
+from tests.pure.batches import imprecise_products
 
 MATRIX = np.array([[0.8, 0.2, 0], [0.1, 0.7, 0.2], [0, 0, 1]])
 COUNTS = np.array([[50, 20, 5], [9, 30, 20], [0, 0, 0]], np.float32)
@@ -16,7 +17,13 @@ FUNCTIONS = {
     "matrix_power": lambda p: jm.matrix_power(p, 5)[0, 2],
     "counts": lambda p: jm.count_log_likelihood(p, COUNTS, 3),
     "piecewise": lambda p: jm.piecewise_log_likelihood(
-        jnp.stack([p, p @ p]), [2], [0, 1], [2, 0], [1, 0], [4, 2], exact=[True, False]
+        jnp.stack([p, jm.matrix_power(p, 2)]),
+        [2],
+        [0, 1],
+        [2, 0],
+        [1, 0],
+        [4, 2],
+        exact=[True, False],
     ),
     "forward_backward": lambda p: jm.forward_backward(p[0], p, LOGS, [2, 3]).probabilities[1, 0],
     "logit": lambda p: jm.logit_link(p, p.T)[0, 1],
@@ -50,9 +57,9 @@ def test_it_works_under_each_transformation_in_both_precisions(name):
     value, gradient = single(MATRIX.astype(np.float32))
     assert value.dtype == np.float32
     np.testing.assert_allclose(gradient, reverse, rtol=1e-3, atol=1e-5)
-    assert jax.export.export(single, platforms=["cuda"])(MATRIX.astype(np.float32)).platforms == (
-        "cuda",
-    )
+    exported = jax.export.export(single, platforms=["cuda"])(MATRIX.astype(np.float32))
+    assert exported.platforms == ("cuda",)
+    assert imprecise_products(exported.mlir_module()) == []
 
 
 @pytest.mark.parametrize("changes", [False, True])

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from functools import cache
 
+import numpy as np
+
 from jaxmarkov.kernels.arrays import WORTH_KEEPING, Tensor, constant, exp, is_traced, namespace
 
 RATIO = "odds ratio"
@@ -13,8 +15,12 @@ CONSTRAINED = False
 def _shares(effects: Tensor, free: Tensor) -> Tensor:
     xp = namespace(effects, free)
     top = xp.where(free, constant(effects), -xp.inf).max(1, keepdims=True)
-    odds = free * exp(xp.where(free, effects - top, 0))
-    return odds * (1 / odds.sum(1, keepdims=True))
+    return shares_of_odds(free * exp(xp.where(free, effects - top, 0)), axis=1)
+
+
+def shares_of_odds(odds: Tensor, axis: int) -> Tensor:
+    """The odds may be against any one entry of their row."""
+    return odds * (1 / odds.sum(axis, keepdims=True))
 
 
 @cache
@@ -45,3 +51,11 @@ def pull_back(gradient: Tensor, shares: Tensor, reference: Tensor) -> Tensor:
 def effects(shares: Tensor, reference: Tensor) -> Tensor:
     logs = namespace(shares).log(shares)
     return logs - (logs * reference).sum(1, keepdims=True)
+
+
+def normaliser(
+    odds: np.ndarray, stays: np.ndarray, at_risk: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    total = 1 + odds.sum(0)
+    moves = odds / total
+    return -at_risk * np.log(total), at_risk * moves, -moves
