@@ -1,4 +1,4 @@
-"""The wall time and peak memory of a whole command, with nothing compiled beforehand."""
+"""The time and peak memory of a whole command, with nothing compiled beforehand."""
 
 import json
 import os
@@ -7,13 +7,34 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 # A child's peak memory starts from its parent's, so a small process stands between.
-_LAUNCHER = (
-    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
-    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-)
+_LAUNCHER = """
+import os, resource, subprocess, sys
+os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1]) or None])
+subprocess.run(sys.argv[2:], check=True)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(used.ru_utime + used.ru_stime, used.ru_maxrss)
+"""
+
+
+class Run(NamedTuple):
+    """What a process printed, and what it cost."""
+
+    output: str
+    wall_seconds: float
+    cpu_seconds: float
+    peak_megabytes: float
+
+
+def run_process(command: list[Any], cores: int = 0) -> Run:
+    """On so many cores, or with 0 on all."""
+    began, environment = time.perf_counter(), os.environ | {"JAXMARKOV_CACHE": "off"}
+    launched = [sys.executable, "-c", _LAUNCHER, str(cores), *command]
+    *lines, usage = subprocess.check_output(launched, env=environment, text=True).splitlines()
+    cpu_seconds, kilobytes = map(float, usage.split())
+    return Run("\n".join(lines), time.perf_counter() - began, cpu_seconds, kilobytes / 1024)
 
 
 def time_command(records: Any, command: str, *flags: str) -> dict[str, Any]:
@@ -21,17 +42,12 @@ def time_command(records: Any, command: str, *flags: str) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as directory:
         path = Path(directory, "records.csv")
         records.to_csv(path, index=False)
-        ours = [sys.executable, "-m", "jaxmarkov", command, path, *flags, "--json"]
-        began = time.perf_counter()
-        output = subprocess.check_output(
-            [sys.executable, "-c", _LAUNCHER, *ours], env=os.environ | {"JAXMARKOV_CACHE": "off"}
-        )
-        seconds = time.perf_counter() - began
-    result, kilobytes = map(json.loads, output.splitlines())
+        run = run_process([sys.executable, "-m", "jaxmarkov", command, path, *flags, "--json"])
+    result = json.loads(run.output)
     return {
         "rows": len(records),
-        "wall_seconds": seconds,
-        "peak_megabytes": kilobytes / 1024,
+        "wall_seconds": run.wall_seconds,
+        "peak_megabytes": run.peak_megabytes,
         **{
             key: result[key]
             for key in ("converged", "log_likelihood", "cuts", "random_effects")

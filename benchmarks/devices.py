@@ -1,4 +1,4 @@
-"""A GPU beside the CPU on a grid, a proof, a cohort fit and a bootstrap, in under ten minutes.
+"""A GPU beside the CPU on a grid, a proof, four kinds of fit to records and a bootstrap.
 
 Each backend runs in a process of its own. A task runs twice, so the second wall time has no
 compiling in it. The records are simulated, and no reference data are needed.
@@ -14,11 +14,16 @@ import warnings
 from collections.abc import Callable
 from functools import cache
 
+import numpy as np
+import pandas as pd
+
 import jaxmarkov as jm
+from benchmarks.simulated_surveys import survey
 from jaxmarkov.cli.process import configure_jax
 
 # It has no square root, and its proof takes some millions of boxes.
 TABLE = [[20, 160, 20], [140, 20, 40], [30, 30, 140]]
+CLOCK = {"clock": "age=1/12", "covariates": "age + sex + x", "backend": "jax"}
 KIDNEY = {"allow": "adjacent", "misclassify": "adjacent", "absorbing": "5", "exact": "5"}
 
 
@@ -38,17 +43,43 @@ def _records() -> object:
     return jm.datasets.kidney_study(subjects=4000)
 
 
-def cohort_fit() -> float:
-    return jm.fit_hmm(_records(), **KIDNEY, starts=8).log_likelihood
+def misread_states() -> float:
+    return jm.fit_hmm(_records(), **KIDNEY, starts=8, backend="jax").log_likelihood
 
 
 @cache
-def _fitted() -> jm.HiddenFit:
-    return jm.fit_hmm(_records(), **KIDNEY, starts=1)
+def _survey(subjects: int = 20_000) -> pd.DataFrame:
+    """With a reading that is higher among the disabled."""
+    records = survey(subjects, 0, has_x=True)
+    noise = np.random.default_rng(1).normal(size=len(records))
+    level = (2 * (records.state == "disabled") + noise).where(records.state != "dead")
+    return records.assign(level=level)
+
+
+def covariates() -> float:
+    return jm.fit_panel(_survey(), covariates="sex + x", backend="jax").log_likelihood
+
+
+def clock() -> float:
+    return jm.fit_panel(_survey(), **CLOCK).log_likelihood
+
+
+def continuous_emission() -> float:
+    records = _survey(5000).assign(state=lambda rows: rows.state.where(rows.state == "dead", ""))
+    options = {"emission": "gaussian", "value": "level", "n_states": 3, "absorbing": "dead"}
+    return jm.fit_hmm(records, **options, covariates="x", starts=8, backend="jax").log_likelihood
+
+
+@cache
+def _fitted() -> jm.PanelFit:
+    return jm.fit_panel(_survey(5000), **CLOCK, starts=1)
 
 
 def bootstrap() -> float:
-    return float(_fitted().resample(bootstrap=16).intervals(method="bootstrap").standard_error[0])
+    return float(_fitted().resample(bootstrap=64).intervals(method="bootstrap").standard_error[0])
+
+
+TASKS = (grid, proof, covariates, clock, misread_states, continuous_emission, bootstrap)
 
 
 def _timed(task: Callable[[], float]) -> dict[str, float]:
@@ -75,7 +106,7 @@ def main() -> None:
         import jax
 
         warnings.simplefilter("ignore", jm.NoticeWarning)
-        tasks = {task.__name__: _timed(task) for task in (grid, proof, cohort_fit, bootstrap)}
+        tasks = {task.__name__: _timed(task) for task in TASKS}
         print(json.dumps({"backend": jax.default_backend(), "tasks": tasks}))
         return
     from benchmarks.recording import save

@@ -8,8 +8,9 @@ from typing import Any, Self
 import numpy as np
 
 from jaxmarkov.cohort.preparation import Cohort
-from jaxmarkov.engine.batches import Batch, Pool, cohort_batches
+from jaxmarkov.engine.batches import Batch, cohort_batches
 from jaxmarkov.engine.readers import Pairs, Scorer, weighted_sum
+from jaxmarkov.engine.steps import Pool
 from jaxmarkov.engine.units import Groups, steady_terms
 from jaxmarkov.kernels.arrays import (
     Tensor,

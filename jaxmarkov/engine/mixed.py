@@ -188,6 +188,6 @@ def likelihood_of(cohort: Cohort, model: Model) -> Likelihood:
     if model.random is None:
         return plain
     groups = Groups.of(cohort, model)
-    owners = plain.subjects if groups is None else groups.count
+    owners = plain.subjects if groups is None else groups.size
     parts = model, plain.batches, plain.pool, plain.design, plain.steady_terms
     return MixedLikelihood(*parts, owners, groups, plain=plain)

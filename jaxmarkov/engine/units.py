@@ -52,7 +52,8 @@ class Groups(NamedTuple):
         return cls(owner, within)
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
+        """How many groups there are."""
         return int(self.owner.max()) + 1
 
     def weights(self, of_subjects: np.ndarray) -> np.ndarray:
@@ -185,7 +186,7 @@ class Units:
     @property
     def count(self) -> int:
         """How many weights the likelihood takes: one for each unit, or for each group."""
-        return int(self.moves.begins.sum()) if self.groups is None else self.groups.count
+        return int(self.moves.begins.sum()) if self.groups is None else self.groups.size
 
     @property
     def cycles(self) -> np.ndarray:

@@ -45,7 +45,7 @@ class Climbing(NamedTuple):
     """
 
     state: State
-    was_doubted: Array
+    was_doubted: Tensor
     latest: Derivatives
     steps: Array
 
@@ -112,7 +112,7 @@ def _advance(
 ) -> Climbing:
     model, plan = likelihood.model, likelihood.hessian_plan(len(where.entries))
 
-    def in_lane(point: Array, weights: Array, cuts: Array) -> tuple[Derivatives, Array]:
+    def in_lane(point: Array, weights: Array, cuts: Tensor) -> tuple[Derivatives, Array]:
         own, setting = replace(blocks, weights=weights), lanes.setting._replace(cuts=cuts)
         given = setting, lanes.barrier, lifted(model, point)
         return first_derivatives(model, plan, care, own, used, given, lanes.is_probing)
@@ -140,8 +140,8 @@ def _prepared(
 ) -> tuple[np.ndarray, _Lanes, Callable[[_Lanes], Climbing]]:
     """Each lane's start, the lanes for a single step, and the program."""
     likelihood, count = problem.on_device(), len(starts)
-    # Spare lanes repeat the last start, so that one program serves any number of them.
-    lane = np.minimum(np.arange(likelihood.width), count - 1)
+    # Spare lanes repeat the last start, so one program serves a lone start and another any more.
+    lane = np.minimum(np.arange(1 if count == 1 else likelihood.width), count - 1)
     data, penalties = zip(*(tasks[number] for number in lane), strict=True)
     weights = problem.pooled_weights
     if any(own.weights is not problem.variation.weights for own in data):

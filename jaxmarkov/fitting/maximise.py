@@ -21,6 +21,7 @@ from jaxmarkov.engine.device.totals import (
 from jaxmarkov.fitting.compiled_climb import climb_in_loop, unevaluated
 from jaxmarkov.fitting.maxima import TOLERANCE
 from jaxmarkov.fitting.problem import FINAL_BARRIER, FIRST_BARRIER
+from jaxmarkov.kernels.arrays import Tensor
 from jaxmarkov.kernels.batching import varying_like
 from jaxmarkov.model.spec import Model
 from jaxmarkov.solvers.climb import Roots
@@ -51,7 +52,7 @@ def _climbed(
     space, setting = Roots(where._replace(scale=where.scale.astype(start.dtype))), Setting.of(model)
     limits = _PRECISION[start.dtype.itemsize][0], _MOST_ITERATIONS
 
-    def climb(roots: Array, barrier: Array) -> tuple[Array, Array]:
+    def climb(roots: Array, barrier: Tensor) -> tuple[Array, Array]:
         def objective(points: Array) -> tuple[Derivatives, Array]:
             point = points[:, 0]
             value, gradient, _ = value_and_gradient(

@@ -39,7 +39,7 @@ def units_of(cohort: Cohort, problem: Problem) -> tuple[np.ndarray, np.ndarray |
     """The weight and the cluster of each subject, or of each group that shares a random effect."""
     likelihood, cluster = problem.likelihood, clusters_of(cohort)
     if (groups := likelihood.groups) is not None:
-        of_group = np.zeros(groups.count, int)
+        of_group = np.zeros(groups.size, int)
         of_group[groups.owner] = cluster
         if (of_group[groups.owner] != cluster).any():
             raise InputError(

@@ -102,7 +102,7 @@ def screening_sample(cohort: Cohort, model: Model, seed: int) -> tuple[Cohort, f
         )
         np.maximum.at(rarity, owner, 1 / np.bincount(code)[code])
     # Where many features are rare, fewer subjects are kept for each, to keep the sample small.
-    each = np.clip(wanted / max(rarity @ lengths, 1), 3, _WANTED)
+    each = np.clip(wanted / max(float(rarity @ lengths), 1), 3, _WANTED)
     chance = np.clip(each * rarity, fraction, 1)
     # The seed's own stream may be the very one from which the subjects were simulated.
     rng = np.random.default_rng([seed, len(rows)])

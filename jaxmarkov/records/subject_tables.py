@@ -83,11 +83,8 @@ def effect_table(subjects: Subjects, level: float) -> pd.DataFrame:
     mean = shares @ values
     sd = np.sqrt((shares * (values - mean[:, None]) ** 2).sum(1))
     owners = subjects.labels
-    if effect.by is not None and subjects.mixed.owner is not None:
-        rows, members = (
-            subjects.cohort.histories,
-            np.unique(subjects.mixed.owner, return_index=True)[1],
-        )
+    if effect.by is not None and (groups := subjects.mixed.groups) is not None:
+        rows, members = subjects.cohort.histories, np.unique(groups.owner, return_index=True)[1]
         column = rows.table.column(effect.by, "--random-by")
         owners = column.values[column.codes[rows.row[rows.first][members]]]
     half = normal_quantile(level) * sd

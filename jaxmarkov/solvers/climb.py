@@ -78,7 +78,7 @@ def for_lanes(inverse: np.ndarray, lanes: int) -> np.ndarray:
 
 def _in_lanes(state: State, going: np.ndarray) -> State:
     curvature = type(state.curvature)(*(part[..., going] for part in state.curvature))
-    return State(*(part[..., going] for part in state[:-1]), curvature)
+    return State._make([*(part[..., going] for part in state[:-1]), curvature])
 
 
 @np.errstate(all="ignore")

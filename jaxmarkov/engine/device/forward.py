@@ -68,7 +68,7 @@ def _observed(
     factors = factors.astype(dtype)
     logs = None if logs is None else logs[..., 0].astype(dtype)
     if model.substates:
-        opening = jnp.where(model.entering.any(0)[:, None], opening[model.parent], 0)
+        opening = jnp.where(model.entering.sum(0)[:, None] > 0, opening[model.parent], 0)
         factors, logs = jax.tree.map(lambda part: part[model.parent], (factors, logs))
     evidence, lacking = arithmetic.evidence(factors, logs)
     return arithmetic.of(opening), evidence, lacking + jnp.zeros(rows.opens.shape, dtype)
@@ -118,12 +118,12 @@ def subject_logs(
         else:
             design = model.zero if members.design is None else members.design.T
             shares = model.membership.in_lanes(point[:, None], design)[0][0, :, 0, :, 0]
-            by_class = jax.vmap(in_class, (None, 0))(shifted, np.arange(model.classes))
+            by_class = jax.vmap(in_class, (None, 0))(shifted, jnp.arange(model.classes))
             shares = shares.astype(point.dtype) + jnp.finfo(point.dtype).tiny
             logs = log_sum(by_class + jnp.log(shares), 0)
-        return (
-            logs if members.group is None else _summed(members.within * logs, members.group, places)
-        )
+        if members.group is None or members.within is None:
+            return logs
+        return _summed(members.within * logs, members.group, places)
 
     if (effect := model.random) is None:
         return at_node(point)

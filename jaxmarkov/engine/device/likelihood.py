@@ -124,11 +124,11 @@ class DeviceLikelihood:
             like=capacity,
         )
         programs = {} if like is None else like._resident.programs
-        sent = _sent((replace(blocks, weights=None), used), devices)
+        sent, is_used = _sent((replace(blocks, weights=None), used), devices)
         steady = () if units.cohort is None else steady_terms(units.cohort, model)
         if like is not None and set(like._resident.steady_terms) <= set(steady):
             steady = like._resident.steady_terms
-        resident = _Resident(*sent, blocks.subject, devices, programs, steady)
+        resident = _Resident(sent, is_used, blocks.subject, devices, programs, steady)
         return cls(model, units, processes, resident)
 
     def with_model(self, model: Model) -> Self:
@@ -221,7 +221,7 @@ class DeviceLikelihood:
 
     def _gradient(self, care: Care, blocks: Blocks, used: Array, given: tuple[Any, ...]) -> Any:
         own, point = replace(blocks, weights=blocks.weights[:, 0]), lifted(self.model, given[2])
-        return value_and_gradient(self.model, care, own, used, *given[:2], point)
+        return value_and_gradient(self.model, care, own, used, given[0], given[1], point)
 
     def traced(self, care: Care, data: tuple[Blocks, Array], point: Array) -> tuple[Array, Array]:
         """The value and the gradient inside a caller's program; minus infinity where in doubt."""

@@ -1,8 +1,8 @@
 """The three ways to carry each lane's distribution of states through the cycles of a slot.
 
 Where every cycle has its own matrix, or gaps are short, a vector is pushed through the cycles and
-touches only the allowed moves. Where a matrix holds for many cycles, the vector is multiplied by its
-powers: from a table if many slots share the matrix, and otherwise by repeated squaring.
+touches only the allowed moves. Where a matrix holds for many cycles, the vector is multiplied by
+its powers: from a table if many slots share the matrix, and otherwise by repeated squaring.
 """
 
 import operator
@@ -69,7 +69,7 @@ class Chain:
         rows = model.zero.astype(points.dtype) if design is None else design.T
         moves = model.transitions.at_cells(cells).predictors(points, rows)[..., 0]
         visits = model.visits.rows.predictors(points, rows)[:, :, 0, :, 0] if model.visits else None
-        risk = None if model.design.background is None else rows[:, -1]
+        risk = None if model.design.background is None else jnp.asarray(rows[:, -1])
         if offset is not None:
             has_intercept = model.transitions.places[..., 0] >= 0
             number = has_intercept.cumsum().reshape(has_intercept.shape) * has_intercept - 1
@@ -104,6 +104,8 @@ class Chain:
     def in_interval(self, by_interval: Array, start: Array | None, elapsed: Array) -> Array:
         """From (origins, destinations, intervals, spans), the values so many cycles on."""
         values = by_interval[:, :, 0]
+        if start is None:
+            return values
         for number in range(len(self.model.cuts)):
             is_later = start + elapsed >= self.cuts[number]
             values = jnp.where(is_later, by_interval[:, :, number + 1], values)
@@ -142,7 +144,7 @@ def stepping(
         def cycle(vector: Numbers, inputs: tuple[Array, Array | None]) -> tuple[Numbers, None]:
             (moves, factors), elapsed = matrices(*inputs), inputs[0]
             is_last, mask = elapsed == timing.cycles - 1, spans.during
-            if factors is not None:
+            if factors is not None and spans.ending is not None:
                 moves = moves * _for_ending(factors, jnp.where(is_last, spans.ending, SILENT))
             if spans.last is not None:
                 mask = spans.last | ~is_last
@@ -163,7 +165,7 @@ def _whole_matrices(chain: Chain, spans: Conditions, offset: Array | None) -> Ar
     """(rows, rows, intervals, spans) for spans whose cycles are all of one kind."""
     cells = Cells.whole(len(chain.model.parent))
     moves, factors = chain.matrices(cells, chain.predictors(cells, spans.design, offset))
-    if factors is not None:
+    if factors is not None and spans.ending is not None:
         moves = moves * _for_ending(factors, spans.ending)[:, :, None]
     return moves if spans.during is None else moves * spans.during[:, None, None]
 
@@ -226,6 +228,7 @@ def looking_up(
 ) -> tuple[Move, Any]:
     """A move that takes a power for each interval and digit, and their places for each step."""
     table, entry = _powers(chain, arithmetic, block, offset), block._timing.entry
+    assert entry is not None
     if block._geometry.is_joined:
         low, high = (jax.tree.map(operator.itemgetter(digit), table) for digit in range(2))
         table = arithmetic.all_products(high, low)
