@@ -64,6 +64,7 @@ def test_the_reference_has_every_public_name_and_flag():
         "pure.paths",
         "pure.records",
         "records.api",
+        "records.building",
         "simulation.simulate",
     ],
 )

@@ -65,7 +65,7 @@ def climb_in_loop(
         return Climbing(
             AcceleratedEM(lambda _: slope, *limits, np.inf).step(last.state),
             last.was_doubted | (is_doubted & (last.state.status == Status.RUNNING)),
-            found,
+            varying_like(found, last),
             last.steps + 1,
         )
 

@@ -30,6 +30,9 @@ _MOST_VARIED_ROUNDS = 8
 # Every start gets this many iterations, and those within reach of the best then get more.
 _FIRST_ITERATIONS = 200
 _WITHIN_REACH = 10.0
+# A search in single precision ends with a residual below this, and within ten times as many
+# standard errors of the maximum.
+_NEAR = 1e-3
 
 
 class LocalMaximum(NamedTuple):
@@ -253,7 +256,10 @@ def finish_if_near(problem: Problem, point: np.ndarray) -> tuple[Peak, Estimate]
     end = problem.newton(point, max_iterations=0)
     if end.status == Status.NOT_FINITE:
         raise InputError("These parameters give the records no probability. Check both.")
-    return finish(problem, point) if end.residual <= TOLERANCE else _described(problem, end)
+    factor = information(end, problem.coordinates).factor
+    distance = np.linalg.norm(factor.T @ end.gradient)
+    is_near = end.residual <= TOLERANCE or (end.residual <= _NEAR and distance <= 10 * _NEAR)
+    return finish(problem, point) if is_near else _described(problem, end)
 
 
 def _described(problem: Problem, end: Solution) -> tuple[Peak, Estimate]:

@@ -99,3 +99,32 @@ def test_baum_welch_pools_the_subjects_of_both_devices():
         expected
         > plain_log_likelihoods(INITIAL, MATRIX, np.log(EMISSION.T[data["labels"]]), gaps).sum()
     )
+
+
+@pytest.fixture(scope="module")
+def model():
+    """Of 100 subjects, 25 die within three cycles."""
+    states = np.c_[np.ones(100, int), 1 + (np.arange(100) < 25)].ravel()
+    records = {"subject": np.arange(100).repeat(2), "time": [0, 3] * 100, "state": states}
+    return jm.build_model(records, absorbing="2")
+
+
+def test_a_models_total_gathers_no_blocks(model):
+    data = model.prepare()
+    sharded = placed(data, EXPLICIT)
+    compiled = jax.jit(jax.value_and_grad(model.total)).lower(model.parameters, sharded).compile()
+    assert re.findall("all-gather|all-to-all|collective-permute", compiled.as_text()) == []
+    value, gradient = jax.device_get(compiled(model.parameters, sharded))
+    risk = 1 / (1 + np.exp(-float(model.parameters["transition"][0])))
+    dies = 1 - (1 - risk) ** 3
+    assert value == pytest.approx(25 * np.log(dies) + 75 * np.log(1 - dies), rel=1e-5)
+    slope = 3 * risk * (25 * (1 - dies) / dies - 75)
+    assert gradient["transition"][0] == pytest.approx(slope, abs=1e-3)
+
+
+def test_a_model_is_maximised_under_a_default_shard_map(model):
+    def local(parameters, data):
+        return model.maximise(parameters, data).log_likelihood[None]
+
+    mapped = jax.shard_map(local, mesh=AUTOMATIC, in_specs=(WHOLE, SPLIT), out_specs=SPLIT)
+    assert jax.eval_shape(mapped, model.parameters, model.prepare()).shape == (2,)

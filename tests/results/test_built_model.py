@@ -50,6 +50,16 @@ def test_maximising_gives_the_ordinary_fit_and_its_life_table():
         pd.testing.assert_frame_equal(question(again), question(fit), rtol=1e-6)
 
 
+def test_a_maximum_in_single_precision_becomes_a_converged_fit():
+    with jax.enable_x64(False):
+        model = jm.build_model(deaths()[0], absorbing="dead")
+        start = jax.tree.map(lambda part: part + 2, model.parameters)
+        end = jit(model.maximise)(start, model.prepare())
+        fit = model.to_fit(jax.tree.map(lambda part: part + 1e-4, end.parameters))
+    assert (end.converged, end.log_likelihood.dtype, fit.converged) == (True, np.float32, True)
+    assert fit.transition_matrix[0, 1] == pytest.approx(0.25, abs=1e-9)
+
+
 def test_a_point_that_is_no_maximum_stays_where_it_is_with_a_notice():
     model = jm.build_model(visits(), **MODEL)
     fit = model.to_fit(model.parameters)
