@@ -25,7 +25,7 @@ from benchmarks.cases import REFERENCE
 from benchmarks.commands import run_process
 from benchmarks.hmm import KIDNEY
 from benchmarks.recording import interleaved, save, time_once
-from benchmarks.simulated_surveys import survey
+from benchmarks.simulated_surveys import STATES, survey
 from jaxmarkov.datasets.kidney import kidney_cohort
 from jaxmarkov.engine.device.blocks import filled_share
 
@@ -35,17 +35,20 @@ SURVEY = {"clock": "age=1/12", "covariates": "age+sex+x"}
 HIDDEN = {"states": "A,B,C,D,E,F", "allow": "adjacent", "absorbing": "F", "exact": "F"}
 
 
-def many_covariates(subjects: int = 5000, terms: int = 100) -> pd.DataFrame:
-    """Five yearly visits with monthly cycles, in which about 300 subjects die."""
-    rng = np.random.default_rng(0)
-    values = rng.normal(size=(subjects, terms)).round(3)
-    risk = 1 / (1 + np.exp(7 - 0.4 * values[:, :3].sum(1)))
-    death = rng.geometric(risk)[:, None]
-    times = np.arange(0, 61, 12)
-    subject, visit = np.nonzero(times - 12 < death)
-    state = np.where(times[visit] < death[subject, 0], "alive", "dead")
-    columns = {f"x{k}": values[subject, k] for k in range(terms)}
-    return pd.DataFrame({"subject": subject, "time": times[visit], "state": state} | columns)
+def many_covariates(subjects: int = 3000, terms: int = 100) -> pd.DataFrame:
+    """Three yearly visits with monthly cycles, in which each move is seen about 200 times."""
+    rng, waves = np.random.default_rng(0), []
+    values = pd.DataFrame(rng.normal(size=(subjects, terms)).round(3)).add_prefix("x")
+    odds = np.tile([[1, 0.005, 0.004], [0.014, 1, 0.012], [0, 0, 1]], (subjects, 1, 1))
+    odds[:, 0, 1] *= np.exp(0.3 * values.x0.to_numpy())
+    yearly = np.linalg.matrix_power(odds / odds.sum(2, keepdims=True), 12)
+    state, followed = 1 * (rng.random(subjects) < 0.27), np.ones(subjects, bool)
+    for month in (0, 12, 24):
+        wave = {"subject": np.arange(subjects), "time": month, "state": np.take(STATES, state)}
+        waves.append(pd.concat([pd.DataFrame(wave), values], axis=1)[followed])
+        followed, rows = state < 2, yearly[np.arange(subjects), state]
+        state = (rows.cumsum(1)[:, :2] <= rng.random((subjects, 1))).sum(1)
+    return pd.concat(waves).sort_values(["subject", "time"], ignore_index=True)
 
 
 CASES: dict[str, tuple[str, Callable[[], pd.DataFrame], dict[str, str]]] = {

@@ -30,6 +30,12 @@ _MOST_VARIED_ROUNDS = 8
 # Every start gets this many iterations, and those within reach of the best then get more.
 _FIRST_ITERATIONS = 200
 _WITHIN_REACH = 10.0
+# Where so many terms spread a move's log odds by this standard deviation, they separate its events
+# from the rest. The likelihood then has no maximum, and more starts would only compare infinities.
+_MANY_TERMS = 20
+_RUN_OFF = 15.0
+# With many terms, starts are tried a few at a time to find that out early.
+_FEW_STARTS = 4
 # A search in single precision ends with a residual below this, and within ten times as many
 # standard errors of the maximum.
 _NEAR = 1e-3
@@ -93,6 +99,18 @@ def _has_collapsed(problem: Problem, point: np.ndarray) -> bool:
     return any(isinstance(part, Numeric) and part.has_collapsed(point) for part in outcomes)
 
 
+def _has_many_terms(problem: Problem) -> bool:
+    return bool((problem.likelihood.model.transitions.slots >= 0).sum(-1).max() >= _MANY_TERMS)
+
+
+def _is_separated(problem: Problem, point: np.ndarray) -> bool:
+    if not _has_many_terms(problem):
+        return False
+    rows, design = problem.likelihood.model.transitions, problem.likelihood.design
+    spread = rows.predictors(point[:, None], design[:: len(design) // 1000 + 1]).std(3)
+    return bool(spread.max() > _RUN_OFF)
+
+
 @dataclass(eq=False)
 class Search:
     """The starts that have run so far, on the stand-in if there is one."""
@@ -118,8 +136,16 @@ class Search:
         return _distinct(self._ends)
 
     @property
+    def _is_separated(self) -> bool:
+        """A sample's separation says nothing of the whole cohort's."""
+        is_whole = self.stand_in is None or self.stand_in.fraction == 1
+        return bool(self._ends) and is_whole and _is_separated(self.problem, self.tops[0].point)
+
+    @property
     def is_settled(self) -> bool:
         """Whether all starts agree, or there are two rounds and several reached the best."""
+        if self._is_separated:
+            return True
         hits = self.tops[0].hits if self._ends else 0
         return hits == self.starts > 0 or (self.starts > ROUND and hits >= _AGREEING)
 
@@ -134,11 +160,14 @@ class Search:
         climb = partial(
             _loosened(self.tried).climb, tolerance=tolerance, progress=(tell, "Searching")
         )
-        ends = climb(starts, max_iterations=max(_FIRST_ITERATIONS, 2 * starts.shape[1]))
+        extra = 0 if _has_many_terms(self.problem) else 2 * starts.shape[1]
+        ends = climb(starts, max_iterations=max(_FIRST_ITERATIONS, extra))
         collapsed = np.array([_has_collapsed(self.problem, point) for point in ends.point])
         heights = np.where(collapsed, -np.inf, np.nan_to_num(ends.value, nan=-np.inf))
         reach = max([heights.max(), *(top.value for top in self.tops[:1])]) - _WITHIN_REACH
-        if (going := (ends.status == Status.ITERATION_LIMIT) & (heights > reach)).any():
+        is_separated = np.array([_is_separated(self.problem, point) for point in ends.point])
+        going = (ends.status == Status.ITERATION_LIMIT) & (heights > reach)
+        if (going := going & (~is_separated | (heights == heights.max()))).any():
             for every, further in zip(ends, climb(ends.point[going]), strict=True):
                 every[going] = further
             collapsed = np.array([_has_collapsed(self.problem, point) for point in ends.point])
@@ -155,12 +184,16 @@ class Search:
     def improve(self, vary: Callable[[Problem, np.ndarray], np.ndarray], most: float) -> None:
         """Add starts that vary the best point, for as long as they find a better one."""
         for _ in range(_MOST_VARIED_ROUNDS):
-            if not self._ends or self.starts >= most:
+            if not self._ends or self.starts >= most or self._is_separated:
                 return
             best = self.tops[0]
             starts = vary(self.tried, best.point)
-            if len(starts := starts[: int(min(most - self.starts, len(starts)))]):
-                self.add(starts, self.starts + len(starts))
+            starts = starts[: int(min(most - self.starts, len(starts)))]
+            size = _FEW_STARTS if _has_many_terms(self.problem) else len(starts)
+            planned = self.starts + len(starts)
+            while len(starts) and not self._is_separated:
+                self.add(starts[:size], planned)
+                starts = starts[size:]
             if self.tops[0].value <= best.value + _SAME_HEIGHT:
                 return
 

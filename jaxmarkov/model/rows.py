@@ -10,6 +10,9 @@ import numpy as np
 from jaxmarkov.kernels.arrays import Tensor, add_at, matmul, namespace
 from jaxmarkov.model.links import link_named
 
+# From this many terms on, reading the design once is worth reordering a batch of points.
+_MANY_TERMS = 16
+
 PullBack = Callable[[Tensor], Tensor]
 """From a gradient with respect to some values to that with respect to what they came from."""
 
@@ -39,10 +42,12 @@ def like_cells(mask: np.ndarray, values: Tensor) -> np.ndarray:
 
 
 def _times(matrix: Tensor, stack: Tensor) -> Tensor:
-    """``matrix @ stack``. A batch of one is a single large product, and not many thin ones."""
-    if stack.shape[-1] > 1 or not matrix.size:
+    """``matrix @ stack``. Where it can be, that is one large product and not many thin ones."""
+    if not matrix.size or (stack.shape[-1] > 1 and min(matrix.shape) < _MANY_TERMS):
         return matmul(matrix, stack)
-    return matmul(stack.reshape(-1, stack.shape[-2]), matrix.T).reshape(*stack.shape[:-2], -1, 1)
+    rows = stack.swapaxes(-1, -2)
+    found = matmul(rows.reshape(-1, rows.shape[-1]), matrix.T)
+    return found.reshape(*rows.shape[:-1], -1).swapaxes(-1, -2)
 
 
 class Cells(NamedTuple):

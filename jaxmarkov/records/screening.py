@@ -17,7 +17,11 @@ from jaxmarkov.model.spec import Model
 
 _LEAST_ROWS = 6_000
 _MOST_ROWS = 30_000
-# The subjects wanted with each rare feature.
+# With fewer rows, or fewer events, the covariates could separate a sample's events from the rest.
+# Its starts would then all run off to infinity.
+_ROWS_FOR_A_COEFFICIENT = 100
+_WANTED_FOR_A_TERM = 5
+# The subjects wanted with each rare feature, at the least.
 _WANTED = 30
 _OUTLYING = 5.0
 _ROWS_IN_A_STRETCH = 40
@@ -71,7 +75,9 @@ def _in_stretches(cohort: Cohort, model: Model) -> Cohort:
 
 def _wanted_rows(rows: float, model: Model) -> float:
     """With a clock a row costs as much as all the cycles before it, so the sample is smaller."""
-    return float(np.clip(rows // 25, _LEAST_ROWS, _MOST_ROWS) / (1 + bool(model.design.ticking)))
+    usual = np.clip(rows // 25, _LEAST_ROWS, _MOST_ROWS) / (1 + bool(model.design.ticking))
+    coefficients = len(np.unique(model.transitions.slots[model.transitions.slots >= 0]))
+    return float(max(usual, _ROWS_FOR_A_COEFFICIENT * coefficients))
 
 
 def expected_evaluations(cohort: Cohort, model: Model, starts: int | None) -> float:
@@ -94,15 +100,16 @@ def screening_sample(cohort: Cohort, model: Model, seed: int) -> tuple[Cohort, f
     if fraction > 0.5 or fraction * len(lengths) < 50:
         return None
     rarity = np.zeros(len(lengths))
+    enough = max(_WANTED, _WANTED_FOR_A_TERM * len(model.design.columns))
     for feature in _features(cohort):
         codes = feature.astype(int)
-        rare = np.bincount(codes)[codes] * fraction < _WANTED * len(rows) / len(lengths)
+        rare = np.bincount(codes)[codes] * fraction < enough * len(rows) / len(lengths)
         code, owner = np.divmod(
             np.unique(codes[rare] * len(lengths) + rows.owner[rare]), len(lengths)
         )
         np.maximum.at(rarity, owner, 1 / np.bincount(code)[code])
     # Where many features are rare, fewer subjects are kept for each, to keep the sample small.
-    each = np.clip(wanted / max(float(rarity @ lengths), 1), 3, _WANTED)
+    each = np.clip(wanted / max(float(rarity @ lengths), 1), 3, enough)
     chance = np.clip(each * rarity, fraction, 1)
     # The seed's own stream may be the very one from which the subjects were simulated.
     rng = np.random.default_rng([seed, len(rows)])

@@ -43,6 +43,8 @@ def with_inverse(state: State, inverse: Tensor) -> State:
     xp, direction = namespace(inverse), times(inverse, state.gradient)
     assert isinstance(state.curvature, Dense)
     return state._replace(
+        # Under a penalty, EM itself may have had no step to offer.
+        status=xp.where(state.status == Status.STALLED, 0, state.status),
         step=direction * xp.minimum(1, MAX_STEP / xp.abs(direction).max(0)),
         curvature=state.curvature._replace(inverse=inverse, direction=direction),
     )

@@ -91,24 +91,25 @@ def test_the_likelihood_is_scipys_and_the_fit_finds_the_truth(kind):
 
 
 @pytest.mark.parametrize("kind", TRUTH)
+@pytest.mark.usefixtures("quick_compiling")
 def test_derivatives_agree_with_differences_and_with_jax(kind):
-    import jax
-
     records = fitted(kind)[0].query("subject < 40").assign(odd=lambda f: f.subject % 2)
     fit = jm.fit_hmm(records, **options_for(kind), emission_covariates="odd", starts=1)
     problem = fit._live_problem()
     point = np.where(fit._estimate.simplex < 0, np.clip(fit._estimate.point, -3, 3) + 0.1, 1 / 3)
-    value, gradient, hessian = problem.likelihood.derivatives(point, problem._weights, 0.0, None)
+    value, gradient, hessian = problem.likelihood.derivatives(
+        point, problem.pooled_weights, 0.0, None
+    )
     steps = 1e-5 * np.eye(len(point))
     ahead, behind = (
-        problem.likelihood.evaluate(point[:, None] + s, problem._weights, 0.0)
+        problem.likelihood.evaluate(point[:, None] + s, problem.pooled_weights, 0.0)
         for s in (steps, -steps)
     )
     np.testing.assert_allclose((ahead[0] - behind[0]) / 2e-5, gradient, rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose((ahead[1] - behind[1]) / 2e-5, hessian, rtol=1e-5, atol=1e-4)
-    with jax.enable_x64(True):
-        traced = jax.jit(problem.likelihood.bind(problem.variation.weights))(point)
-    np.testing.assert_allclose(np.r_[traced[0], traced[1]], np.r_[value, gradient], atol=1e-8)
+    device = problem.on_device()
+    traced = device.evaluate(point[:, None], device.pooled(problem.variation.weights)[:, None], 0.0)
+    np.testing.assert_allclose(np.vstack(traced)[:, 0], np.r_[value, gradient], atol=1e-8)
 
 
 @pytest.mark.parametrize("kind", TRUTH)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxmarkov as jm
 from benchmarks.random_models import attempt, draw, log_likelihood
-from jaxmarkov.records import family, screening
+from jaxmarkov.records import problems, screening
 
 GAUSSIAN = {"emission": "gaussian", "value": "y"}
 
@@ -33,7 +33,7 @@ def truth(matrix, first, evidence):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_few_known_states_set_the_labels_though_starts_run_on_a_sample(seed, monkeypatch):
-    monkeypatch.setattr(family, "_SCREENED_FROM", 0)
+    monkeypatch.setattr(problems, "_SCREENED_FROM", 0)
     rng = np.random.default_rng(1)
     path = paths(np.array([[0.9, 0.1], [0.2, 0.8]]), [0.5, 0.5], 8000, 3, rng)
     known = np.where(np.arange(8000) < 2, np.array(["A", "B"])[path], "")
@@ -93,7 +93,7 @@ def test_bic_penalises_the_states_of_a_single_series():
 
 
 def test_a_long_series_is_screened_in_stretches_and_then_fitted_whole(monkeypatch):
-    monkeypatch.setattr(family, "_SCREENED_FROM", 0)
+    monkeypatch.setattr(problems, "_SCREENED_FROM", 0)
     monkeypatch.setattr(screening, "_LEAST_ROWS", 400)
     monkeypatch.setattr(screening, "_ROWS_IN_A_STRETCH", 7)
     rng, matrix = np.random.default_rng(8), np.array([[0.95, 0.05], [0.05, 0.95]])
@@ -140,3 +140,24 @@ def test_a_random_model_of_each_family_reaches_its_true_likelihood(seed):
     assert result["verdict"] == "reached"
     # Twice the gain is roughly chi-squared, so a much larger one means a wrong true value.
     assert 2 * result["gain"] < stats.chi2.ppf(0.9999, result["parameters"])
+
+
+def with_many_terms(subjects, matrix):
+    values = pd.DataFrame(np.random.default_rng(0).normal(size=(subjects, 25))).add_prefix("x")
+    visits = pd.concat([values.assign(subject=range(subjects), time=time) for time in (0, 2, 4)])
+    records = jm.simulate(matrix, visits.sort_values(["subject", "time"]), states="well,dead")
+    return jm.fit_panel(records, absorbing="dead", covariates=list(values))
+
+
+def test_a_sample_keeps_enough_events_for_many_terms():
+    fit = with_many_terms(12_000, [[0.997, 0.003], [0, 1]])
+    assert fit.converged
+    assert {coefficient.status for coefficient in fit.coefficients} == {"estimated"}
+    sample = screening.screening_sample(fit._cohort, fit._model, 0)[0].histories
+    assert (sample.state == 1).sum() > 4 * 25
+
+
+def test_the_search_stops_where_many_terms_separate_the_events():
+    fit = with_many_terms(60, [[0.96, 0.04], [0, 1]])
+    assert fit.starts == 8
+    assert any("Separation" in notice or "do not determine" in notice for notice in fit.notices)
