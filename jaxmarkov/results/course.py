@@ -1,17 +1,21 @@
-"""The course of a scenario at many points at once, up to a horizon or for ever."""
+"""The course of a starting cohort at many points at once. Every answer is a choice of its sums."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from itertools import product
+from typing import Any
 
 import numpy as np
 
 from jaxmarkov.errors import InputError, notice
-from jaxmarkov.kernels.measures import propagate, time_in_states
-from jaxmarkov.results.scenario import Scenario
-
-# A smaller probability is what is left of a logarithm that ran off to minus infinity.
-_NEVER = 1e-11
+from jaxmarkov.kernels.arrays import Tensor, is_traced, namespace
+from jaxmarkov.results import accruing
+from jaxmarkov.results.accruing import Totals
+from jaxmarkov.results.carrying import Lanes, Rules, Stretch, lanes_at_once
+from jaxmarkov.results.members import describe_profile
+from jaxmarkov.results.scenario import invalid_profile
+from jaxmarkov.results.starting import StartingCohort
+from jaxmarkov.runtime.workers import Progress, in_threads
 
 
 def discount_factor(discount: float, discount_cycles: float) -> float:
@@ -26,91 +30,278 @@ def discount_factor(discount: float, discount_cycles: float) -> float:
     return float((1 + discount) ** (-1 / discount_cycles))
 
 
-class Totals(NamedTuple):
-    """(points, states) the cycles spent in each state, and the stays begun in it."""
+def _nodes(cohort: StartingCohort) -> tuple[np.ndarray, np.ndarray]:
+    random = cohort.model.random
+    is_single = random is None or cohort.effect is not None
+    return (np.zeros(1), np.ones(1)) if is_single else random.rule_for_measures  # type: ignore[union-attr]
 
-    time: np.ndarray
-    stays: np.ndarray
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """Some members of a cohort at some of a course's points."""
+
+    cohort: StartingCohort
+    points: Tensor
+    cuts: np.ndarray
+    draw: np.ndarray
+
+    def lanes(self, rules: Rules) -> Lanes:
+        model, effect, nodes = self.cohort.model, self.cohort.effect, _nodes(self.cohort)[0]
+        points = self.points
+        if model.random is not None and effect is not None:
+            points = points + effect * model.random.direction(points.shape[1])
+        elif model.random is not None:
+            points = model.random.at_node(points, nodes[:, None, None])
+        points = points.reshape(len(nodes) * len(self.draw), self.points.shape[1])
+        cuts, draw = np.tile(self.cuts, (len(nodes), 1)), np.tile(self.draw, len(nodes))
+        return Lanes(model, self.cohort.members, points, cuts, draw, rules)
+
+    def entering(self, states: Tensor | None, lag: Tensor) -> Tensor:
+        """(rows, classes, members, nodes, points). A state is entered at its first substate."""
+        cohort, model = self.cohort, self.cohort.model
+        design = cohort.members.design_at(-lag[None])[0]
+        classes = model.class_shares(self.points, design)
+        if cohort.latent_class is not None:
+            classes = 0 * classes + np.eye(model.classes)[cohort.latent_class - 1]
+        rows = (model.initial(self.points, design) if states is None else states) @ model.entering
+        joint = (rows[..., None, :] * classes[..., None]).T
+        return joint[:, :, :, None] * _nodes(cohort)[1][:, None]
+
+    def _survivors(self) -> Tensor:
+        cohort, lanes = self.cohort, self.lanes(Rules())
+        now = self.entering(cohort.states, cohort.lag)
+        if not cohort.longest_lag:
+            return now
+        spans, xp = (-cohort.lag, 0 * cohort.lag), namespace(now, cohort.lag)
+        carried = xp.asarray(now)[lanes.order].reshape(len(now), 1, *now.shape[1:3], -1)
+        carried = lanes.after(carried, range(-cohort.longest_lag, 0), spans)
+        carried = carried.reshape(now.shape)[np.argsort(lanes.order)]
+        is_gone = cohort.model.absorbing[cohort.model.parent, None] & (cohort.lag > 0)
+        carried = carried * ~is_gone[:, None, :, None, None]
+        return carried / carried.sum((0, 1, 3), keepdims=True)
+
+    def _recorded(self, full: np.ndarray) -> np.ndarray:
+        """(points, members, states)."""
+        return np.asarray(full.sum((1, 3)).T @ self.cohort.model.members)
+
+    def initial(self) -> Tensor:
+        """The same at the start."""
+        own, like, model = self._survivors(), self.cohort.like, self.cohort.model
+        if like is None:
+            return own
+        if isinstance(like, StartingCohort):
+            like = self._recorded(replace(self, cohort=like).initial())
+        shares = self._recorded(own)
+        factors = np.where(shares > 0, like / shares, 0)[..., model.parent].T
+        newcomers = self.entering(np.where(shares > 0, 0, like), 0 * self.cohort.lag)
+        return np.nan_to_num(own) * factors[:, None, :, None] + newcomers
 
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """States here are those of the chain: each substate in each latent class."""
+    """Results are (points, origins, ..., states), and are means over the members.
 
-    scenario: Scenario
-    matrices: np.ndarray
-    initial: np.ndarray
+    Attributes:
+        points: (points, entries), with ``cuts`` (points, cuts).
+        origins: What to start from, side by side: None for the cohort's own states, or the shares
+            of the states in which its members enter instead.
+        is_by_member: Whether each member gets results of its own, on a second axis.
+        traced_cycles: For how long JAX runs the clocks without a horizon.
+    """
+
+    cohort: StartingCohort
+    points: Tensor
     cuts: np.ndarray
+    rules: Rules = Rules()
+    origins: tuple[np.ndarray | None, ...] = (None,)
+    is_by_member: bool = False
+    traced_cycles: int = 0
+    progress: Progress | None = None
 
     @classmethod
-    def of(cls, scenario: Scenario, points: np.ndarray, cuts: np.ndarray) -> "Course":
-        return cls(scenario, scenario.matrices(points), scenario.initial(points), cuts)
+    def at(cls, cohort: StartingCohort, point: Tensor) -> "Course":
+        """At one point, with the model's own cuts."""
+        return cls(cohort, point[None], np.array([cohort.model.cuts], int))
 
-    def changed(self, change: Callable[[np.ndarray], np.ndarray]) -> "Course":
-        return replace(self, matrices=change(self.matrices))
+    def under(self, **rules: Any) -> "Course":
+        return replace(self, rules=self.rules._replace(**rules))
 
-    def discounted(self, factor: float) -> "Course":
-        """The course in which each cycle is worth ``factor`` times the one before."""
-        return self.changed(lambda matrices: factor * matrices)
+    def starting_from(self, *origins: np.ndarray | None) -> "Course":
+        return replace(self, origins=origins)
 
-    def stopped_in(self, states: np.ndarray) -> "Course":
-        """The course if some states were absorbing."""
-        mask = states[self.scenario.model.state_of, None]
-        return self.changed(lambda matrices: np.where(mask, np.eye(len(mask)), matrices))
+    def _blocks(self) -> Iterator[list[tuple[slice, slice]]]:
+        """For each group of points, its blocks of members."""
+        count, members = len(self.points), len(self.cohort.members)
+        room = max(lanes_at_once(self.cohort.model) // len(_nodes(self.cohort)[0]), 1)
+        width = -(-count // -(-count // room))
+        if is_traced(self.points) or self.cohort.members.is_traced:
+            width, room = count, count * members
+        each = max(room // width, 1)
+        for first in range(0, count, width):
+            starts = range(0, members, each)
+            yield [(slice(first, first + width), slice(k, k + each)) for k in starts]
 
-    def occupancy(self, steps: int) -> np.ndarray:
-        """(points, steps + 1, states)."""
-        count, each, size, _ = self.matrices.shape
-        schedule = self.scenario.schedule(steps, self.cuts) + each * np.arange(count)
-        found = propagate(self.initial, self.matrices.reshape(-1, size, size), schedule)
-        return found.swapaxes(0, 1)  # type: ignore[no-any-return]
+    def _begun(self, points: slice, members: slice) -> tuple[Lanes, Tensor]:
+        draw = np.arange(len(self.points))[points]
+        block = _Block(self.cohort.take(members), self.points[points], self.cuts[points], draw)
+        lanes, no_lag = block.lanes(self.rules), np.zeros(len(block.cohort.members), int)
+        starts = [
+            block.initial() if origin is None else block.entering(origin[None], no_lag)
+            for origin in self.origins
+        ]
+        now = namespace(*starts).stack(starts, axis=1)[lanes.order]
+        return lanes, now.reshape(*now.shape[:4], len(lanes.points))
 
-    def totals(self, horizon: int | None) -> Totals:
-        """Sums over the first ``horizon`` cycles, or over all; infinite where they diverge."""
-        steps = self.scenario.steps_until_constant(self.cuts) if horizon is None else horizon
-        occupancy, schedule = self.occupancy(steps), self.scenario.schedule(steps + 1, self.cuts)
-        state = self.scenario.model.state_of
-        leaves = state[:, None] != state
-        moves = self.matrices * leaves
-        time = np.zeros(moves.shape[:3])
-        np.add.at(time, (np.arange(len(time))[:, None], schedule[:-1].T), occupancy[:, :-1])
-        totals = Totals(time.sum(1), self.initial + np.einsum("pmi,pmij->pj", time, moves))
-        if horizon is not None:
-            return totals
-        rest = _for_ever(
-            occupancy[:, -1], self.matrices[np.arange(len(moves)), schedule[-1]], leaves
-        )
-        return Totals(totals.time + rest.time, totals.stays + rest.stays)
+    def _mean(self, lanes: Lanes, values: Tensor, row_axes: int = 1) -> Tensor:
+        """From (first, rows, origins, ...) to (points, [members], origins, first, states).
 
-    def time(self, horizon: int | None, half_cycle: bool) -> np.ndarray:
-        """(points, states) the cycles spent, counted at their starts or at both their ends."""
-        at_starts = self.totals(horizon).time
-        if not half_cycle:
-            return at_starts
-        at_ends = (at_starts if horizon is None else self.totals(horizon + 1).time) - self.initial
-        return (at_starts + at_ends) / 2
+        With two ``row_axes``, the first has only the living rows.
+        """
+        xp, nodes = namespace(values), len(_nodes(self.cohort)[0])
+        values = values.reshape(*values.shape[:-1], nodes, values.shape[-1] // nodes).sum((-4, -2))
+        if not self.is_by_member:
+            values = (values * lanes.members.weights[:, None]).sum(-2, keepdims=True)
+        values = xp.moveaxis(values, (-1, -2, -3), (0, 1, 2))
+        for axis in range(-row_axes, 0):
+            state_of, rows = lanes.state_of[: values.shape[axis]], xp.moveaxis(values, axis, 0)
+            sums = [rows[state_of == k].sum(0) for k in range(len(self.cohort.model.states))]
+            values = xp.stack(sums, axis)
+        return values
 
+    def _over_blocks(self, compute: Callable[[Lanes, Tensor], tuple[Tensor, ...]]) -> list[Tensor]:
+        """Join what is computed from each block's lanes and shares, by ``_mean``."""
+        groups = list(self._blocks())
+        blocks = [block for group in groups for block in group]
+        results = in_threads(np.errstate(all="ignore")(lambda b: compute(*self._begun(*b))), blocks)
+        joined: list[list[list[Tensor]]] = [[] for _ in groups]
+        for done, (own, _) in enumerate(product(joined, groups[0]), 1):
+            found = list(next(results))
+            if own and not self.is_by_member:
+                found = [total + part for total, part in zip(own.pop(), found, strict=True)]
+            own.append(found)
+            if self.progress is not None and len(blocks) > 1:
+                self.progress("Following the cohort", done, len(blocks))
+        results.close()  # type: ignore[attr-defined]
+        xp = namespace(*joined[0][0])
+        by_group = [[xp.concatenate(p, axis=1) for p in zip(*own, strict=True)] for own in joined]
+        whole = [xp.concatenate(parts) for parts in zip(*by_group, strict=True)]
+        return whole if self.is_by_member else [part[:, 0] for part in whole]
 
-def expected(
-    compute: Callable[[Course, np.ndarray], np.ndarray],
-    scenario: Scenario,
-    points: np.ndarray,
-    cuts: np.ndarray,
-) -> np.ndarray:
-    """What is computed from a scenario's course and its points, averaged over any random effect."""
-    return scenario.averaged(lambda own: compute(Course.of(scenario, own, cuts), own), points)
+    def initial(self) -> Tensor:
+        """(points, origins, states) at the start."""
+        return self.occupancy(0)[..., 0, :]
 
+    def _series(
+        self, steps: int, read: Callable[[Lanes, Stretch], Tensor], *, has_start: bool
+    ) -> Tensor:
+        def compute(lanes: Lanes, now: Tensor) -> tuple[Tensor]:
+            parts = [self._mean(lanes, now[None])] if has_start else []
+            parts += [read(lanes, stretch) for stretch in lanes.stretches(now, range(steps))]
+            return (namespace(*parts).concatenate(parts, axis=3),)
 
-def _for_ever(initial: np.ndarray, matrices: np.ndarray, leaves: np.ndarray) -> Totals:
-    """Under one matrix. A state recurs if it can be regained from wherever it leads."""
-    stay = np.eye(matrices.shape[-1], dtype=bool)
-    reach = (matrices > _NEVER) | stay
-    for _ in range(len(stay).bit_length()):
-        reach = reach @ reach
-    leaks = matrices.sum(-1) < 1 - _NEVER
-    recurs = (reach <= reach.swapaxes(1, 2)).all(-1) & ~(reach & leaks[:, None]).any(-1)
-    time = np.asarray(time_in_states(initial, matrices, recurs))
-    endless = recurs & ((initial > 0)[..., None] & reach).any(1)
-    stays = np.einsum("pi,pij->pj", time, matrices * leaves)
-    circulates = endless & (reach & leaves).any(-1)
-    return Totals(np.where(endless, np.inf, time), np.where(circulates, np.inf, stays))
+        return self._over_blocks(compute)[0]
+
+    def occupancy(self, steps: int) -> Tensor:
+        """(points, origins, steps + 1, states)."""
+        return self._series(steps, lambda own, s: self._mean(own, s.shares[1:]), has_start=True)
+
+    def flows(self, steps: int) -> np.ndarray:
+        """(points, origins, steps, states, states) the share that makes each move in each cycle."""
+        if not steps:
+            return self.occupancy(0)[..., :0, :, None] * np.zeros(len(self.cohort.model.states))
+
+        def read(lanes: Lanes, stretch: Stretch) -> Tensor:
+            before = stretch.shares[:-1, : lanes.living, None]
+            return self._mean(lanes, before * stretch.moves[:, :, :, None], 2)
+
+        return np.asarray(self._series(steps, read, has_start=False))
+
+    def staggered(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """(points, origins, steps, states) before and after each cycle, if each member joins only
+        as its first stage begins."""
+
+        def compute(lanes: Lanes, now: Tensor) -> tuple[Tensor, ...]:
+            entry, parts = lanes.members.since[0], []
+            for stretch in lanes.stretches(now, range(steps), (entry, 0 * entry + steps)):
+                has_joined = (stretch.cycles[:, None] >= entry)[:, None, None, None, :, None]
+                both = stretch.shares[:-1], stretch.shares[1:]
+                parts.append([self._mean(lanes, shares * has_joined) for shares in both])
+            return tuple(np.concatenate(part, axis=3) for part in zip(*parts, strict=True))
+
+        before, after = self._over_blocks(compute)
+        return before, after
+
+    def at_own_ends(self, ends: np.ndarray) -> np.ndarray:
+        """(points, members, origins, states) each member's states after its own cycles."""
+
+        def compute(lanes: Lanes, now: Tensor) -> tuple[Tensor]:
+            own = ends[lanes.members.number]
+            return (course._mean(lanes, lanes.after(now, range(own.max()), (0 * own, own))[None]),)
+
+        course = replace(self, is_by_member=True)
+        return np.asarray(course._over_blocks(compute)[0][..., 0, :])
+
+    def totals(
+        self,
+        horizon: int | None,
+        discount: float = 1.0,
+        *,
+        half_cycle: bool = False,
+        counts_stays: bool = False,
+        ends: np.ndarray | None = None,
+    ) -> Totals:
+        """(points, origins, states). See ``accruing.totals``."""
+
+        def compute(lanes: Lanes, now: Tensor) -> tuple[Tensor, ...]:
+            found = accruing.totals(
+                lanes,
+                now,
+                horizon,
+                discount,
+                half_cycle=half_cycle,
+                counts_stays=counts_stays,
+                ends=None if ends is None else ends[lanes.members.number],
+                traced_cycles=self.traced_cycles,
+            )
+            return tuple(self._mean(lanes, part[None]) for part in found)
+
+        return Totals(*(part[..., 0, :] for part in self._over_blocks(compute)))
+
+    def rewards(self, in_states: np.ndarray, on_moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Weighted sums of the occupancy at times (rewards, horizon + 1), and of the flows in cycles
+        (rewards, horizon). They are (points, origins, rewards, states) and (..., states, states)."""
+
+        def weigh(cycles: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+            return in_states[:, cycles], on_moves[:, cycles] if len(on_moves) else None
+
+        def compute(lanes: Lanes, now: Tensor) -> tuple[Tensor, ...]:
+            found = accruing.accrue_to(lanes, now, in_states.shape[1] - 1, weigh)
+            times = found.in_states + np.multiply.outer(in_states[:, -1], found.last)
+            return self._mean(lanes, times), self._mean(lanes, found.on_moves, 2)
+
+        times, flows = self._over_blocks(compute)
+        return times, flows
+
+    def cycles_until_nobody_is_left(self, discount: float = 1.0) -> int:
+        """For the longest-lived member."""
+        begun = (self._begun(*block) for group in self._blocks() for block in group)
+        return max(accruing.cycles_until_nobody_is_left(*own, discount) for own in begun)
+
+    @np.errstate(all="ignore")
+    def require_valid(self, horizon: int | None) -> None:
+        """Refuse covariates at which a constrained link's moves add up to more than 1."""
+        model = self.cohort.model
+        if not model.transitions.is_constrained:
+            return
+        for block in (block for group in self._blocks() for block in group):
+            lanes, now = self._begun(*block)
+            steps = lanes.cycles_until_steady() + 1
+            if model.design.ticking:
+                steps = accruing.cycles_until_nobody_is_left(lanes, now, 1.0)
+            steps = steps if horizon is None else min(steps, max(horizon, 1))
+            for stretch in lanes.stretches(now, range(steps)):
+                for time, row, _, member, _ in np.argwhere(stretch.is_invalid)[:1]:
+                    cycle, profile = stretch.cycles[time], lanes.members.profile(member)
+                    later = f", {cycle} cycles on" if cycle else ""
+                    state = model.states[lanes.state_of[row]]
+                    raise invalid_profile(describe_profile(profile) + later, state)
