@@ -68,7 +68,9 @@ class Covariates:
         cycles, clocks = 1024, self.design.ticking
         moved = {name: self.frame[name] + rate * cycles for name, rate in clocks.items()}
         later = self.design.matrix(_typed(self.frame | moved, self.design.levels))
-        return np.asarray((later - self.values) / cycles)
+        later -= self.values
+        later /= cycles
+        return later
 
 
 def ranked(values: np.ndarray) -> np.ndarray:

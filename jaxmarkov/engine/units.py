@@ -26,6 +26,16 @@ GOES_ON = -1
 """In ``Moves.opens``, a step that carries on from the one before it."""
 
 
+def narrow(numbers: np.ndarray) -> np.ndarray:
+    """Whole numbers in half the memory. The limits on rows and cycles keep them small enough."""
+    return numbers.astype(np.int32)
+
+
+def from_earliest(times: np.ndarray | tuple[int, ...], model: Model) -> np.ndarray:
+    """Times or cuts as the device counts them. Those far beyond the data act alike."""
+    return narrow(np.clip(np.asarray(times, int) - model.earliest, -(2**30), 2**30))
+
+
 class Groups(NamedTuple):
     """Subjects who share a random effect.
 
@@ -128,7 +138,7 @@ class Units:
         is_first = rows.first[row]
         before = row - ~is_first
         spans, masks = spans_of(cohort, model, row)
-        start = rows.time[before] * bool(model.cuts)
+        start = from_earliest(rows.time[before], model) * bool(model.cuts)
         spans = Spans(
             np.where(is_first, 0, spans.pattern),
             start,
@@ -148,7 +158,8 @@ class Units:
             pattern = np.where(begins, cohort.covariates.pattern[before], pattern)
         evidence, observation = evidence_of(cohort, model)
         moves = Moves(begins, opens, span, observation[row], pattern)
-        return cls(moves, spans.take(example), masks, evidence, cohort, None, groups)
+        moves, spans = Moves(begins, *map(narrow, moves[1:])), spans.take(example)
+        return cls(moves, Spans(*map(narrow, spans)), masks, evidence, cohort, None, groups)
 
     @classmethod
     def distinct(cls, cohort: Cohort, model: Model) -> "Units":
@@ -170,7 +181,7 @@ class Units:
             example, unit = example[order], np.argsort(order)[unit]
             lengths = np.diff(first, append=len(subject))
             moves = moves.take(ranges(first[example], lengths[example]))
-        return replace(units, moves=moves, pool=Pool(unit, subject[first], 1))
+        return replace(units, moves=moves, pool=Pool(narrow(unit), narrow(subject[first]), 1))
 
     @classmethod
     def of_cells(cls, gaps: np.ndarray, cells: tuple[np.ndarray, ...], states: int) -> "Units":

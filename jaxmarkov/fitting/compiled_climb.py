@@ -20,6 +20,7 @@ from jaxmarkov.engine.device.forward import Setting
 from jaxmarkov.engine.device.likelihood import DeviceLikelihood
 from jaxmarkov.engine.device.totals import Care
 from jaxmarkov.engine.likelihood import lifted, reported
+from jaxmarkov.engine.units import from_earliest
 from jaxmarkov.fitting.maxima import TOLERANCE
 from jaxmarkov.fitting.problem import Problem, ProfilePenalty, Task
 from jaxmarkov.kernels.arrays import Tensor
@@ -146,9 +147,10 @@ def _prepared(
     weights = problem.pooled_weights
     if any(own.weights is not problem.variation.weights for own in data):
         weights = np.stack([likelihood.pooled(own.weights) for own in data], axis=1)
+    cuts = np.stack([from_earliest(own.cuts, likelihood.model) for own in data])
     lanes = _Lanes(
         unevaluated(Roots(problem.coordinates).of(starts[lane].T)),
-        Setting.of(likelihood.model)._replace(cuts=np.array([own.cuts for own in data], np.int32)),
+        Setting.of(likelihood.model)._replace(cuts=cuts),
         ProfilePenalty.side_by_side(list(penalties)),
         np.float64(problem.barrier),
         np.asarray(problem.coordinates.scale, float),

@@ -1,6 +1,6 @@
 """What the fitted data covered, for starting a prediction and for warning of one beyond them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,6 +14,8 @@ _RIDGE = 0.01
 # At this size over a clock's range, the ridge smooths the bends that few rows support.
 _BEND = 0.5
 BENDS = 7
+# The patterns that are handled at a time, which stay within the processor's cache.
+_AT_ONCE = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,24 +62,31 @@ def shares_at(coefficients: np.ndarray, design: np.ndarray) -> np.ndarray:
     return (odds / odds.sum(0)).T  # type: ignore[no-any-return]
 
 
-def fit_shares(counts: np.ndarray, design: np.ndarray) -> np.ndarray:
-    """The coefficients for counts (patterns, S). A state that is never seen gets no share."""
-    used, seen = counts.any(1), np.asarray(counts.any(0))
-    counts, design, rows = counts[used][:, seen], design[used], with_intercept(design[used])
-    fitted = np.zeros((rows.shape[1], seen.sum()))
-    fitted[0], ridge = np.log(counts.sum(0)), np.r_[1e-9, np.full(design.shape[1], _RIDGE)]
-    observed, totals, columns = rows.T @ counts, counts.sum(1), rows.T.copy()
+def fit_shares(counts: np.ndarray, design_of: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The coefficients for counts (patterns, S). A state that is never seen gets no share.
+
+    ``design_of`` gives the design of some patterns, so that a large one is never held whole.
+    """
+    used, seen = np.flatnonzero(counts.any(1)), np.asarray(counts.any(0))
+    parts, terms = np.array_split(used, len(used) // _AT_ONCE + 1), design_of(used[:1]).shape[1]
+    fitted, ridge = np.zeros((1 + terms, seen.sum())), np.r_[1e-9, np.full(terms, _RIDGE)]
+    fitted[0] = np.log(counts.sum(0)[seen])
+
+    def sums(part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        design, own = design_of(part), counts[part].T[seen]
+        columns, shares = with_intercept(design).T.copy(), shares_at(fitted, design).T
+        expected = shares * own.sum(0)
+        bends = [(columns * variance) @ columns.T for variance in expected * (1 - shares)]
+        return columns @ (own - expected).T, np.array(bends)
+
     # Each state takes its own Newton step, at half length so that together they cannot overshoot.
     for _ in range(200):
-        shares = shares_at(fitted, design).T
-        expected = shares * totals
-        gradient = observed - columns @ expected.T - ridge[:, None] * fitted
-        bends = np.stack([(columns * variance) @ rows for variance in expected * (1 - shares)])
-        bends += np.diag(ridge + 1e-6)
+        gradient, bends = map(sum, zip(*map(sums, parts), strict=True))
+        gradient, bends = gradient - ridge[:, None] * fitted, bends + np.diag(ridge + 1e-6)
         step = np.linalg.solve(bends, gradient.T[..., None])[..., 0].T / 2
         fitted += step / max(np.abs(step).max(), 1)
         if (step * gradient).sum() < 1e-9:
             break
-    coefficients = np.zeros((rows.shape[1], len(seen)))
+    coefficients = np.zeros((1 + terms, len(seen)))
     coefficients[0], coefficients[:, seen] = -1e6, fitted
     return coefficients

@@ -15,6 +15,8 @@ from jaxmarkov.summary import Table, format_number
 ESTIMATED, INFINITE, UNDETERMINED = "estimated", "infinite", "not determined"
 # An uncertain coefficient that spans this many logarithms over the data has run off to infinity.
 _SEPARATED = 8.0
+# A large design is taken in parts, which bounds the memory.
+_PATTERNS_AT_ONCE = 4096
 _NO_EVENTS = 1e-4
 
 
@@ -86,7 +88,8 @@ def describe_coefficients(
     if not (rows.slots >= 0).any():
         return ()
     # A move that never happens has no effects, rather than infinite ones.
-    largest = rows.shares(estimate.point, design).max(1)
+    parts = np.array_split(design, len(design) // _PATTERNS_AT_ONCE + 1)
+    largest = np.max([rows.shares(estimate.point, part).max(1) for part in parts], axis=0)
     # Latent classes share their coefficients, so those of the first class stand for all.
     classes = model.classes if rows is model.transitions else 1
     happens = largest.reshape(classes, -1, *rows.free.shape).max(0) * cycles > _NO_EVENTS

@@ -192,10 +192,16 @@ def _coverage(cohort: Cohort, model: Model) -> Coverage:
     }
     firsts = {name: numeric[name][covariates.pattern[rows.first]] for name in model.design.clocks}
 
-    def regression(chosen: np.ndarray, design: np.ndarray) -> np.ndarray | None:
-        counts = np.zeros((len(covariates.values), len(model.states)))
-        np.add.at(counts, (covariates.pattern[chosen], rows.state[chosen]), rows.weight[chosen])
-        return fit_shares(counts, design) if counts.any() else None
+    def regression(chosen: np.ndarray, knots: dict[str, tuple[float, ...]]) -> np.ndarray | None:
+        cells, size = covariates.pattern[chosen] * len(model.states), len(covariates.values)
+        counts = np.bincount(
+            cells + rows.state[chosen], rows.weight[chosen], size * len(model.states)
+        )
+
+        def design_of(part: np.ndarray) -> np.ndarray:
+            return with_bends(cohort.design[part], knots, {k: numeric[k][part] for k in knots})
+
+        return fit_shares(counts.reshape(size, -1), design_of) if counts.any() else None
 
     is_recorded = model.observation is None and bool(model.design.columns or firsts)
     living = rows.known & ~has_ended(rows, model.absorbing) if is_recorded else rows.known
@@ -214,8 +220,8 @@ def _coverage(cohort: Cohort, model: Model) -> Coverage:
             name: (float(v.min()), model.design.typical[name], float(v.max()))
             for name, v in firsts.items()
         },
-        regression(living & rows.first, cohort.design) if is_recorded else None,
-        regression(living, with_bends(cohort.design, knots, numeric)) if is_by_age else None,
+        regression(living & rows.first, {}) if is_recorded else None,
+        regression(living, knots) if is_by_age else None,
         knots,
     )
 

@@ -61,9 +61,8 @@ def test_a_fit_with_its_sandwich_and_bootstrap():
 @pytest.mark.usefixtures("layout")
 def test_a_search_for_cuts():
     options = MODEL | {"cuts": 1, "observed": "visits", "min_length": 3, "starts": 2}
-    host, device = (
-        jm.fit_piecewise(visits(), **options, backend=name) for name in ("numpy", "jax")
-    )
+    records = visits().assign(time=lambda rows: rows.time + 1000)
+    host, device = (jm.fit_piecewise(records, **options, backend=name) for name in ("numpy", "jax"))
     assert_same_fit(device, host)
     profiles = (fit.cut_profiles[0].log_likelihoods for fit in (device, host))
     np.testing.assert_allclose(*profiles, atol=1e-4)

@@ -188,7 +188,7 @@ def _conditions(
     if cohort is not None and has_clock(model):
         moving = model.design.moving
         if model.design.moves_steadily:
-            slopes = (cohort.covariates.slopes() / cohort.standardisation[1])[:, moving]
+            slopes = cohort.covariates.slopes()[:, moving] / cohort.standardisation[1][moving]
             parts["slopes"] = slopes[spans.pattern]
             parts["design"][:, moving] += parts["slopes"] * slots.elapsed[:, None]
         else:

@@ -17,7 +17,7 @@ from jaxmarkov.engine.device.blocks import Blocks, Rows
 from jaxmarkov.engine.device.moving import Chain, way_to_move
 from jaxmarkov.engine.readers import evidence_at, openings_at
 from jaxmarkov.engine.steps import Evidence
-from jaxmarkov.engine.units import GOES_ON
+from jaxmarkov.engine.units import GOES_ON, from_earliest
 from jaxmarkov.kernels.batching import varying_like
 from jaxmarkov.kernels.logs import log_sum
 from jaxmarkov.model.spec import Model
@@ -39,7 +39,7 @@ class Setting(NamedTuple):
 
     @classmethod
     def of(cls, model: Model) -> "Setting":
-        cuts = np.array(model.cuts, np.int32)
+        cuts = from_earliest(model.cuts, model)
         if model.random is None:
             return cls(cuts, np.zeros(0), np.zeros(0))
         (nodes, weights), size = model.random.rule, _LEAST_NODES

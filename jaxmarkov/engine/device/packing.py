@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmarkov.data.covariates import pooled
 from jaxmarkov.engine.steps import ranges
-from jaxmarkov.engine.units import GOES_ON, Units
+from jaxmarkov.engine.units import GOES_ON, Units, narrow
 from jaxmarkov.model.spec import Model
 from jaxmarkov.runtime.devices import block_sizes
 
@@ -91,7 +91,7 @@ class Slots(NamedTuple):
         elapsed = np.minimum(number * geometry.cycles, cycles[step])
         own = np.minimum(cycles[step] - elapsed, geometry.cycles) + (is_odd[step] & is_final)
         opens = np.where(number == 0, units.moves.opens[step], GOES_ON)
-        return cls(step, elapsed, own, opens, is_final, owner[step])
+        return cls(narrow(step), narrow(elapsed), narrow(own), opens, is_final, narrow(owner[step]))
 
     @property
     def histories(self) -> tuple[np.ndarray, np.ndarray]:
@@ -179,7 +179,8 @@ def choose_geometry(units: Units, model: Model, least_blocks: int) -> Geometry:
 
 def _dealt(first: np.ndarray, lengths: np.ndarray, geometry: Geometry) -> np.ndarray | None:
     """One block of some histories, if they fit. The longest go first, to the emptiest lanes."""
-    block, load = np.full((geometry.steps, geometry.lanes), PADDING), np.zeros(geometry.lanes, int)
+    block = np.full((geometry.steps, geometry.lanes), PADDING, np.int32)
+    load = np.zeros(geometry.lanes, int)
     waiting = np.argsort(-lengths, kind="stable")
     while len(waiting):
         lane = np.argsort(load, kind="stable")[: len(waiting)]
