@@ -62,7 +62,7 @@ def _refitted(fit: Any, cohort: Cohort) -> Fitted:
     end = cohort_problem(cohort, model, real.coordinates, like=real).climb(
         start[None], inverse=inverse_in_roots(estimate, start, estimate.hessian)
     )
-    return Fitted.of(cohort, model, np.asarray(end.point[0]))
+    return Fitted(cohort, model, np.asarray(end.point[0]))
 
 
 def _outcome_checks(
@@ -135,7 +135,7 @@ def check_fit(
     if not can_be_checked(fit):
         raise InputError("Checks need a fit to records, and a saved fit lacks them. Fit again.")
     cohort, model, column = fit._cohort, fit._model, group or fit.settings.get("group")
-    fitted, rows = Fitted.of(cohort, model, fit._estimate.point), cohort.histories
+    fitted, rows = Fitted(cohort, model, fit._estimate.point), cohort.histories
     seen, mortal = fitted.is_markov, bool(lifetimes(fitted)[2].any())
     require_possible(cohort, not seen, replicates, phases)
     names: tuple[str, ...] = ("all",)

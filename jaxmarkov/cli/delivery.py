@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxmarkov.cli.console import NOT_CONVERGED, progress_bar, show_json, write
+from jaxmarkov.cli.console import NOT_CONVERGED, progress_bar, show_json, tell, write
 from jaxmarkov.cli.measures import MeasureOptions
 from jaxmarkov.cli.options import OutputOptions, UncertaintyOptions, as_flag
 from jaxmarkov.errors import InputError, NoticeWarning, notice, without_notices
@@ -64,13 +64,35 @@ def _check_draws(
 def _about_matrix(
     profile: dict[str, Any], rescale: str | None, notices: list[str]
 ) -> list[tuple[str, str]]:
-    from jaxmarkov.results.scenario import describe_profile
+    from jaxmarkov.results.members import describe_profile
 
     return [
         ("Table", f"Transition probabilities over {rescale or 1} cycle(s)"),
         *[("Profile", describe_profile(profile))] * bool(profile),
         *(("Notice", text) for text in notices),
     ]
+
+
+class Failures:
+    """What went wrong with some outputs, which must not cost the user the others."""
+
+    def __init__(self) -> None:
+        self._errors: list[Exception] = []
+
+    @contextmanager
+    def kept(self) -> Iterator[None]:
+        """Go on after an error in this block."""
+        try:
+            yield
+        except Exception as error:
+            self._errors.append(error)
+
+    def report(self) -> None:
+        """Tell of each, and raise the first."""
+        for error in self._errors[1:]:
+            tell("Error", str(error))
+        if self._errors:
+            raise self._errors[0]
 
 
 @dataclass(frozen=True)
@@ -81,6 +103,7 @@ class Delivery:
     measures: MeasureOptions
     resampling: UncertaintyOptions = UncertaintyOptions()
     _frames: dict[Any, dict[str, Any]] = field(default_factory=dict)
+    _saved: set[tuple[Any, Path]] = field(default_factory=set)
 
     @classmethod
     def checked(
@@ -135,6 +158,7 @@ class Delivery:
 
     def send(self, fit: Any, checks: Any = None, *, skip: str = "") -> int:
         """Print the fit, write its files and return the exit status."""
+        self.save(fit)
         for text in fit.notices:
             warnings.warn(text, NoticeWarning, stacklevel=1)
         try:
@@ -161,15 +185,30 @@ class Delivery:
         else:
             show_json(shown)
 
+    def save(self, fit: Any) -> None:
+        """The fit itself is saved first, as all else can be made from it.
+
+        If that fails, ``write_files`` tries again and says why, once the result has been shown.
+        """
+        with suppress(InputError, OSError), progress_bar(), tidy_stop():
+            self._save(fit)
+
+    def _save(self, fit: Any) -> None:
+        if (path := self.options.save) is not None and (fit, path) not in self._saved:
+            fit.save(path)
+            self._saved.add((fit, path))
+
     def write_files(self, fit: Any, checks: Any = None) -> None:
-        """The fit itself is saved first, as all else can be made from it."""
+        """Each that was asked for, even if another cannot be written."""
         if not any(isinstance(path, Path) for path in vars(self.options).values()):
             return
+        failures = Failures()
         with progress_bar(), tidy_stop():
-            if self.options.save is not None:
-                fit.save(self.options.save)
-            self._write_tables(fit)
-            self._write_pictures(fit, checks)
+            for write_one in (self._save, self._write_matrix, self._write_draws):
+                with failures.kept():
+                    write_one(fit)
+            self._write_pictures(fit, checks, failures)
+        failures.report()
 
     @contextmanager
     def _notices_for(self, what: str, fit: Any) -> Iterator[list[str]]:
@@ -181,9 +220,12 @@ class Delivery:
         for text in (text for text in texts if text not in told):
             notice(f"For {what}: {text}" if frames else text)
 
-    def _write_tables(self, fit: Any) -> None:
-        options = self.options
-        keywords = {"profile": self.measures.profile, "rescale": self.measures.rescale}
+    @property
+    def _for_matrices(self) -> dict[str, str | None]:
+        return {"profile": self.measures.profile, "rescale": self.measures.rescale}
+
+    def _write_matrix(self, fit: Any) -> None:
+        options, keywords = self.options, self._for_matrices
         if options.output is not None:
             with self._notices_for("the matrix in --output", fit) as notices:
                 frame, states = fit.matrix_frame(**keywords), fit._model.row_names
@@ -199,12 +241,15 @@ class Delivery:
                 export.write_sheets(options.output, {"Sheet": rows} | others)
             else:
                 export.write_rows(options.output, rows)
+
+    def _write_draws(self, fit: Any) -> None:
+        options, keywords = self.options, self._for_matrices
         if options.draws_output is not None:
             with self._notices_for("--draws-output", fit):
                 draws = fit.draw_matrices(**keywords, profiles=self.measures.profiles or None)
             export.write_rows(options.draws_output, export.frame_rows(draws))
 
-    def _write_pictures(self, fit: Any, checks: Any) -> None:
+    def _write_pictures(self, fit: Any, checks: Any, failures: Failures) -> None:
         options, scenario = self.options, self.measures.keywords("plot", fit)
         frames = {k: v for k, v in self._frames.get(fit, {}).items() if k != "intervals"}
         if frames:
@@ -214,9 +259,10 @@ class Delivery:
             from jaxmarkov.report.page import default_checks
 
             checks = default_checks(fit, scenario.get("versus")) if checks is None else checks
-            with self._notices_for("--plot", fit):
+            with failures.kept(), self._notices_for("--plot", fit):
                 write_overview(options.plot, fit, checks, **scenario)
         if options.report is not None:
             from jaxmarkov.report.page import write_report
 
-            write_report(fit, options.report, checks=checks, **scenario)
+            with failures.kept():
+                write_report(fit, options.report, checks=checks, **scenario)

@@ -9,7 +9,7 @@ from cyclopts import Parameter
 
 from jaxmarkov.cli.cluster import ClusterOptions
 from jaxmarkov.cli.console import NOT_CONVERGED, announcer, progress_bar, show_json, tell, write
-from jaxmarkov.cli.delivery import Delivery, check_destinations
+from jaxmarkov.cli.delivery import Delivery, Failures, check_destinations
 from jaxmarkov.cli.measures import MeasureOptions
 from jaxmarkov.cli.model_parts import (
     CutOptions,
@@ -126,23 +126,38 @@ class RecordCommand:
                     delivery.check_model(
                         structure.states, structure.absorbing, cohort.covariates.design, classes
                     )
+                    if self.groups.by is None:
+                        design = cohort.covariates.design
+                        self.measures.check_inputs(structure.states, design, pipeline.settings)
                 unseen = self.timing.substates, self.groups.random, self.visits.visit_process
                 self.checking.check(cohort, classes > 1 or any(unseen))
                 if leads and self.groups.by is None:
                     announcer(self.out.json)(cohort.summary)
 
+            def before_resampling(fit: RecordFit) -> None:
+                if leads and self.groups.by is None:
+                    delivery.save(fit)
+
             fit = replace(
-                pipeline, progress=progress if leads else None, before_fitting=before_fitting
+                pipeline,
+                progress=progress if leads else None,
+                before_fitting=before_fitting,
+                before_resampling=before_resampling,
             ).run(records)
         self.machines.leave()
         if not leads:
             return 0
         if isinstance(fit, dict):
             return self._send_groups(fit, delivery, inputs)
-        try:
-            return delivery.send(fit, self._checks(fit), skip="Data")
-        finally:
-            self._write_subjects(fit, self._subject_files)
+        delivery.save(fit)
+        checks, failures = None, Failures()
+        with failures.kept():
+            checks = self._checks(fit)
+        with failures.kept():
+            delivery.send(fit, checks, skip="Data")
+        self._write_subjects(fit, self._subject_files, failures)
+        failures.report()
+        return 0 if fit.converged else NOT_CONVERGED
 
     def _checks(self, fit: RecordFit) -> Any:
         with progress_bar() as progress:
@@ -154,12 +169,12 @@ class RecordCommand:
         named = {"decode": self.decode, "prognosis": self.prognosis, "effects": self.effects}
         return {name: path for name, path in named.items() if path is not None}
 
-    def _write_subjects(self, fit: RecordFit, paths: dict[str, Path]) -> None:
+    def _write_subjects(self, fit: RecordFit, paths: dict[str, Path], failures: Failures) -> None:
         for name, path in paths.items():
             keywords = self.measures.keywords(name, fit)
             keywords |= {} if name == "effects" else {"forecast": self.forecast}
             keywords |= {"own_columns": self.own_columns} if name == "decode" else {}
-            with progress_bar():
+            with failures.kept(), progress_bar():
                 write_rows(path, frame_rows(getattr(fit, name)(**keywords)))
 
     def _send_groups(
@@ -171,19 +186,25 @@ class RecordCommand:
         endings = [re.sub(r"[^\w.-]", "_", group) for group in fits]
         if len({ending.casefold() for ending in endings}) < len(endings):
             endings = [f"{number}-{ending}" for number, ending in enumerate(endings, 1)]
+        deliveries, subject_files, failures = {}, {}, Failures()
         for (group, fit), ending in zip(fits.items(), endings, strict=True):
             files: Any = {
                 name: path.with_stem(f"{path.stem}-{ending}") for name, path in paths.items()
             }
             check_destinations(inputs, **files)
-            self._write_subjects(fit, {name: files.pop(name) for name in self._subject_files})
+            subject_files[group] = {name: files.pop(name) for name in self._subject_files}
+            deliveries[group] = replace(delivery, options=replace(self.out, **files))
+            deliveries[group].save(fit)
+        for group, fit in fits.items():
+            self._write_subjects(fit, subject_files[group], failures)
             checks = self._checks(fit)
             for notice in fit.notices:
                 tell(f"Notice for {by}={printable(group)}", notice)
-            try:
+            with failures.kept():
                 shown[group] = delivery.describe(fit, checks)
-            finally:
-                replace(delivery, options=replace(self.out, **files)).write_files(fit, checks)
+            with failures.kept():
+                deliveries[group].write_files(fit, checks)
+        failures.report()
         converged = all(fit.converged for fit in fits.values())
         if self.out.json:
             keys = ("log_likelihood", "n_parameters", "aic")

@@ -13,7 +13,8 @@ from jaxmarkov.cli.console import progress_bar, tell
 from jaxmarkov.cli.options import LABELS, as_flag, given
 from jaxmarkov.data.clocks import YEAR
 from jaxmarkov.data.distributions import parse_values
-from jaxmarkov.errors import InputError, kept_notices
+from jaxmarkov.data.labels import quote, split_list
+from jaxmarkov.errors import InputError, kept_notices, without_notices
 from jaxmarkov.report.export import Rows, frame_rows
 from jaxmarkov.summary import Section
 
@@ -59,7 +60,7 @@ _ACTS_ON = {
     **dict.fromkeys(("ages", "strata", "closing_age", "prevalence"), ("life_table",)),
     "profile": (*_CURVES, "rescale", "output", "draws_output"),
     "profiles": (*_CURVES, "draws_output"),
-    **dict.fromkeys(("versus", "population"), _CURVES),
+    **dict.fromkeys(("versus", "population", "population_weights"), _CURVES),
     "each_draw": MEASURES,
     "path": (*_CURVES, "rescale"),
     "start": (*_CURVES, "rescale"),
@@ -109,6 +110,8 @@ class MeasureOptions:
     population
         Average over the subjects in this file, at their first rows. `--profile` overrides the
         covariates that it names.
+    population_weights
+        That file's column of weights. Default: the fit's, if the file has it.
     each_draw
         Give each measure for each of the fit's draws, in place of its interval.
     path
@@ -140,7 +143,8 @@ class MeasureOptions:
     closing_age
         The age after which a life table counts no time. Default: none.
     prevalence
-        The population's states at each age of a life table: `observed` (default) or `period`.
+        The population's states at each age of a life table: `observed` (default), `raw` or
+        `period`.
     rescale
         Also give the matrix for a cycle this many times as long: `12`, or `1/30`. Matrices and
         draws are then written for that cycle.
@@ -159,6 +163,7 @@ class MeasureOptions:
     profiles: tuple[str, ...] = ()
     versus: str | None = None
     population: Path | None = None
+    population_weights: str | None = None
     each_draw: bool = False
     path: tuple[str, ...] = ()
     start: int = 0
@@ -240,7 +245,7 @@ class MeasureOptions:
         from jaxmarkov.fitting.estimate import normal_quantile
         from jaxmarkov.results import scenario
         from jaxmarkov.results.course import discount_factor
-        from jaxmarkov.results.life_table import PREVALENCES, parse_ages
+        from jaxmarkov.results.life_table import PREVALENCES, check_closing_age, parse_ages
         from jaxmarkov.results.rescaling import cycle_ratio
         from jaxmarkov.results.uncertain import METHODS
         from jaxmarkov.runtime.effort import one_of, whole_option
@@ -260,8 +265,12 @@ class MeasureOptions:
         normal_quantile(self.level)
         if self.latent_class is not None:
             whole_option("--latent-class", self.latent_class, 1)
-        if self.ages is not None:
-            parse_ages(self.ages)
+        ages = [] if self.ages is None else parse_ages(self.ages)
+        check_closing_age(self.closing_age, ages)
+        if self.population is not None and not self.population.is_file():
+            raise InputError(
+                f"--population {self.population}: there is no such file. Check its name."
+            )
         if self.prevalence is not None:
             one_of("--prevalence", self.prevalence, PREVALENCES)
         if self.rescale is not None:
@@ -299,6 +308,25 @@ class MeasureOptions:
             reward_values(self.rewards, states)
         if self.given_survival or set(self.names()) & set(_NEED_ABSORPTION):
             living_states(absorbing)
+
+    def check_inputs(self, states: Sequence[str], design: Design, settings: dict[str, Any]) -> None:
+        """Read the population and any other fit now, so that a fault in them costs no fit."""
+        from jaxmarkov.io.saving import load
+        from jaxmarkov.results.populations import population_of
+        from jaxmarkov.results.profiles import listed_profiles
+
+        fixed = {*parse_values(self.profile, "--profile")}
+        fixed |= {*listed_profiles(self.profiles or None, design)[0]}
+        if self.names() == ["life_table"]:
+            fixed |= {*design.clocks, *split_list(self.strata or ())}
+        if self.population is not None:
+            with without_notices():
+                population_of(self.population, [design], settings, fixed, self.population_weights)
+        if self._other_fit is not None and (other := load(self._other_fit).states) != tuple(states):
+            raise InputError(
+                f"--versus: the fits must have the same states in the same order ({quote(states)} "
+                f"and {quote(other)}). Give them with --states."
+            )
 
     def unused_by(self, results: Collection[str]) -> list[str]:
         """The options that were given, and act on none of some results."""
@@ -371,7 +399,7 @@ class MeasureOptions:
                 frames["intervals"] = fit.intervals(**keywords, progress=progress)
             for name in self.names():
                 with kept_notices() as notices:
-                    frames[name] = getattr(fit, name)(**self.keywords(name, fit))
+                    frames[name] = getattr(fit, name)(**self.keywords(name, fit), progress=progress)
                 frames[name].attrs["notices"] = notices
             if self.rescale is not None:
                 import pandas as pd

@@ -7,6 +7,7 @@ from cyclopts import Group, Parameter
 
 from jaxmarkov.cli.options import LABELS, given
 from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.data.groups import subject_groups
 
 
 @Parameter(name="*", group=Group("Records", sort_key=1))
@@ -144,6 +145,8 @@ class CheckOptions:
             from jaxmarkov.checks.check_fit import require_possible
 
             require_possible(cohort, is_mixed, self.check_replicates, self.phases)
+        if self.group is not None:
+            subject_groups(cohort.histories, self.group, "--group")
 
     def run(self, fit: Any, progress: Any) -> Any:
         """The checks, if any of these options was given."""

@@ -12,22 +12,21 @@ from jaxmarkov.data.clocks import YEAR, Timescale
 from jaxmarkov.decision.parameters import Drawn, draw_parameters, has_draws, one_at_a_time
 from jaxmarkov.decision.plan import Payment, Plan, Strategy, read_plan
 from jaxmarkov.decision.result import Decision
-from jaxmarkov.decision.trace import Trace
+from jaxmarkov.decision.trace import earnings
 from jaxmarkov.errors import InputError, kept_notices, notice, without_notices
 from jaxmarkov.fitting.estimate import normal_quantile
 from jaxmarkov.results.captions import describe_states
-from jaxmarkov.results.extrapolation import (
-    note_extreme_subjects,
-    note_late_cohort,
-    note_other_covariates,
-)
+from jaxmarkov.results.course import Course
+from jaxmarkov.results.extrapolation import check_course, note_late_entry, note_late_figures
 from jaxmarkov.results.fit import Fit
-from jaxmarkov.results.profiles import population_of
+from jaxmarkov.results.members import Profile, describe_profile
+from jaxmarkov.results.populations import Population, population_of
 from jaxmarkov.results.questions import held_draws
-from jaxmarkov.results.scenario import Scenario, ScenarioOptions, describe_profile
+from jaxmarkov.results.scenario import ScenarioOptions
+from jaxmarkov.results.starting import StartingCohort, starting_cohort
 from jaxmarkov.results.uncertain import MAX_DRAWS, METHODS
 from jaxmarkov.runtime.effort import one_of, whole_option
-from jaxmarkov.runtime.workers import Progress, in_threads
+from jaxmarkov.runtime.workers import Progress
 
 _USUAL_DRAWS = 1_000
 _COUNTED = {
@@ -36,79 +35,74 @@ _COUNTED = {
     "end": "at the end of each cycle",
 }
 
-Members = list[tuple[float, dict[str, float], list[Trace]]]
-"""For each kind of subject: its share, its starting states, and its trace under each strategy."""
+
+def _course(fit: Fit, plan: Plan, profile: Profile, population: Population) -> Course:
+    own = {name: value for name, value in profile.items() if name in fit._model.design.variables}
+    options: ScenarioOptions = {"profile": own, "from_state": plan.from_state, "start": plan.start}
+    return Course.at(starting_cohort(fit._model, options, population), fit._estimate.point)
 
 
-def _scenario(
-    fit: Fit, plan: Plan, profile: dict[str, Any], from_state: Any, horizon: int
-) -> Scenario:
-    model, point = fit._model, fit._estimate.point
-    own = {name: value for name, value in profile.items() if name in model.design.variables}
-    options: ScenarioOptions = {"profile": own, "from_state": from_state, "start": plan.start}
-    scenario = Scenario.of(model, point, options, horizon)
-    note_other_covariates(scenario)
-    return scenario
+def _courses(fit: Fit, plan: Plan) -> list[Course]:
+    """Each strategy's at the estimates. All start in the same recorded states.
 
-
-def _members(fit: Fit, plan: Plan) -> Members:
-    """Every strategy starts in the same states: those that suit the first one's covariates.
-
-    If the plan fixes only what the strategies differ in, the states are those of all first rows.
+    Those suit the first strategy's covariates. If the plan fixes only what the strategies differ
+    in, they are the states of all first rows.
     """
     strategies = plan.strategies.values()
     varied = set.intersection(*(set(strategy.profile) for strategy in strategies))
-    fixed, usual = plan.profile | dict.fromkeys(varied), next(iter(strategies)).profile
+    usual, designs = next(iter(strategies)).profile, [s.fit._model.design for s in strategies]
+    fixed, weights = {*plan.profile, *varied}, plan.population_weights
+    population = population_of(
+        plan.population, [fit._model.design, *designs], fit.settings, fixed, weights
+    )
     has_shared = any(all(s.profile[name] == usual[name] for s in strategies) for name in varied)
-
-    def member(own: dict[str, Any], share: float) -> tuple[float, dict[str, float], list[Trace]]:
-        common = own | plan.profile
-        with without_notices():
-            entrant = common | usual if common or has_shared else {}
-            entering = _scenario(fit, plan, entrant, plan.from_state, 1)
-        shares = entering.by_state(entering.averaged(entering.initial, fit._estimate.point[None]))[
-            0
-        ]
-        start = dict(zip(fit.states, shares.tolist(), strict=True))
-        return (
-            share,
-            start,
-            [
-                Trace(plan, s, _scenario(s.fit, plan, common | s.profile, start, plan.horizon))
-                for s in strategies
-            ],
-        )
-
-    first, *others = population_of(plan.population, fit._model.design, fit.settings, fixed)
-    members = [member(*first)]
+    is_given = plan.profile or population.subjects or has_shared
     with without_notices():
-        members += [member(*other) for other in others]
-    note_extreme_subjects([traces[0].scenario for _, _, traces in members])
-    followed = [(traces[0].scenario, share) for share, _, traces in members]
-    note_late_cohort(followed, next(iter(strategies)).fit._estimate.point, plan.horizon)
-    return members
+        common = _course(fit, plan, plan.profile | usual if is_given else {}, population)
+        check_course(common, 1)
+    states, courses = replace(common, is_by_member=True).initial()[0, :, 0], []
+    for strategy in strategies:
+        course = _course(strategy.fit, plan, plan.profile | strategy.profile, population)
+        if plan.from_state is None:
+            order = [fit.states.index(state) for state in strategy.fit.states]
+            like = common.cohort if strategy.fit is fit else states[:, order]
+            course = replace(course, cohort=replace(course.cohort, like=like))
+        check_course(course, plan.horizon)
+        courses.append(course)
+    if plan.from_state is None:
+        note_late_entry(common.cohort)
+    note_late_figures(courses[0], plan.horizon)
+    return courses
 
 
 def _totals(
-    members: Members,
+    plan: Plan,
+    courses: list[Course],
     drawn: dict[Fit, Drawn],
     inputs: dict[str, np.ndarray],
     progress: Progress | None = None,
 ) -> np.ndarray:
     """(strategies, rewards, draws)."""
-    total: Any = 0
-    for done, (share, _, traces) in enumerate(members, 1):
-        each = in_threads(lambda t: t.totals(*drawn[t.strategy.fit][:2], inputs), traces)
-        total = total + share * np.array(list(each))
+    totals: list[np.ndarray] = []
+
+    def report(label: str, done: int, each: int) -> None:
         if progress is not None:
-            progress("Subjects", done, len(members))
-    return np.asarray(total)
+            progress(label, len(totals) * each + done, len(courses) * each)
+
+    for strategy, course in zip(plan.strategies.values(), courses, strict=True):
+        points, cuts, _ = drawn[strategy.fit]
+        drawn_course = replace(course, points=points, cuts=cuts, progress=report)
+        totals.append(earnings(plan, strategy, drawn_course, inputs))
+    return np.array(totals)
 
 
 def _at_limits(
-    plan: Plan, fits: list[Fit], members: Members
+    plan: Plan, fits: list[Fit], courses: list[Course]
 ) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """Each input's name and limits, and the totals at the estimates and then at every limit."""
+    """Each input's name and limits, and the totals at the estimates and then at every limit.
+
+    A parameter of a fit that changes no total is left out.
+    """
     varied = [(fit, *one) for fit in fits for one in one_at_a_time(fit)]
     count = 1 + 2 * (len(plan.inputs) + len(varied))
     inputs = {name: np.full(count, one.value) for name, one in plan.inputs.items()}
@@ -125,17 +119,15 @@ def _at_limits(
         fit: Drawn(points[fit], np.tile(np.array(fit._model.cuts, int), (count, 1)), "")
         for fit in fits
     }
-    return names, np.reshape(limits, (-1, 2)), _totals(members, drawn, inputs)
+    totals = _totals(plan, courses, drawn, inputs)
+    is_idle = np.isclose(totals[..., 1:], totals[..., :1], rtol=1e-10, atol=0).all((0, 1))
+    kept = np.flatnonzero(~is_idle.reshape(-1, 2).all(1) | (np.arange(len(names)) < len(inputs)))
+    columns = np.r_[0, (1 + 2 * kept[:, None] + [0, 1]).ravel()]
+    return [names[k] for k in kept], np.reshape(limits, (-1, 2))[kept], totals[..., columns]
 
 
-def _describe_strategy(strategy: Strategy, scenario: Scenario, plan: Plan, unit: str) -> str:
-    hidden = (
-        set(scenario.profile) - {*plan.profile, *strategy.profile}
-        if plan.population is not None
-        else ()
-    )
-    shown = {name: value for name, value in scenario.profile.items() if name not in hidden}
-    parts = list(filter(None, [strategy.source, describe_profile(shown)]))
+def _describe_strategy(strategy: Strategy, cohort: StartingCohort, plan: Plan, unit: str) -> str:
+    parts = list(filter(None, [strategy.source, describe_profile(cohort.profile)]))
     for kind, ratio, moves, strength in strategy.treatments:
         value = ratio.factor if ratio.name is None else plan.inputs[ratio.name].value
         named = ", ".join(
@@ -148,10 +140,10 @@ def _describe_strategy(strategy: Strategy, scenario: Scenario, plan: Plan, unit:
 
 
 def _describe_payment(payment: Payment, horizon: int) -> str:
-    _, (factor, name), where, during, occasion = payment
+    _, (factor, name), where, first, end, occasion = payment
     amount = f"{factor:,.10g}" if name is None else "-" * (factor < 0) + name
-    after = f" after {during.start} cycles" * bool(during.start)
-    until = f" until cycle {during.stop}" * (during.stop < horizon and where is not None)
+    after = f" after {first:g} cycles" if first else ""
+    until = f" until cycle {end:g}" if end < horizon and where is not None else ""
     return f"{amount} {occasion}{after}{until}"
 
 
@@ -170,23 +162,25 @@ def _payments(plan: Plan) -> dict[str, str]:
     return {name: text for name, text in facts.items() if text}
 
 
-def _assumptions(plan: Plan, members: Members, sources: set[str]) -> dict[str, str]:
-    scale, (_, first, traces) = Timescale(plan.years * YEAR), members[0]
-    start = {state: sum(share * own[state] for share, own, _ in members) for state in first}
+def _assumptions(plan: Plan, courses: list[Course], sources: set[str]) -> dict[str, str]:
+    scale, cohort = Timescale(plan.years * YEAR), courses[0].cohort
+    start = dict(zip(cohort.model.states, courses[0].initial()[0, 0].tolist(), strict=True))
     facts = {
+        "Who": cohort.who,
         "Start": describe_states(start),
         "Horizon": f"{plan.horizon:,} cycles of {scale.cycle}",
         "States counted": _COUNTED[plan.count],
         "Yearly discount": ", ".join(f"{k} {100 * rate:g}%" for k, rate in plan.discounts.items()),
     }
-    if plan.start:
-        facts["Starting time"] = traces[0].scenario.model.timescale.describe(plan.start)
-    if plan.population is not None:
-        facts["Averaged over"] = f"{len(members):,} distinct sets of covariates"
-    for name, trace in zip(plan.strategies, traces, strict=True):
-        facts[f"Strategy {name}"] = _describe_strategy(
-            trace.strategy, trace.scenario, plan, scale.unit
-        )
+    if cohort.start is not None:
+        own = cohort.model.timescale
+        facts["Starting time"] = (scale if own.clock is None else own).describe(cohort.start)
+    if cohort.population.subjects:
+        facts["Averaged over"] = cohort.population.description
+    if plan.better == "less":
+        facts["Effect"] = f"less of {plan.effect} is better"
+    for (name, strategy), course in zip(plan.strategies.items(), courses, strict=True):
+        facts[f"Strategy {name}"] = _describe_strategy(strategy, course.cohort, plan, scale.unit)
     facts |= _payments(plan)
     for name, one in plan.inputs.items():
         low, high = (float(f"{end:.3g}") for end in one.limits())
@@ -239,21 +233,22 @@ def run_plan(
         notice("A fit did not converge, so do not rely on these figures.")
     for text in dict.fromkeys(text for one in fits for text in one.notices):
         notice(f"From the fit: {text}")
-    members = _members(fit, plan)
+    courses = _courses(fit, plan)
     drawn = {one: draw_parameters(one, draws, method, rng) for one in fits}
     inputs = {name: one.draw(rng, draws) for name, one in plan.inputs.items()}
-    names, limits, at_limits = _at_limits(plan, fits, members)
-    totals = _totals(members, drawn, inputs, progress)
+    names, limits, at_limits = _at_limits(plan, fits, courses)
+    totals = _totals(plan, courses, drawn, inputs, progress)
     valid = _valid(totals, at_limits[..., 0])
     return Decision(
         strategies=tuple(plan.strategies),
         rewards=tuple(plan.discounts),
         cost=plan.cost,
         effect=plan.effect,
+        better=plan.better,
         threshold=plan.threshold,
         level=level,
         seed=seed,
-        assumptions=_assumptions(plan, members, {one.source for one in drawn.values()}),
+        assumptions=_assumptions(plan, courses, {one.source for one in drawn.values()}),
         converged=converged,
         _estimates=at_limits[..., 0],
         _draws=totals[..., valid],

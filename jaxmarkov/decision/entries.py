@@ -1,6 +1,7 @@
 """The tables of a plan's file, read key by key so that each error names its place."""
 
 import os
+import re
 import tomllib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -36,6 +37,13 @@ class Entries:
         try:
             return cls(tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n")), source)
         except (tomllib.TOMLDecodeError, RecursionError) as error:
+            if re.search(r'"[^"\n]*\\[^"\n]*"', text) and re.search(
+                "hex|escape|unicode", str(error).lower()
+            ):
+                raise InputError(
+                    f"{source} is not valid TOML: {error}. A backslash has a special meaning between "
+                    "double quotes. Write a path with / in place of backslashes, or in 'single quotes'."
+                ) from None
             raise InputError(
                 f'{source} is not valid TOML: {error}. Put text in straight "quotes", and write '
                 "numbers with a decimal point and no commas or units."

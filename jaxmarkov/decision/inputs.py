@@ -9,6 +9,8 @@ from jaxmarkov.decision.entries import Entries
 from jaxmarkov.errors import notice
 
 DISTRIBUTIONS = ("gamma", "beta", "lognormal", "normal")
+_NARROWEST = 1e-15
+_WIDEST_LOGARITHM = 20
 Z95 = NormalDist().inv_cdf(0.975)
 
 
@@ -23,16 +25,24 @@ class Input:
 
     @classmethod
     def read(cls, entries: Entries) -> "Input":
-        entries.only(("value", "se", "interval", "distribution"))
+        entries.only(("value", "se", "log_se", "interval", "distribution"))
         kind, value = entries.choice("distribution", DISTRIBUTIONS), entries.number("value")
         if kind != "normal" and not 0 < value < (1 if kind == "beta" else np.inf):
             inside = "between 0 and 1" if kind == "beta" else "above 0"
             raise entries.error("value", f"a {kind} distribution needs one {inside}. Use normal.")
-        if ("se" in entries.values) == ("interval" in entries.values):
+        if len(entries.values.keys() & {"se", "log_se", "interval"}) != 1:
             raise entries.error("", "give either se or a 95% interval, as in interval = [1, 2].")
-        if "se" in entries.values:
-            spread = entries.number("se", low=0) / (value if kind == "lognormal" else 1)
-            found = cls(value, spread, kind)
+        if "log_se" in entries.values:
+            if kind != "lognormal":
+                raise entries.error("log_se", "this is for a lognormal distribution. Give se.")
+            found = cls(value, entries.number("log_se", low=0, high=_WIDEST_LOGARITHM), kind)
+        elif "se" in entries.values:
+            spread = entries.number("se", low=0)
+            if 0 < spread < _NARROWEST * abs(value):
+                raise entries.error(
+                    "se", "this is too small to draw with. Give 0 for a known value."
+                )
+            found = cls(value, spread / (value if kind == "lognormal" else 1), kind)
         else:
             found = cls._from_interval(entries, value, kind)
         if kind == "beta" and found.spread**2 >= value * (1 - value):

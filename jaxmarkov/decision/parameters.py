@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmarkov.decision.inputs import Z95
 from jaxmarkov.errors import notice
+from jaxmarkov.model.spec import Labels, Model
 from jaxmarkov.results.captions import readable_term
 from jaxmarkov.results.fit import Fit
 from jaxmarkov.results.questions import held_draws
@@ -58,36 +59,73 @@ def draw_parameters(fit: Fit, count: int, method: str | None, rng: np.random.Gen
     return Drawn(held._points[order], held.cuts[order], f"the {held.method}")
 
 
+def _reference_row(model: Model) -> np.ndarray:
+    """The standardised design with each category at its reference, and the rest at their means."""
+    design = model.design
+    profile = {
+        name: (design.choices(name) or [design.typical[name]])[0] for name in design.variables
+    }
+    return np.asarray(model.standardised(design.encode([profile]))[0])
+
+
+def _moved_probability(fit: Fit, place: tuple[int, ...], row: np.ndarray) -> np.ndarray:
+    """The points at which one move's probability at a design row is at its limits."""
+    rows, estimate = fit._model.transitions, fit._estimate
+    entry, unit = rows.entries[place], np.eye(len(estimate.point) + 1)[:, :-1]
+    error = np.linalg.norm((unit[entry] + row @ unit[rows.slots[place]]) @ estimate.factor)
+    steps, share = Z95 * error * np.array([-1, 1]), estimate.point[entry]
+    if estimate.simplex[entry] < 0:
+        return np.asarray(estimate.point + np.outer(steps, unit[entry]))
+    # The row's largest other share, which is usually staying, makes up the difference.
+    other = np.where(estimate.same_simplex[entry] & (unit[entry] == 0), estimate.point, -1).argmax()
+    both = share + estimate.point[other]
+    odds = share * np.exp(np.clip(steps * both / (share * (both - share) + 1e-300), -30, 30))
+    limits = both * odds / (odds + both - share)
+    return np.asarray(estimate.point + np.outer(limits - share, unit[entry] - unit[other]))
+
+
+def _moved_coefficient(fit: Fit, entry: int, row: np.ndarray) -> np.ndarray:
+    """The same for a coefficient, with the probabilities at the design row held as they are."""
+    rows, estimate = fit._model.transitions, fit._estimate
+    direction = np.eye(len(estimate.point))[entry]
+    *place, term = np.nonzero(rows.slots == entry)
+    direction[rows.entries[tuple(place)]] = -row[term]
+    return np.asarray(estimate.point + np.outer([-Z95, Z95], estimate.errors[entry] * direction))
+
+
 def one_at_a_time(fit: Fit) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """Each move's probability and each coefficient: its name, its 95% limits and their points.
 
-    The other parameters follow it as far as they are correlated with it.
+    All other parameters stay at their estimates. A probability is that of the reference category.
     """
     model, estimate = fit._model, fit._estimate
     if not fit._sized:
         return
     transitions, coefficients, *_ = model.blocks(estimate.point)
-    kept = model.transitions.free & (model.transitions.free.sum(1, keepdims=True) > 1)
-    intercepts = model.transitions.entries[:, kept].ravel()
-    seen = {-1}
-    for number, (block, entries) in enumerate(
-        [(transitions, intercepts), (coefficients, coefficients.entries)]
+    rows, row, seen = model.transitions, _reference_row(model), {-1}
+    kept = np.broadcast_to(rows.free & (rows.free.sum(1, keepdims=True) > 1), rows.entries.shape)
+
+    def is_new(label: Labels, entry: int) -> bool:
+        found = entry not in seen and label["from"] != label["to"] and not estimate.silent[entry]
+        seen.add(entry)
+        return bool(found)
+
+    def name_of(label: Labels) -> str:
+        regime = (f", {key} {label[key]}" for key in ("interval", "class") if key in label)
+        return f"{label['from']} to {label['to']}{''.join(regime)}"
+
+    for label, place in zip(transitions.labels, map(tuple, np.argwhere(kept)), strict=True):
+        if is_new(label, rows.entries[place]):
+            points = _moved_probability(fit, place, row)
+            yield name_of(label), rows.at(points, row[None])[:, :, 0][:, *place], points
+    for number, (label, entry) in enumerate(
+        zip(coefficients.labels, coefficients.entries, strict=True)
     ):
-        for place, (label, entry) in enumerate(zip(block.labels, entries, strict=True)):
-            if entry in seen or label["from"] == label["to"] or estimate.silent[entry]:
-                continue
-            seen.add(entry)
-            direction = estimate.factor[entry] / max(estimate.errors[entry], 1e-300)
-            points = _shifted(fit, np.outer([-Z95, Z95], direction))
-            name = f"{label['from']} to {label['to']}"
-            name += "".join(
-                f", {key} {label[key]}" for key in ("interval", "class") if key in label
+        if is_new(label, entry):
+            points = _moved_coefficient(fit, entry, row)
+            values = [list(model.blocks(point))[1].values[number] for point in points]
+            yield (
+                f"{readable_term(str(label['term']))} on {name_of(label)}",
+                np.array(values),
+                points,
             )
-            if number:
-                name = f"{readable_term(str(label['term']))} on {name}"
-                values = [list(model.blocks(point))[1].values[place] for point in points]
-            else:
-                # With covariates a probability is given at their means, where it is estimated.
-                typical = model.transitions.at(points, np.zeros((1, len(model.centre))))
-                values = typical[:, :, 0][:, :, kept].reshape(2, -1)[:, place].tolist()
-            yield name, np.array(values), points

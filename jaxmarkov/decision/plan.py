@@ -1,5 +1,6 @@
 """A plan: the strategies to compare, what they cost and earn, and for how long."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -17,7 +18,7 @@ from jaxmarkov.decision.inputs import Input
 from jaxmarkov.errors import InputError, notice
 from jaxmarkov.io.saving import load
 from jaxmarkov.results.fit import Fit
-from jaxmarkov.results.scenario import MAX_HORIZON
+from jaxmarkov.results.scenario import MAX_HORIZON, have_one_cycle, years_in_a_cycle
 
 COUNTS = {"half": (0.5, 0.5), "start": (1.0, 0.0), "end": (0.0, 1.0)}
 """For each way to count a cycle, the weights of the states at its start and at its end."""
@@ -25,8 +26,14 @@ COUNTS = {"half": (0.5, 0.5), "start": (1.0, 0.0), "end": (0.0, 1.0)}
 RATIOS = ("hazard_ratio", "risk_ratio", "odds_ratio")
 _KEYS = (
     *("horizon", "cycle_length", "count", "from_state", "profile", "population", "threshold"),
-    *("start", "cost", "effect", "uncertain", "rewards", "strategies"),
+    *("start", "cost", "effect", "uncertain", "rewards", "strategies", "population_weights"),
 )
+_BETTER = ("more", "less")
+_HARMS = re.compile(
+    r"daly|yll|yld|death|mortality|lost|loss|burden|case|event|infection|admission|hospital|harm",
+    re.IGNORECASE,
+)
+_AVOIDED = re.compile(r"avert|avoid|prevent|free|saved", re.IGNORECASE)
 _PAYMENT_KEYS = ("living", "states", "moves", "once", "after", "until")
 
 
@@ -43,13 +50,14 @@ class Amount(NamedTuple):
 class Payment(NamedTuple):
     """An amount for each year in some states (S,), for each move (S, S), or once (None).
 
-    It is paid in the cycles of ``during``. ``occasion`` says in words what it is for.
+    It is paid from the time ``after`` to ``until``. ``occasion`` says in words what it is for.
     """
 
     reward: str
     amount: Amount
     where: np.ndarray | None
-    during: range
+    after: float
+    until: float
     occasion: str
 
 
@@ -77,6 +85,7 @@ class Plan:
     Attributes:
         discounts: Each reward's yearly rate.
         cost: The reward that is the cost; likewise ``effect``.
+        better: Whether ``"more"`` or ``"less"`` of the effect is.
         threshold: What a unit of effect is worth.
     """
 
@@ -87,9 +96,11 @@ class Plan:
     from_state: Any
     profile: dict[str, Any]
     population: Any
+    population_weights: str | None
     threshold: float
     cost: str
     effect: str
+    better: str
     discounts: dict[str, float]
     inputs: dict[str, Input]
     strategies: dict[str, Strategy]
@@ -108,7 +119,7 @@ class _Reader:
     used: set[str] = field(default_factory=set)
     fits: dict[Path, Fit] = field(default_factory=dict)
 
-    def cycles(self, entries: Entries, key: str, default: int | None = None) -> int:
+    def length(self, entries: Entries, key: str, default: int | None = None) -> float:
         """A number of cycles, or a length such as "2y"."""
         if isinstance(given := entries.values.get(key), str) and given.strip():
             length, has_unit = cycle_length(given, entries.place(key))
@@ -117,7 +128,11 @@ class _Reader:
             cycles = entries.number(key, default, 0)
         if cycles > MAX_HORIZON:
             raise entries.error(key, f"this is over {MAX_HORIZON:,} cycles. Give fewer.")
-        if abs(cycles - round(cycles)) > 1e-6:
+        return float(round(cycles) if abs(cycles - round(cycles)) < 1e-6 else cycles)
+
+    def cycles(self, entries: Entries, key: str, default: int | None = None) -> int:
+        """The same as a whole number."""
+        if not (cycles := self.length(entries, key, default)).is_integer():
             notice(f"{entries.place(key)}: {cycles:.4g} cycles were rounded to {round(cycles)}.")
         return round(cycles)
 
@@ -145,10 +160,9 @@ class _Reader:
 
     def payments(self, reward: str, entries: Entries, fit: Fit) -> list[Payment]:
         model, states, moves = fit._model, entries.table("states"), entries.table("moves")
-        during = range(
-            self.cycles(entries, "after", 0), self.cycles(entries, "until", self.horizon)
-        )
-        if not during or during.start >= self.horizon:
+        read = self.cycles if "once" in entries.values else self.length
+        after, until = read(entries, "after", 0), self.length(entries, "until", self.horizon)
+        if not after < min(until, self.horizon):
             raise entries.error("", "this is never paid. Check after, until and the horizon.")
         rows, places = np.eye(len(model.states), dtype=bool), list[tuple[Any, ...]]()
         for key, *rest in (("living", ~model.absorbing, "a year alive"), ("once", None, "once")):
@@ -159,7 +173,7 @@ class _Reader:
         for key in moves.values:
             places.append((moves, key, self.moves(key, moves.place(), fit), f"on {key}"))
         return [
-            Payment(reward, self.amount(own, key), where, during, occasion)
+            Payment(reward, self.amount(own, key), where, after, until, occasion)
             for own, key, where, occasion in places
         ]
 
@@ -189,8 +203,9 @@ class _Reader:
             fit = self.fits[path]
         if not isinstance(fit, Fit) or set(fit.states) != set(self.fit.states):
             raise entries.error("fit", f"give a fit with the states {quote(self.fit.states)}.")
-        if not np.isclose(fit._model.timescale.cycle_days or self.days, self.days):
-            raise entries.error("fit", f"its cycle is {fit.cycle_length}. Refit with the others'.")
+        if not (_suits(fit, self.days) and have_one_cycle(fit._model, self.fit._model)):
+            said = fit.cycle_length or "another, by the growth of its clocks"
+            raise entries.error("fit", f"its cycle is {said}. Refit with the others'.")
         # One fit that is named twice must keep one set of draws.
         alike = (f for f in (self.fit, *self.fits.values()) if f.data_hash == fit.data_hash)
         same = (f for f in alike if np.array_equal(f._estimate.point, fit._estimate.point))
@@ -215,6 +230,12 @@ def _profile(entries: Entries, fit: Fit) -> dict[str, Any]:
     return {name: fit._model.design.value(name, value, place) for name, value in given.items()}
 
 
+def _suits(fit: Fit, days: float) -> bool:
+    """Whether nothing shows that a fit's cycle has another length."""
+    years = years_in_a_cycle(fit._model)
+    return years is None or bool(np.isclose(years * YEAR, days, rtol=0.02, atol=0))
+
+
 def _cycle_days(entries: Entries, fit: Fit) -> float:
     try:
         days = days_in_a_cycle(entries.values.get("cycle_length"), fit._model.timescale.cycle_days)
@@ -223,7 +244,33 @@ def _cycle_days(entries: Entries, fit: Fit) -> float:
         raise entries.error("cycle_length", f"this cannot be used. {known}.") from None
     if days is None:
         raise entries.error("", 'the fit\'s cycle has no known length. Add cycle_length = "1m".')
+    if not _suits(fit, days):
+        raise entries.error(
+            "cycle_length",
+            f"the fit's age grows by {years_in_a_cycle(fit._model):.4g} in a cycle, which is not "
+            "this length in years. Correct it or, if the age is in another unit, fit with "
+            "--cycle-length.",
+        )
     return days
+
+
+def _better(rewards: dict[str, Entries], cost: str, effect: str) -> str:
+    """Whether more or less of the effect is better."""
+    said = {
+        name: own.choice("better", _BETTER)
+        for name, own in rewards.items()
+        if "better" in own.values
+    }
+    if said.get(cost, "less") != "less":
+        raise rewards[cost].error("better", "less of the cost is always better. Leave this out.")
+    for name in said.keys() - {cost, effect}:
+        notice(f"{rewards[name].place('better')} has no effect, as the effect is {effect}.")
+    if effect not in said and _HARMS.search(effect) and not _AVOIDED.search(effect):
+        notice(
+            f'{rewards[effect].place()}: more of "{effect}" is taken to be better. If it is a harm, '
+            'add better = "less" to that reward; better = "more" ends this notice.'
+        )
+    return said.get(effect, _BETTER[0])
 
 
 def read_plan(source: Any, fit: Fit) -> Plan:
@@ -239,7 +286,7 @@ def read_plan(source: Any, fit: Fit) -> Plan:
         if len(found) < 2:
             raise entries.error(key, f"give at least two, each as a table [{key}.NAME].")
     discounts = {
-        name: table.only(("discount", *_PAYMENT_KEYS)).number("discount", None, 0, 0.5)
+        name: table.only(("discount", "better", *_PAYMENT_KEYS)).number("discount", None, 0, 0.5)
         for name, table in rewards.items()
     }
     cost = entries.choice("cost", rewards, "cost" if "cost" in rewards else None)
@@ -258,9 +305,11 @@ def read_plan(source: Any, fit: Fit) -> Plan:
         from_state=entries.values.get("from_state"),
         profile=_profile(entries, fit),
         population=population,
+        population_weights=entries.values.get("population_weights"),
         threshold=entries.number("threshold", None, 0),
         cost=cost,
         effect=effect,
+        better=_better(rewards, cost, effect),
         discounts=discounts,
         inputs={name: one for name, one in inputs.items() if name in reader.used},
         strategies=read,

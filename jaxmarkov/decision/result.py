@@ -44,6 +44,7 @@ class Decision(Record):
         n_draws: How many draws the probabilistic results rest on.
         assumptions: What the tables are for: the start, horizon, discount rates and so on.
         converged: Whether every fit did.
+        better: Whether ``"more"`` or ``"less"`` of the effect is. If less, a gain is what is averted.
     """
 
     strategies: tuple[str, ...]
@@ -55,6 +56,7 @@ class Decision(Record):
     seed: int
     assumptions: dict[str, str]
     converged: bool
+    better: str = "more"
     notices: tuple[str, ...] = ()
     _estimates: np.ndarray
     _draws: np.ndarray
@@ -64,8 +66,18 @@ class Decision(Record):
     _at_limits: np.ndarray
 
     def _cost_and_effect(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Totals are (strategies, rewards, ...)."""
-        return totals[:, self.rewards.index(self.cost)], totals[:, self.rewards.index(self.effect)]
+        """Totals are (strategies, rewards, ...). The effect is signed so that more is better."""
+        cost, effect = (totals[:, self.rewards.index(name)] for name in (self.cost, self.effect))
+        return cost, self._sign * effect
+
+    @property
+    def _sign(self) -> int:
+        return -1 if self.better == "less" else 1
+
+    @property
+    def _gain(self) -> str:
+        """What a unit of gain is called."""
+        return f"{self.effect} averted" if self.better == "less" else self.effect
 
     def _benefit(self, totals: np.ndarray, threshold: float | None = None) -> np.ndarray:
         cost, effect = self._cost_and_effect(totals)
@@ -148,7 +160,16 @@ class Decision(Record):
                     ratios = extras / np.maximum(gains, 1e-300)
                     figures[3:] = map(float, percentiles(extra / gain, ratios, self.level)[2:])
             name = None if versus is None else self.strategies[versus]
-            rows.append((self.strategies[k], cost[k], effect[k], status[k], name or "", *figures))
+            rows.append(
+                (
+                    self.strategies[k],
+                    cost[k],
+                    self._sign * effect[k],
+                    status[k],
+                    name or "",
+                    *figures,
+                )
+            )
         columns = "strategy cost effect status versus extra_cost extra_effect ratio lower upper"
         return self._frame(rows, columns.split())
 
@@ -216,7 +237,7 @@ class Decision(Record):
     def _increment_blocks(self, basis: str) -> list[Any]:
         frame = self.increments(basis)
         caption = (
-            f"At the {basis}. The ratio is the extra {self.cost} per extra unit of {self.effect}"
+            f"At the {basis}. The ratio is the extra {self.cost} per extra unit of {self._gain}"
         )
         doubtful = frame["strategy"][frame["ratio"].notna() & frame["lower"].isna()]
         notes = [
@@ -231,7 +252,7 @@ class Decision(Record):
     def summary(self) -> Summary:
         """Lay the result out for reading."""
         draws = f"Means and {100 * self.level:g}% intervals are those of {self.n_draws:,} draws"
-        worth, one_way = f"{_cell(self.threshold)} per unit of {self.effect}", self.one_way()
+        worth, one_way = f"{_cell(self.threshold)} per unit of {self._gain}", self.one_way()
         facts = [
             ("Highest mean net benefit", self.best),
             (

@@ -23,6 +23,7 @@ from jaxmarkov.model.coverage import Coverage
 from jaxmarkov.model.custom_emission import CustomDensity
 from jaxmarkov.model.emissions import Scale, density_named
 from jaxmarkov.model.observation import ObservationSpec
+from jaxmarkov.model.observed_shares import ObservedShares
 from jaxmarkov.model.outcomes import Categorical, Numeric, Outcome
 from jaxmarkov.model.random_effect import RandomEffect
 from jaxmarkov.model.rows import StochasticRows
@@ -48,6 +49,7 @@ CLASSES: dict[str, type] = {
     "test": ChiSquaredTest,
     "timescale": Timescale,
     "coverage": Coverage,
+    "observed_shares": ObservedShares,
     "rows": StochasticRows,
     "design": Design,
     "observation": ObservationSpec,

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmarkov.kernels.arrays import matmul, namespace
+from jaxmarkov.kernels.arrays import Tensor, matmul, namespace
+from jaxmarkov.model.observed_shares import ObservedShares
 from jaxmarkov.model.rows import with_intercept
 
 # The ridge on standardised slopes, which only matters where a state is all but absent.
@@ -14,7 +15,6 @@ _RIDGE = 0.01
 # At this size over a clock's range, the ridge smooths the bends that few rows support.
 _BEND = 0.5
 BENDS = 7
-# The patterns that are handled at a time, which stay within the processor's cache.
 _AT_ONCE = 4096
 
 
@@ -31,6 +31,8 @@ class Coverage:
             design, if states are recorded.
         prevalence: The same for the state of the living at any row, on ``with_bends``.
         knots: For each clock, where the log odds of prevalence may bend, and its last value.
+        entrants_by_age: The table that corrects ``first_states``, and ``prevalence_by_age`` the
+            one for ``prevalence``.
     """
 
     entry_times: tuple[int, ...]
@@ -41,6 +43,26 @@ class Coverage:
     first_states: np.ndarray | None = None
     prevalence: np.ndarray | None = None
     knots: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    entrants_by_age: ObservedShares | None = None
+    prevalence_by_age: ObservedShares | None = None
+
+    def states_at_entry(self, design: Tensor, values: Mapping[str, Tensor]) -> Tensor:
+        """(members, S) for entrants with a standardised design, and the variables behind it."""
+        assert self.first_states is not None
+        shares, table = shares_at(self.first_states, design), self.entrants_by_age
+        return shares if table is None else table.corrected(shares, values)
+
+    def states_by_age(
+        self, design: np.ndarray, values: Mapping[str, np.ndarray], *, is_raw: bool
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The same for the living at any row, and how many subjects each member's rest on."""
+        assert self.prevalence is not None
+        shares = shares_at(self.prevalence, with_bends(design, self.knots, values))
+        if (table := self.prevalence_by_age) is None:
+            return shares, None
+        if is_raw:
+            return table.raw(values, len(design))
+        return table.corrected(shares, values), table.subjects(values, len(design), BENDS)
 
 
 def with_bends(
@@ -62,13 +84,18 @@ def shares_at(coefficients: np.ndarray, design: np.ndarray) -> np.ndarray:
     return (odds / odds.sum(0)).T  # type: ignore[no-any-return]
 
 
+def in_parts(patterns: np.ndarray) -> list[np.ndarray]:
+    """As many at a time as stay within the processor's cache."""
+    return np.array_split(patterns, len(patterns) // _AT_ONCE + 1)
+
+
 def fit_shares(counts: np.ndarray, design_of: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """The coefficients for counts (patterns, S). A state that is never seen gets no share.
 
     ``design_of`` gives the design of some patterns, so that a large one is never held whole.
     """
     used, seen = np.flatnonzero(counts.any(1)), np.asarray(counts.any(0))
-    parts, terms = np.array_split(used, len(used) // _AT_ONCE + 1), design_of(used[:1]).shape[1]
+    parts, terms = in_parts(used), design_of(used[:1]).shape[1]
     fitted, ridge = np.zeros((1 + terms, seen.sum())), np.r_[1e-9, np.full(terms, _RIDGE)]
     fitted[0] = np.log(counts.sum(0)[seen])
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.data.covariates import pooled
 from jaxmarkov.engine.mixed import MixedLikelihood, likelihood_of
 from jaxmarkov.engine.readers import evidence_at, openings_at
 from jaxmarkov.engine.steps import Runs, Sequences, Spans, Steps, in_lanes
@@ -21,7 +22,8 @@ from jaxmarkov.kernels.logs import (
     smooth,
 )
 from jaxmarkov.model.spec import Model
-from jaxmarkov.model.visits import PLANNED
+from jaxmarkov.results.members import Members
+from jaxmarkov.results.outlook import Outlook
 
 # The entries of the matrices that are held at one time.
 _NUMBERS = 2**21
@@ -102,6 +104,13 @@ class Subjects:
         runs = cycles + 1 if self.model.design.ticking else 1
         return max(int(_NUMBERS / len(self.model.state_of) ** 3 / runs), 1)
 
+    def _invalid_at(self, row: int) -> InputError:
+        return InputError(
+            f"{self.cohort.histories.place(row)} has covariates at which the "
+            f"{self.model.transitions.link} link gives no valid matrix. Fit with --link logit to "
+            "go beyond the fitted covariates."
+        )
+
     def _log_matrices(
         self, points: np.ndarray, spans: Spans, masks: np.ndarray, rows: np.ndarray
     ) -> np.ndarray:
@@ -112,11 +121,7 @@ class Subjects:
         matrices = model.chain(points, later.values).transpose(3, 4, 0, 1, 2)
         matrices = matrices[..., runs.interval, later.pattern]
         if (invalid := ~(matrices >= 0).all((0, 1, 2))).any():
-            raise InputError(
-                f"{self.cohort.histories.place(rows[runs.span[invalid.argmax()]])} has covariates "
-                f"at which the {model.transitions.link} link gives no valid matrix. Fit with "
-                "--link logit to go beyond the fitted covariates."
-            )
+            raise self._invalid_at(rows[runs.span[invalid.argmax()]])
         if model.visits is None:
             factors = np.tile(masks, model.classes)[runs.mask].T[:, None, None]
         else:
@@ -240,27 +245,29 @@ class Subjects:
             )
         return found
 
-    @np.errstate(divide="ignore")
+    def members_at(self, origins: np.ndarray) -> tuple[Members, np.ndarray]:
+        """The distinct futures from some rows, and each row's place among them."""
+        pattern = self.cohort.covariates.pattern[origins]
+        start = self.cohort.histories.time[origins] * bool(self.model.cuts)
+        example, member = pooled(pattern, start)
+        since = np.zeros((1, len(example)), int)
+        covariates = self.cohort.covariates
+        return Members.recorded(covariates, pattern[None, example], since, start[example]), member
+
+    def outlook(
+        self, points: np.ndarray, cuts: np.ndarray, origins: np.ndarray, now: np.ndarray
+    ) -> Outlook:
+        """From some rows, where ``now`` is their ``Decoded.origins`` at each point in turn."""
+        shifted = np.concatenate([*map(self.at_nodes, points)])
+        cuts = np.repeat(cuts, len(shifted) // len(points), axis=0)
+        return Outlook(self.model, *self.members_at(origins), shifted, cuts, now)
+
     def forecast(
         self, point: np.ndarray, origins: np.ndarray, now: np.ndarray, cycles: int
     ) -> np.ndarray:
         """(rows, states) so many cycles after some rows. ``now`` is their ``Decoded.origins``."""
-        rows, later = self.cohort.histories, np.zeros(now.shape[1:])
-        masks, unseen = (
-            np.ones((1, len(self.model.parent)), bool),
-            PLANNED * bool(self.model.visits),
-        )
-        for first in range(0, len(origins), width := self._width(cycles)):
-            part = origins[block := slice(first, first + width)]
-            time, pattern = rows.time[part], self.cohort.covariates.pattern[part]
-            spans = Spans(pattern, time, time + cycles, 0 * part + unseen, 0 * part + unseen)
-            spans, span = spans.distinct(np.array(self.model.cuts, int))
-            examples = part[np.unique(span, return_index=True)[1]]
-            needed = np.flatnonzero(~(now[:, block].max((1, 2)) < NEGLIGIBLE_NODE))
-            count = max(width // len(part), 1)
-            for nodes in (needed[k : k + count] for k in range(0, len(needed), count)):
-                logs = self._log_matrices(self.at_nodes(point)[nodes], spans, masks, examples)
-                later[block] += np.einsum(
-                    "kni,ijkn->nj", now[nodes, block], np.exp(logs)[..., span]
-                )
-        return later
+        cuts = np.array([self.model.cuts], int)
+        later = self.outlook(point[None], cuts, origins, now).later(cycles).sum(0)
+        for row in origins[np.isnan(later).any(1)][:1]:
+            raise self._invalid_at(row)
+        return np.asarray(later)

@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxmarkov.cohort.preparation import Cohort
-from jaxmarkov.data.cleaning import has_ended
 from jaxmarkov.engine.steps import states_behind
 from jaxmarkov.fitting.estimate import Estimate, Interval, spread
 from jaxmarkov.fitting.maxima import rival_notices
 from jaxmarkov.fitting.moves import identification_notices, listing, move_names
-from jaxmarkov.model.coverage import BENDS, Coverage, fit_shares, with_bends
 from jaxmarkov.model.layout import dimension
 from jaxmarkov.model.outcomes import Categorical
 from jaxmarkov.model.spec import Model
@@ -21,6 +19,7 @@ from jaxmarkov.records.coefficients import (
     describe_coefficients,
     effect,
 )
+from jaxmarkov.records.coverage import coverage_of
 from jaxmarkov.records.family import Maximum
 from jaxmarkov.records.heterogeneity import visit_test
 
@@ -183,49 +182,6 @@ def _hidden_fields(model: Model, point: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _coverage(cohort: Cohort, model: Model) -> Coverage:
-    rows, covariates = cohort.histories, cohort.covariates
-    numeric = {
-        name: values
-        for name, values in covariates.frame.items()
-        if model.design.levels[name] is None
-    }
-    firsts = {name: numeric[name][covariates.pattern[rows.first]] for name in model.design.clocks}
-
-    def regression(chosen: np.ndarray, knots: dict[str, tuple[float, ...]]) -> np.ndarray | None:
-        cells, size = covariates.pattern[chosen] * len(model.states), len(covariates.values)
-        counts = np.bincount(
-            cells + rows.state[chosen], rows.weight[chosen], size * len(model.states)
-        )
-
-        def design_of(part: np.ndarray) -> np.ndarray:
-            return with_bends(cohort.design[part], knots, {k: numeric[k][part] for k in knots})
-
-        return fit_shares(counts.reshape(size, -1), design_of) if counts.any() else None
-
-    is_recorded = model.observation is None and bool(model.design.columns or firsts)
-    living = rows.known & ~has_ended(rows, model.absorbing) if is_recorded else rows.known
-    is_by_age = is_recorded and bool(firsts) and not cohort.changes and living.any()
-    knots = {
-        name: tuple(np.unique(np.quantile(seen, np.linspace(0, 1, BENDS + 1))).tolist())
-        for name in (firsts if is_by_age else ())
-        if np.ptp(seen := numeric[name][covariates.pattern[living]])
-    }
-    return Coverage(
-        (int(rows.time[rows.first].min()), int(rows.time[rows.first].max())),
-        int((rows.time[rows.last] - rows.time[rows.first]).max()),
-        int(rows.time.max()),
-        {name: (float(values.min()), float(values.max())) for name, values in numeric.items()},
-        {
-            name: (float(v.min()), model.design.typical[name], float(v.max()))
-            for name, v in firsts.items()
-        },
-        regression(living & rows.first, {}) if is_recorded else None,
-        regression(living, knots) if is_by_age else None,
-        knots,
-    )
-
-
 def describe(cohort: Cohort, best: Maximum, *, by_interval: bool) -> dict[str, Any]:
     """The fields of a ``RecordFit`` that follow from its maximum."""
     rows, model, estimate, point = cohort.histories, best.model, best.estimate, best.estimate.point
@@ -289,7 +245,7 @@ def describe(cohort: Cohort, best: Maximum, *, by_interval: bool) -> dict[str, A
         "visit_probabilities": model.visit_chances(point, model.zero)[0] if model.visits else None,
         "visit_test": visit_test(model, estimate) if model.visits else None,
         "substate_matrices": by_row if model.substates else None,
-        "_model": replace(model, coverage=_coverage(cohort, model)),
+        "_model": replace(model, coverage=coverage_of(cohort, model)),
         "_estimate": estimate,
         "_cohort": cohort,
     }

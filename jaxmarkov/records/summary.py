@@ -19,7 +19,7 @@ from jaxmarkov.records.coefficients import coefficient_table
 from jaxmarkov.records.description import matrix_spread
 from jaxmarkov.results.comparison import candidates_section
 from jaxmarkov.results.fit import describe_starts, modes_section
-from jaxmarkov.results.scenario import describe_profile
+from jaxmarkov.results.members import describe_profile
 from jaxmarkov.summary import (
     Block,
     Facts,

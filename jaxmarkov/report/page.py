@@ -20,7 +20,7 @@ from jaxmarkov.report.layout import write_page
 from jaxmarkov.report.methods import describe_measures, methods_paragraph
 from jaxmarkov.results.captions import measure_section
 from jaxmarkov.results.fit import Fit
-from jaxmarkov.results.scenario import describe_profile
+from jaxmarkov.results.members import describe_profile
 from jaxmarkov.summary import Section, Summary, frame_table
 
 _TIMES_SHOWN = 10

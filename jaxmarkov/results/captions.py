@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from jaxmarkov.results.scenario import describe_profile
+from jaxmarkov.results.members import describe_profile
 from jaxmarkov.summary import Facts, Paragraph, Section, frame_table
 
 _PLAINER = (
@@ -39,8 +39,8 @@ def _for_whom(attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
         facts.append((f"From time {time}", describe_profile(change)))
     if "latent_class" in attrs:
         facts.append(("Latent class", str(attrs["latent_class"])))
-    if "population" in attrs:
-        facts.append(("Averaged over", f"{attrs['population']:,} distinct sets of covariates"))
+    if "averaged_over" in attrs:
+        facts.append(("Averaged over", attrs["averaged_over"]))
     if "effect" in attrs:
         effect = attrs["effect"]
         facts.append(("Random effect", "averaged over" if effect is None else f"{effect:g}"))
@@ -50,6 +50,8 @@ def _for_whom(attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
 def facts_of(attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
     """From the ``attrs`` of a measure's frame."""
     unit, facts = attrs.get("unit", "cycles"), _for_whom(attrs)
+    if "who" in attrs:
+        facts.append(("Who", attrs["who"]))
     if "start" in attrs:
         states = f", in {describe_states(attrs['from_state'])}" if "from_state" in attrs else ""
         facts.append(("Start", attrs["start"] + states))

@@ -47,6 +47,9 @@ class Rules(NamedTuple):
     is_strict: bool = False
 
 
+AS_FITTED = Rules()
+
+
 class Stretch(NamedTuple):
     """Some consecutive cycles.
 
@@ -83,7 +86,7 @@ class Lanes:
     points: Tensor
     cuts: np.ndarray
     draw: np.ndarray
-    rules: Rules = Rules()
+    rules: Rules = AS_FITTED
 
     @cached_property
     def _has_ended(self) -> np.ndarray:
@@ -188,7 +191,9 @@ class Lanes:
         """The moves (living rows, rows, ...) after which a subject is still followed."""
         return moves * like_cells(~self.leaves, moves) if self.rules.is_one_stay else moves
 
-    def _stretch(self, now: Tensor, cycles: np.ndarray, spans: tuple[Tensor, Tensor] | None) -> Stretch:
+    def _stretch(
+        self, now: Tensor, cycles: np.ndarray, spans: tuple[Tensor, Tensor] | None
+    ) -> Stretch:
         living, at = self.living, cycles[:, None]
         if spans is not None:
             xp = namespace(*spans)

@@ -11,7 +11,7 @@ from jaxmarkov.errors import InputError, notice
 from jaxmarkov.kernels.arrays import Tensor, is_traced, namespace
 from jaxmarkov.results import accruing
 from jaxmarkov.results.accruing import Totals
-from jaxmarkov.results.carrying import Lanes, Rules, Stretch, lanes_at_once
+from jaxmarkov.results.carrying import AS_FITTED, Lanes, Rules, Stretch, lanes_at_once
 from jaxmarkov.results.members import describe_profile
 from jaxmarkov.results.scenario import invalid_profile
 from jaxmarkov.results.starting import StartingCohort
@@ -59,7 +59,7 @@ class _Block:
     def entering(self, states: Tensor | None, lag: Tensor) -> Tensor:
         """(rows, classes, members, nodes, points). A state is entered at its first substate."""
         cohort, model = self.cohort, self.cohort.model
-        design = cohort.members.design_at(-lag[None])[0]
+        design = cohort.members.design_at((cohort.members.since[0] - lag)[None])[0]
         classes = model.class_shares(self.points, design)
         if cohort.latent_class is not None:
             classes = 0 * classes + np.eye(model.classes)[cohort.latent_class - 1]
@@ -68,7 +68,7 @@ class _Block:
         return joint[:, :, :, None] * _nodes(cohort)[1][:, None]
 
     def _survivors(self) -> Tensor:
-        cohort, lanes = self.cohort, self.lanes(Rules())
+        cohort, lanes = self.cohort, self.lanes(AS_FITTED)
         now = self.entering(cohort.states, cohort.lag)
         if not cohort.longest_lag:
             return now
@@ -112,7 +112,7 @@ class Course:
     cohort: StartingCohort
     points: Tensor
     cuts: np.ndarray
-    rules: Rules = Rules()
+    rules: Rules = AS_FITTED
     origins: tuple[np.ndarray | None, ...] = (None,)
     is_by_member: bool = False
     traced_cycles: int = 0
@@ -231,15 +231,15 @@ class Course:
         before, after = self._over_blocks(compute)
         return before, after
 
-    def at_own_ends(self, ends: np.ndarray) -> np.ndarray:
-        """(points, members, origins, states) each member's states after its own cycles."""
+    def at_end(self, cycles: int | np.ndarray) -> np.ndarray:
+        """(points, origins, states) after so many cycles, or after each member's own number."""
+        ends = cycles + np.zeros(len(self.cohort.members), int)
 
         def compute(lanes: Lanes, now: Tensor) -> tuple[Tensor]:
             own = ends[lanes.members.number]
-            return (course._mean(lanes, lanes.after(now, range(own.max()), (0 * own, own))[None]),)
+            return (self._mean(lanes, lanes.after(now, range(own.max()), (0 * own, own))[None]),)
 
-        course = replace(self, is_by_member=True)
-        return np.asarray(course._over_blocks(compute)[0][..., 0, :])
+        return np.asarray(self._over_blocks(compute)[0][..., 0, :])
 
     def totals(
         self,

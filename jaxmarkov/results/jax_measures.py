@@ -1,8 +1,8 @@
 """A model's measures as pure JAX functions of its parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Unpack
 
@@ -11,21 +11,53 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmarkov.errors import InputError
-from jaxmarkov.kernels.measures import time_in_states
+from jaxmarkov.data.tracing import is_tracer, shown
+from jaxmarkov.errors import InputError, without_notices
 from jaxmarkov.model.spec import Model
-from jaxmarkov.results.course import Course, discount_factor, expected
+from jaxmarkov.results.course import Course, discount_factor
 from jaxmarkov.results.parameter_tree import Parameters, ParameterTree
-from jaxmarkov.results.scenario import Scenario, ScenarioOptions, checked_horizon, complete_profile
-from jaxmarkov.results.traced_scenario import (
-    TracedScenario,
-    has_traced_covariates,
-    is_hidden,
-    nan_unless,
-    shown_values,
+from jaxmarkov.results.scenario import (
+    MAX_HORIZON,
+    ScenarioOptions,
+    checked_horizon,
+    complete_profile,
 )
+from jaxmarkov.results.starting import StartingCohort, longest_traced_run, starting_cohort
 
-_FOR_TABLES = ("profiles", "versus", "population", "each_draw", "level", "method")
+_FOR_TABLES = (
+    *("profiles", "versus", "population", "population_weights", "each_draw"),
+    *("level", "method", "progress"),
+)
+# The clocks run for this many times as long as the model's own parameters need.
+_MARGIN = 2
+
+
+def _nan_unless(is_valid: Any, values: Array, *profiles: Mapping[str, Any]) -> Array:
+    """Some results, or NaN for them and for their derivatives, even those that would be zero."""
+    covariates = [value for profile in profiles for value in profile.values() if is_tracer(value)]
+    factor = jnp.where(is_valid, 1, jnp.nan)
+    return values * factor + sum(covariates) * (factor - 1)
+
+
+def _shown(profile: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of some covariates that ``jit`` and ``vmap`` do not hide, as plain values."""
+    values = {name: shown(value) for name, value in profile.items()}
+    return {name: value for name, value in values.items() if not is_tracer(value)}
+
+
+def _in_plain_numbers(cohort: StartingCohort, options: ScenarioOptions) -> tuple[Any, bool]:
+    """The same keywords for the host, and whether any covariate is hidden.
+
+    A hidden clock is put at its earliest in the data, and any other covariate at its mean.
+    """
+    covered, plain = cohort.model.coverage, _shown(cohort.profile)
+    path = {time: _shown(change) for time, change in cohort.path.items()}
+    is_hidden = len(plain) < len(cohort.profile) or any(
+        len(path[time]) < len(change) for time, change in cohort.path.items()
+    )
+    earliest = {name: own[0] for name, own in covered.at_entry.items()} if covered else {}
+    path = {time: change for time, change in path.items() if change}
+    return options | {"profile": earliest | plain, "path": path}, is_hidden
 
 
 def _full_precision() -> AbstractContextManager[Any]:
@@ -85,20 +117,32 @@ class JaxMeasures:
         parameters: Parameters,
         horizon: int | None,
         options: ScenarioOptions,
+        discount: float = 1.0,
     ) -> Array:
         if named := sorted(options.keys() & set(_FOR_TABLES)):
             raise TypeError(
                 f"{named[0]} is for a fit's own tables. Call this once for each profile."
             )
-        kind = TracedScenario if has_traced_covariates(options) else Scenario
-        given: Any = self._tree.to_point(parameters)[None], np.array([self._model.cuts], int)
+        model, cycles = self._model, 0
         with _full_precision():
-            scenario = kind.of(self._model, self._point, options, horizon)
-            totals = expected(
-                lambda course, _: scenario.by_state(compute(course)), scenario, *given
-            )
-        values = jnp.asarray(totals)[0]
-        return scenario.or_nan(values) if isinstance(scenario, TracedScenario) else values
+            cohort = starting_cohort(model, options, traced=True)
+            plain, is_hidden = _in_plain_numbers(cohort, options)
+            with without_notices():
+                on_host = Course.at(starting_cohort(model, plain), self._point)
+            if not is_hidden:
+                on_host.require_valid(horizon)
+                on_host.occupancy(horizon or 1)
+            if horizon is None and model.design.ticking:
+                cycles = _MARGIN * on_host.cycles_until_nobody_is_left(discount)
+                cycles = min(max(cycles, longest_traced_run(model) * is_hidden), MAX_HORIZON)
+            course = Course.at(cohort, self._tree.to_point(parameters)).under(is_strict=True)
+            values = jnp.asarray(compute(replace(course, traced_cycles=cycles)))[0, 0]
+        is_valid = jnp.isfinite(values).all() & (cohort.lag <= cohort.longest_lag).all()
+        is_valid &= jnp.isfinite(cohort.members.design_at(np.zeros((1, 1), int))).all()
+        if horizon is None and model.cuts and is_tracer(cohort.members.start):
+            # A start before time 0 would leave a cut beyond the cycles that are taken.
+            is_valid &= (cohort.members.start + max(cycles - max(model.cuts), 0) >= 0).all()
+        return _nan_unless(is_valid, values, cohort.profile, *cohort.path.values())
 
     def transition_matrices(
         self, parameters: Parameters, *, profile: Any = None
@@ -106,13 +150,13 @@ class JaxMeasures:
         """The one-cycle matrix of each interval in each latent class, at a random effect of 0."""
         model = self._model
         profile = complete_profile(model, profile, traced=True)
-        if not is_hidden(profile):
+        if len(plain := _shown(profile)) == len(profile):
             # Plain values are refused if their design is not finite.
-            model.design.encode([shown_values(profile)])
+            model.design.encode([plain])
         design = model.design.encode([profile], traced=True)
         with _full_precision():
             matrices = model.matrices(self._tree.to_point(parameters), design)  # type: ignore[arg-type]
-        return nan_unless(jnp.isfinite(design).all(), jnp.asarray(matrices)[:, 0], profile)
+        return _nan_unless(jnp.isfinite(design).all(), jnp.asarray(matrices)[:, 0], profile)
 
     def occupancy(
         self, parameters: Parameters, horizon: int, **options: Unpack[ScenarioOptions]
@@ -142,24 +186,15 @@ class JaxMeasures:
         Without a horizon or a discount, absorption must be certain.
         """
         model, factor = self._model, discount_factor(discount, discount_cycles)
-        ends, horizon = (
-            model.absorbing[model.state_of],
-            None if horizon is None else checked_horizon(horizon),
-        )
-        if horizon is None and factor == 1 and not ends.any():
+        steps = None if horizon is None else checked_horizon(horizon)
+        if steps is None and factor == 1 and not model.absorbing.any():
             raise InputError("No state is absorbing, so these times are infinite. Give a horizon.")
 
         def compute(course: Course) -> Array:
-            course, scenario = course.discounted(factor), course.scenario
-            steps = scenario.steps_until_constant(course.cuts) if horizon is None else horizon
-            shares = course.occupancy(steps)
-            time, last = shares[:, :-1].sum(1), shares[:, -1]
-            if horizon is None:
-                matrices = course.matrices[:, scenario.schedule(steps + 1, course.cuts)[-1, 0]]
-                time, last = time + time_in_states(last, matrices, ends), 0 * last
-            return jnp.asarray((time + half_cycle * (last - course.initial) / 2) * ~ends)
+            time = course.totals(steps, factor, half_cycle=half_cycle).time
+            return jnp.where(model.absorbing, 0, time)
 
-        return self._measure(compute, parameters, horizon, options)
+        return self._measure(compute, parameters, steps, options, factor)
 
     def life_expectancy(
         self, parameters: Parameters, horizon: int | None = None, **options: Any

@@ -10,19 +10,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmarkov.data.clocks import YEAR
 from jaxmarkov.data.columns import fold
 from jaxmarkov.data.distributions import parse_values
 from jaxmarkov.data.labels import quote, split_list
-from jaxmarkov.errors import InputError, notice, without_notices
-from jaxmarkov.model.coverage import shares_at, with_bends
+from jaxmarkov.errors import InputError, notice
 from jaxmarkov.model.spec import Model
 from jaxmarkov.results.captions import describe_states
-from jaxmarkov.results.course import Course, expected
-from jaxmarkov.results.extrapolation import covered_cycles, note_other_covariates
+from jaxmarkov.results.course import Course
+from jaxmarkov.results.extrapolation import check_course, covered_cycles
 from jaxmarkov.results.profiles import listed_profiles
 from jaxmarkov.results.questions import Question, answer
-from jaxmarkov.results.scenario import Scenario, ScenarioOptions, checked_horizon, complete_profile
+from jaxmarkov.results.scenario import (
+    MAX_HORIZON,
+    ScenarioOptions,
+    checked_horizon,
+    years_in_a_cycle,
+)
+from jaxmarkov.results.starting import StartingCohort
 from jaxmarkov.runtime.effort import one_of
 
 if TYPE_CHECKING:
@@ -30,12 +34,12 @@ if TYPE_CHECKING:
 
     from jaxmarkov.results.uncertain import Uncertain
 
-PREVALENCES = ("observed", "period")
+PREVALENCES = ("observed", "raw", "period")
 POPULATION, TOTAL = "population", "total"
 _MOST_AGES = 200
-_OLDEST = 150
 _KEPT_FACTS = (
     *("profile", "versus", "path", "latent_class", "population", "effect", "level", "method"),
+    "averaged_over",
 )
 
 
@@ -52,12 +56,19 @@ def age_clock(clocks: dict[str, float]) -> str:
 
 def _cycle_and_unit(model: Model) -> tuple[float, str]:
     """A cycle's length in years, if the fit or an age says it, and else on the table's clock."""
-    if (days := model.timescale.cycle_days) is not None:
-        return days / YEAR, "years"
+    if (years := years_in_a_cycle(model)) is not None:
+        return years, "years"
     clock = age_clock(model.design.clocks)
-    oldest = model.coverage.ranges[clock][1] if model.coverage else 0
-    is_in_years = "age" in fold(clock) and oldest <= _OLDEST
-    return model.design.clocks[clock], "years" if is_in_years else f"units of {clock}"
+    return model.design.clocks[clock], f"units of {clock}"
+
+
+def check_closing_age(closing_age: float | None, ages: list[float]) -> None:
+    """Refuse one that is not a number above all of some ages."""
+    if closing_age is not None and not max(ages, default=-np.inf) < closing_age < np.inf:
+        raise InputError(
+            f"--closing-age is {closing_age:g}. Give a number above every age in --ages, or leave "
+            "it out to follow everyone to the end."
+        )
 
 
 def parse_ages(ages: Any) -> list[float]:
@@ -89,16 +100,26 @@ def strata_of(design: Any, strata: Any) -> list[dict[str, Any]]:
     return [dict(zip(values, chosen, strict=True)) for chosen in product(*values.values())]
 
 
-def _population(scenario: Scenario, prevalence: str) -> Scenario:
+def _population(cohort: StartingCohort, prevalence: str) -> StartingCohort:
     """Start in the states that were observed at this age, or in those of an earlier cohort."""
-    model, covered = scenario.model, scenario.model.coverage
-    if prevalence == "period" or covered is None or covered.prevalence is None:
-        return replace(scenario, distribution=None, lead=None).from_entry(
-            earliest=prevalence == "period"
+    model, covered, values = cohort.model, cohort.model.coverage, cohort.values()
+    if covered is None:
+        return cohort
+    if prevalence == "period":
+        lags = [
+            (values[k] - own[0]) / model.design.clocks[k] for k, own in covered.at_entry.items()
+        ]
+        lags += [cohort.members.start - covered.entry_times[0]] if model.cuts else []
+        return cohort.since_entry(np.clip(np.round(np.max(lags, 0)), 0, MAX_HORIZON).astype(int))
+    if prevalence == "raw" and covered.prevalence_by_age is None:
+        raise InputError(
+            "--prevalence raw needs the recorded states by age, which this fit does not hold. Fit "
+            "visits with recorded states, or give --prevalence period."
         )
-    design = with_bends(model.standardised(scenario.design[:1]), covered.knots, scenario.profile)
-    states = shares_at(covered.prevalence, design)[0]
-    return replace(scenario, distribution=states, lead=None)
+    if covered.prevalence is None:
+        return cohort
+    design = model.standardised(cohort.members.design_at(np.zeros((1, 1), int))[0])
+    return cohort.entering_in(*covered.states_by_age(design, values, is_raw=prevalence == "raw"))
 
 
 def _describe_population(model: Model, prevalence: str) -> str:
@@ -116,31 +137,26 @@ def _describe_population(model: Model, prevalence: str) -> str:
         return source
     if model.substates:
         notice(f"The life table's population is taken to have just entered its states. {remedy}")
-    return "those observed at each age, smoothed"
+    return "those observed at each age, " + ("unsmoothed" if prevalence == "raw" else "smoothed")
 
 
-def _years(course: Course, points: np.ndarray, horizon: int | None, half_cycle: bool) -> np.ndarray:
+def _years(
+    course: Course, horizon: int | None, half_cycle: bool, ends: np.ndarray | None = None
+) -> np.ndarray:
     """(points, population and starting states, living states and their total)."""
-    scenario, model = course.scenario, course.scenario.model
+    model = course.cohort.model
     living, rate = ~model.absorbing, _cycle_and_unit(model)[0]
-    origins = [course.initial, *(scenario.initial(points, s) for s in np.eye(len(living))[living])]
-    times = [replace(course, initial=start).time(horizon, half_cycle) for start in origins]
-    years = rate * scenario.by_state(np.stack(times, axis=1))[..., living]
+    course = course.starting_from(None, *np.eye(len(living))[living])
+    years = rate * course.totals(horizon, half_cycle=half_cycle, ends=ends).time[..., living]
     return np.concatenate([years, years.sum(-1, keepdims=True)], axis=-1)
 
 
-def _beyond_data(
-    fit: Uncertain, scenario: Scenario, horizon: int | None, half_cycle: bool
-) -> np.ndarray:
+def _beyond_data(course: Course, horizon: int | None, half_cycle: bool) -> np.ndarray:
     """The part of each figure that is lived after the data end."""
-    point, covered = fit._estimate.point[None], covered_cycles(scenario)
-    cuts = np.array([fit._model.cuts], int)
-    within = min((n for n in (covered, horizon) if n is not None), default=None)
+    whole = early = _years(course, horizon, half_cycle)
+    if (covered := covered_cycles(course.cohort, horizon)) is not None:
+        early = _years(course, int(covered.max()), half_cycle, covered)
     with np.errstate(invalid="ignore", divide="ignore"):
-        early, whole = (
-            expected(partial(_years, horizon=steps, half_cycle=half_cycle), scenario, point, cuts)
-            for steps in (within, horizon)
-        )
         return np.asarray(np.nan_to_num(np.clip(1 - early / whole, 0, 1)).round(10).ravel())
 
 
@@ -151,20 +167,18 @@ def _from_one_age(
 
     beyond = []
 
-    def scenario_of(own_fit: Uncertain, own: ScenarioOptions) -> Scenario:
-        complete_profile(own_fit._model, own["profile"])
-        with without_notices():
-            scenario = Scenario.of(own_fit._model, own_fit._estimate.point, own, horizon)
-        note_other_covariates(scenario)
-        scenario = scenario if own.get("from_state") else _population(scenario, prevalence)
-        beyond.append(_beyond_data(own_fit, scenario, horizon, half_cycle))
-        return scenario
+    def prepare(course: Course, own: ScenarioOptions) -> StartingCohort:
+        if not own.get("from_state"):
+            course = replace(course, cohort=_population(course.cohort, prevalence))
+        check_course(course, horizon)
+        beyond.append(_beyond_data(course, horizon, half_cycle))
+        return course.cohort
 
     names = np.array(fit._model.states, object)[~fit._model.absorbing]
     axes = [[POPULATION, *names], [*names, TOTAL]]
     labels = pd.MultiIndex.from_product(axes, names=["from", "state"]).to_frame(False)
     compute = partial(_years, horizon=horizon, half_cycle=half_cycle)
-    question = Question(scenario_of, compute, labels, "positive", end="a --closing-age")
+    question = Question(prepare, compute, labels, "positive", end="a --closing-age")
     frame = answer(question, fit, options)
     ours = frame.attrs["from_state"]
     sides = {"profile": ours, "versus": frame.attrs.get("versus_from_state", ours)}
@@ -174,7 +188,7 @@ def _from_one_age(
             frame.get("quantity", ["profile"] * len(frame)), frame["from"], strict=True
         )
     ]
-    # Where a row stands for several subjects, it gets the largest of their parts.
+    # In a contrast, a row gets the larger of the two sides' parts.
     return frame.assign(beyond_data=np.resize(np.max(beyond, axis=0), len(frame)))
 
 
@@ -199,12 +213,12 @@ def life_table(
     model, frames = fit._model, []
     clock, groups = age_clock(model.design.clocks), strata_of(model.design, strata)
     rate, given = model.design.clocks[clock], parse_values(options.get("profile"), "--profile")
+    check_closing_age(closing_age, [])
     ages = _default_ages(model, clock, closing_age) if ages is None else parse_ages(ages)
     one_of("--prevalence", prevalence, PREVALENCES)
     if prevalence != PREVALENCES[0] and options.get("from_state"):
         notice("--from-state gives the population's states, so --prevalence has no effect.")
-    if closing_age is not None and not ages[-1] < closing_age:
-        raise InputError(f"--closing-age is {closing_age:g}. Give one above every age in --ages.")
+    check_closing_age(closing_age, ages)
     versus = options.get("versus")
     if isinstance(versus, str | Mapping) and clock in parse_values(versus, "--versus"):
         raise InputError(f"--versus: both sides of a life table have one {clock}. Use --ages.")

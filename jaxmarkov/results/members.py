@@ -42,6 +42,7 @@ class Members:
         since: (stages, members) the cycle at which each begins.
         start: (members,) the time on the axis of the model's cuts.
         weights: (members,) how much each counts.
+        number: (members,) each one's place in the whole cohort, of which these may be a part.
     """
 
     design: Design
@@ -49,6 +50,7 @@ class Members:
     since: np.ndarray
     start: Tensor
     weights: np.ndarray
+    number: np.ndarray
 
     @classmethod
     def of(
@@ -74,7 +76,7 @@ class Members:
         for name in design.variables:
             own = [stage[name] for stage in stages]
             values[name] = array_library(*own).stack(own)
-        return cls(design, values, np.stack(since), start + zeros, weights)
+        return cls(design, values, np.stack(since), start + zeros, weights, np.arange(len(weights)))
 
     @classmethod
     def recorded(
@@ -88,7 +90,7 @@ class Members:
         """With the covariates of some records, whose ``pattern`` is (stages, members)."""
         values = {name: column[pattern] for name, column in covariates.frame.items()}
         weights = np.ones(len(start)) if weights is None else weights
-        return cls(covariates.design, values, since, start, weights)
+        return cls(covariates.design, values, since, start, weights, np.arange(len(weights)))
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -104,6 +106,7 @@ class Members:
             since=self.since[:, chosen],
             start=self.start[chosen],
             weights=self.weights[chosen],
+            number=self.number[chosen],
         )
 
     def _stages(self, cycles: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,11 +13,13 @@ from jaxmarkov.data.distributions import parse_values
 from jaxmarkov.data.labels import quote
 from jaxmarkov.errors import InputError, kept_notices, notice, without_notices
 from jaxmarkov.fitting.draws import Draws
-from jaxmarkov.fitting.estimate import Interval, percentiles
-from jaxmarkov.results.course import Course, expected
-from jaxmarkov.results.extrapolation import note_extreme_subjects
-from jaxmarkov.results.profiles import Profile, listed_profiles, population_of
-from jaxmarkov.results.scenario import Scenario, ScenarioOptions
+from jaxmarkov.fitting.estimate import Interval, normal_quantile, percentiles
+from jaxmarkov.results.course import Course
+from jaxmarkov.results.members import Profile
+from jaxmarkov.results.populations import population_of
+from jaxmarkov.results.profiles import listed_profiles
+from jaxmarkov.results.scenario import ScenarioOptions, have_one_cycle
+from jaxmarkov.results.starting import StartingCohort, starting_cohort
 from jaxmarkov.results.uncertain import Quantity, Uncertain
 
 if TYPE_CHECKING:
@@ -32,64 +34,91 @@ class Question:
     """A measure.
 
     Attributes:
-        scenario: Sets up one subject of a fit, with the notices about that subject.
-        compute: The part that is averaged over a population, from a course and its points.
-        finish: What follows the average, such as the division that makes a hazard.
+        prepare: From the course at the estimate and the keywords, to the cohort to follow. It
+            checks the course, and gives the notices about it.
+        compute: The values (points, ...), from the course of the whole cohort.
         labels: A row for each value.
         bounds: ``"probability"``, ``"positive"`` or ``"real"``.
         has_start: Whether the answer depends on the starting states.
-        note: Gives the notices about all the subjects with their shares, at the estimate.
         end: What makes a total finite.
     """
 
-    scenario: Callable[[Uncertain, ScenarioOptions], Scenario]
-    compute: Callable[[Course, np.ndarray], np.ndarray]
+    prepare: Callable[[Course, ScenarioOptions], StartingCohort]
+    compute: Callable[[Course], np.ndarray]
     labels: pd.DataFrame
     bounds: str
-    finish: Callable[[np.ndarray], np.ndarray] = np.asarray
     has_start: bool = True
-    note: Callable[[list[tuple[Scenario, float]], np.ndarray], None] | None = None
     end: str = "a horizon"
 
 
 class _Arm:
-    """One side of a question: a fit, and the subjects over whom its answer is averaged."""
+    """One side of a question: a fit, and the cohort whose course it follows."""
 
     def __init__(self, question: Question, fit: Uncertain, options: Any, profile: Profile) -> None:
-        source, settings = options.get("population"), getattr(fit, "settings", {})
-        (first, share), *others = population_of(source, fit._model.design, settings, profile)
-        self.scenario = question.scenario(fit, options | {"profile": first | profile})
-        with without_notices():
-            self.members = [(self.scenario, share)] + [
-                (question.scenario(fit, options | {"profile": own | profile}), share)
-                for own, share in others
-            ]
-        note_extreme_subjects(scenarios := [scenario for scenario, _ in self.members])
-        if question.note is not None:
-            question.note(self.members, fit._estimate.point)
-        # With cuts on a clock, subjects start at different times on it.
-        self.start = self.scenario.start if len({s.start for s in scenarios}) == 1 else None
+        model, settings, own = (
+            fit._model,
+            getattr(fit, "settings", {}),
+            options | {"profile": profile},
+        )
+        source, weights = options.get("population"), options.get("population_weights")
+        population = population_of(source, [model.design], settings, profile, weights)
+        course = Course.at(starting_cohort(model, own, population), fit._estimate.point)
+        self.cohort = question.prepare(course, own)
+        self.course = replace(course, cohort=self.cohort, progress=options.get("progress"))
         self.question, self.fit, self._values = question, fit, dict[bytes, np.ndarray]()
-        self.profile = {k: v for k, v in self.scenario.profile.items() if k not in first}
 
     @cached_property
     def starting_states(self) -> dict[str, float]:
-        point = self.fit._estimate.point[None]
-        shares = sum(share * s.by_state(s.averaged(s.initial, point)) for s, share in self.members)
-        return dict(zip(self.fit._model.states, np.ravel(shares).tolist(), strict=True))
+        return dict(zip(self.fit._model.states, self.course.initial()[0, 0].tolist(), strict=True))
 
     def __call__(self, points: np.ndarray, cuts: np.ndarray) -> np.ndarray:
         """(points, rows). A contrast asks for the same points several times."""
         if (key := points.tobytes() + cuts.tobytes()) not in self._values:
-            total: Any = sum(
-                share * expected(self.question.compute, scenario, points, cuts)
-                for scenario, share in self.members
-            )
-            self._values[key] = self.question.finish(total).reshape(len(points), -1)
+            found = self.question.compute(replace(self.course, points=points, cuts=cuts))
+            self._values[key] = found.reshape(len(points), -1)
         return self._values[key]
 
     def over_draws(self, method: str | None) -> np.ndarray:
         return self.fit._over_draws(self, held_draws(self.fit, method))
+
+    def errors_from_states(self) -> np.ndarray:
+        """(changes, rows) whose squares add up to the variance from the observed starting states."""
+        courses = [replace(self.course, cohort=own) for own in self.cohort.with_other_states()]
+        if not courses:
+            return np.zeros((1, len(self.question.labels)))
+        value = self(self.course.points, self.course.cuts)
+        return np.nan_to_num([self.question.compute(own).ravel() - value[0] for own in courses])
+
+
+def _widened(found: Interval, errors: np.ndarray, bounds: str, level: float) -> Interval:
+    """With a further, independent error."""
+    if not (error := np.sqrt((errors**2).sum(0))).any():
+        return found
+    value, half = found.estimate, normal_quantile(level) * error
+    lower = value - np.hypot(value - found.lower, half)
+    lower = lower if bounds == "real" else np.maximum(lower, 0)
+    upper = value + np.hypot(found.upper - value, half)
+    wider = Interval(value, np.hypot(found.standard_error, error), lower, upper)
+    return Interval(*np.where(error > 0, wider, found))
+
+
+def _with_errors_from_states(
+    found: list[Interval], arms: list[_Arm], level: float
+) -> list[Interval]:
+    errors, bounds = [arm.errors_from_states() for arm in arms], arms[0].question.bounds
+    if arms[1:]:
+        (ours, theirs), values = errors, [part.estimate for part in found]
+        covered = arms[0].fit._model.coverage
+        groups = (
+            covered.prevalence_by_age.variables if covered and covered.prevalence_by_age else ()
+        )
+        profiles = [[arm.cohort.profile.get(name) for name in groups] for arm in arms]
+        if arms[0].fit is not arms[1].fit or profiles[0] != profiles[1]:
+            # The two sides' states were observed in different subjects.
+            ours, theirs = np.vstack([ours, 0 * theirs]), np.vstack([0 * ours, theirs])
+        errors += [ours - theirs, np.nan_to_num((ours - values[3] * theirs) / values[1])]
+    kinds = bounds, bounds, "real", bounds
+    return [_widened(*each, level) for each in zip(found, errors, kinds, strict=False)]
 
 
 def held_draws(fit: Uncertain, method: str | None) -> Draws:
@@ -155,21 +184,21 @@ def _other_arm(question: Question, first: _Arm, options: Any, profile: Profile) 
             raise InputError(f"--versus gives {quote(unset)}. Give the other value in --profile.")
         return _Arm(question, first.fit, options, profile | changed)
     other = versus._model
-    lengths = {model.timescale.cycle, other.timescale.cycle} - {None}
-    if (
-        other.states != model.states
-        or (other.absorbing != model.absorbing).any()
-        or len(lengths) > 1
-    ):
+    if other.states != model.states or (other.absorbing != model.absorbing).any():
         raise InputError(
             f"--versus: the fits must have the same states in the same order ({quote(model.states)}"
-            f" and {quote(other.states)}), the same absorbing states and the same length of cycle."
+            f" and {quote(other.states)}), and the same absorbing states."
+        )
+    if not have_one_cycle(model, other):
+        raise InputError(
+            "--versus: the fits must have the same length of cycle, but their --cycle-length or "
+            "the growth of their clocks differs. Fit both with one cycle."
         )
     if first.fit is not versus and getattr(versus, "data_hash", 0) == getattr(
         first.fit, "data_hash", 1
     ):
         notice("Both fits are of the same data, but the intervals take them to be independent.")
-    shared = {name: v for name, v in first.profile.items() if name in other.design.variables}
+    shared = {name: v for name, v in first.cohort.profile.items() if name in other.design.variables}
     return _Arm(question, versus, options, shared)
 
 
@@ -179,7 +208,7 @@ def _rows(question: Question, arms: list[_Arm], options: Any) -> pd.DataFrame:
     first, labels = arms[0], question.labels
     level, method = options.get("level", 0.95), options.get("method", "likelihood")
     if "time" in labels:
-        labels = labels.assign(time=labels["time"] + (first.start or 0))
+        labels = labels.assign(time=labels["time"] + (first.cohort.start or 0))
     if len(arms) == 2:
         labels = pd.DataFrame({"quantity": QUANTITIES}).merge(labels, "cross")
     if options.get("each_draw"):
@@ -193,6 +222,8 @@ def _rows(question: Question, arms: list[_Arm], options: Any) -> pd.DataFrame:
         if arms[1:]
         else [first.fit._spread(first, question.bounds, level, method)]
     )
+    if level is not None and first.fit._sized:
+        found = _with_errors_from_states(found, arms, level)
     if any(np.isinf(part.estimate).any() for part in found[:2]):
         notice(f"Absorption is not certain, so some of these are infinite. Give {question.end}.")
     return labels.assign(**dict(zip(Interval._fields, np.hstack(found), strict=True)))
@@ -200,23 +231,25 @@ def _rows(question: Question, arms: list[_Arm], options: Any) -> pd.DataFrame:
 
 def _description(arms: list[_Arm], listed: Profile, versus: Any, has_start: bool) -> dict[str, Any]:
     """What a table is for, less the covariates that it has as columns."""
-    first, scale = arms[0], arms[0].fit._model.timescale
-    fixed = {k: v for k, v in first.profile.items() if k not in listed}
-    start = "each subject's own" if first.start is None else scale.describe(first.start)
+    first, cohort, scale = arms[0], arms[0].cohort, arms[0].fit._model.timescale
+    fixed = {k: v for k, v in cohort.profile.items() if k not in listed}
+    start = "each subject's own" if cohort.start is None else scale.describe(cohort.start)
     facts: dict[str, Any] = {"unit": scale.unit, "profile": fixed, "start": start}
+    facts["who"] = (cohort if has_start else cohort.entering_in(None)).who
     if first.fit._model.random is not None:
-        facts["effect"] = first.scenario.effect
-    if first.scenario.path:
-        facts["path"] = first.scenario.path
-    if first.scenario.latent_class is not None:
-        facts["latent_class"] = first.scenario.latent_class
-    if scale.clock is not None and first.start is not None:
+        facts["effect"] = cohort.effect
+    if cohort.path:
+        facts["path"] = cohort.path
+    if cohort.latent_class is not None:
+        facts["latent_class"] = cohort.latent_class
+    if scale.clock is not None and cohort.start is not None:
         facts["time_axis"] = scale.clock, scale.origin, scale.rate
-    if len(first.members) > 1:
-        facts["population"] = len(first.members)
+    if cohort.population.subjects:
+        facts["population"] = len(cohort.members)
+        facts["averaged_over"] = cohort.population.description
     if arms[1:]:
         named = {} if isinstance(versus, Uncertain) else parse_values(versus, "--versus")
-        theirs = {k: v for k, v in arms[1].profile.items() if k in named or k not in listed}
+        theirs = {k: v for k, v in arms[1].cohort.profile.items() if k in named or k not in listed}
         facts["versus"] = theirs if arms[1].fit is first.fit else "the other fit"
     if has_start:
         facts["from_state"] = first.starting_states

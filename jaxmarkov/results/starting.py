@@ -19,7 +19,7 @@ from jaxmarkov.errors import InputError, notice
 from jaxmarkov.kernels.arrays import Tensor
 from jaxmarkov.model.spec import Model
 from jaxmarkov.results.members import Members, Profile
-from jaxmarkov.results.populations import Population
+from jaxmarkov.results.populations import ONE_SUBJECT, Population
 from jaxmarkov.results.scenario import (
     MAX_HORIZON,
     ScenarioOptions,
@@ -30,7 +30,6 @@ from jaxmarkov.results.scenario import (
 from jaxmarkov.runtime.effort import whole_option
 
 _LARGEST_EFFECT = 20
-_ONE_SUBJECT = Population({}, np.ones(1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +57,7 @@ class StartingCohort:
     subjects: np.ndarray | None = None
     profile: Profile = field(default_factory=dict)
     path: dict[int, Profile] = field(default_factory=dict)
-    population: Population = _ONE_SUBJECT
+    population: Population = ONE_SUBJECT
 
     @property
     def start(self) -> int | None:
@@ -192,7 +191,9 @@ def _path(model: Model, given: object, start: Tensor, *, traced: bool) -> dict[i
                 "holds from their start."
             )
     return {
-        time: {name: model.design.value(name, v, "--path", traced=traced) for name, v in own.items()}
+        time: {
+            name: model.design.value(name, v, "--path", traced=traced) for name, v in own.items()
+        }
         for time, own in changes.items()
     }
 
@@ -223,7 +224,7 @@ def _with_class_and_effect(cohort: StartingCohort, options: ScenarioOptions) -> 
 def starting_cohort(
     model: Model,
     options: ScenarioOptions,
-    population: Population = _ONE_SUBJECT,
+    population: Population = ONE_SUBJECT,
     *,
     traced: bool = False,
 ) -> StartingCohort:
@@ -251,7 +252,9 @@ def starting_cohort(
     members = Members.of(design, profile | own, path, start, population.shares)
     shared = {name: value for name, value in profile.items() if name not in own}
     no_lag = np.zeros(len(members), int)
-    cohort = StartingCohort(model, members, no_lag, profile=shared, path=path, population=population)
+    cohort = StartingCohort(
+        model, members, no_lag, profile=shared, path=path, population=population
+    )
     cohort = _with_class_and_effect(cohort, options)
     if (origin := options.get("from_state")) is not None:
         return cohort.entering_in(parse_distribution(origin, model.states, "--from-state")[None])

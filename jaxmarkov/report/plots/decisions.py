@@ -20,7 +20,7 @@ def plane(decision: Decision, ax: Axes | None = None) -> Axes:
     """Each draw's extra effect and cost over the plan's first strategy, and the threshold."""
     first, *others = map(literal, decision.strategies)
     ax = prepared(
-        ax, *(f"Extra {_plain(name)} over {first}" for name in (decision.effect, decision.cost))
+        ax, *(f"Extra {_plain(name)} over {first}" for name in (decision._gain, decision.cost))
     )
     drawn = decision._cost_and_effect(decision._draws[..., :_MOST_POINTS])
     costs, effects = (part - part[0] for part in drawn)
@@ -42,7 +42,7 @@ def plane(decision: Decision, ax: Axes | None = None) -> Axes:
 def acceptability(decision: Decision, ax: Axes | None = None) -> Axes:
     """Each strategy's chance of having the highest net benefit, by the threshold."""
     ax = prepared(
-        ax, f"Threshold, per unit of {_plain(decision.effect)}", "Probability of being best"
+        ax, f"Threshold, per unit of {_plain(decision._gain)}", "Probability of being best"
     )
     for k, (name, rows) in enumerate(decision.acceptability().groupby("strategy", sort=False)):
         style = colour(k, line=True)

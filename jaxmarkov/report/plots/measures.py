@@ -7,7 +7,7 @@ from matplotlib.lines import Line2D
 
 from jaxmarkov.errors import InputError
 from jaxmarkov.report.plots.style import DASHES, colour, legend, literal, prepared
-from jaxmarkov.results.scenario import describe_profile
+from jaxmarkov.results.members import describe_profile
 
 
 def time_axis(unit: str) -> str:

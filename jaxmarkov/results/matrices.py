@@ -1,0 +1,151 @@
+"""A fit's one-cycle matrices, for use elsewhere: at a profile, rescaled, and for each draw."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxmarkov.data.distributions import parse_values
+from jaxmarkov.errors import InputError, notice
+from jaxmarkov.results.course import Course
+from jaxmarkov.results.extrapolation import check_course
+from jaxmarkov.results.members import describe_profile
+from jaxmarkov.results.populations import population_of
+from jaxmarkov.results.profiles import listed_profiles
+from jaxmarkov.results.questions import held_draws
+from jaxmarkov.results.rescaling import cycle_ratio, rescaled
+from jaxmarkov.results.scenario import require_stochastic
+from jaxmarkov.results.starting import starting_cohort
+from jaxmarkov.results.uncertain import Uncertain
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_TYPICAL_SUBJECT = (
+    "The matrix is for a random effect of 0. A cohort that follows it is not the population, whose "
+    "curves the measures give."
+)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Matrices(Uncertain):
+    """The matrices that any fit can hand to another program."""
+
+    def rescale(
+        self, cycles: str | float | Fraction, *, start: int = 0, **options: Any
+    ) -> np.ndarray:
+        """The matrix in force at ``start``, for a cycle as long as ``cycles`` of the fit's.
+
+        ``12`` turns months into years and ``"1/30"`` into days. Where no stochastic root exists,
+        the nearest one is returned with a warning.
+        """
+        model, ratio = self._model, cycle_ratio(cycles)
+        if crossed := [cut for cut in model.cuts if start < cut < start + ratio]:
+            notice(
+                f"The rescaled matrix is that in force at time {start}, although the cut at "
+                f"{crossed[0]} falls within the new cycle. To follow the cuts, ask for "
+                "probabilities over that horizon."
+            )
+        if model.design.ticking:
+            notice(
+                "The rescaled matrix is that of the first cycle, although the risks change from "
+                "cycle to cycle. To follow them, ask for probabilities over that horizon."
+            )
+        if model.random is not None and options.get("effect") is None:
+            notice(_TYPICAL_SUBJECT)
+            options["effect"] = 0.0
+        if several := sorted(options.keys() & {"profiles", "versus", "each_draw"}):
+            raise TypeError(f"rescale gives one array. For {several[0]}, call probabilities.")
+        given: Any = options | {"start": start}
+        source, weights = options.get("population"), options.get("population_weights")
+        fixed, settings = (
+            parse_values(options.get("profile"), "--profile"),
+            getattr(self, "settings", {}),
+        )
+        population = population_of(source, [model.design], settings, fixed, weights)
+        cohort, point = starting_cohort(model, given, population), self._estimate.point
+        check_course(Course.at(cohort, point), 1)
+        if model.random is not None:
+            point = point + options["effect"] * model.random.direction(len(point))
+        members = cohort.members
+        design, interval = (
+            members.design_at(np.zeros((1, 1), int))[0],
+            np.searchsorted(model.cuts, members.start, "right"),
+        )
+        matrices = model.matrices(point, design)
+        matrices = matrices.reshape(model.classes, -1, *matrices.shape[1:])[
+            :, interval, np.arange(len(members))
+        ]
+        shares = model.class_shares(point, design)
+        if cohort.latent_class is not None:
+            shares = 0 * shares + np.eye(model.classes)[cohort.latent_class - 1]
+        # Nobody changes class or skips a substate, so those are added up only after rescaling.
+        mixed = np.tensordot(shares.T * members.weights, rescaled(matrices, ratio), 2)
+        return np.asarray(model.entering @ mixed @ model.members)
+
+    def _matrix_rows(
+        self, points: np.ndarray, cuts: np.ndarray, profile: Any, rescale: str | float | None
+    ) -> pd.DataFrame:
+        import pandas as pd
+
+        model = self._model
+        start = 0 if model.timescale.clock else model.earliest
+        cohort = starting_cohort(model, {"profile": profile, "start": start})
+        design = cohort.members.design_at(np.zeros((1, 1), int))[0]
+        require_stochastic(model, model.chain(self._estimate.point, design), [cohort.profile])
+        matrices = model.matrices(points, design)[:, :, 0]
+        if model.random is not None:
+            notice(_TYPICAL_SUBJECT)
+        for name in model.design.ticking:
+            notice(
+                f"The matrices are those of the first cycle, at {name}={cohort.profile[name]:.6g}"
+                f", although the risks change with {name}. Do not use them for later cycles."
+            )
+        if not (matrices >= 0).all():
+            raise InputError(
+                "Under the scaled link some draws are not stochastic at this profile. Stay within "
+                "the observed covariates, or fit with --link logit."
+            )
+        if rescale is not None:
+            matrices = rescaled(matrices, cycle_ratio(rescale))
+        sizes = {"draw": len(points), "class": model.classes, "interval": len(model.cuts) + 1}
+        axes = [*(range(1, size + 1) for size in sizes.values()), model.row_names, model.row_names]
+        frame = pd.MultiIndex.from_product(axes, names=[*sizes, "from", "to"]).to_frame(False)
+        if model.cuts:
+            begins = np.column_stack([np.zeros(len(points), int), cuts])
+            frame.insert(3, "start", begins[frame["draw"] - 1, frame["interval"] - 1])
+        frame["probability"] = matrices.ravel()
+        frame.attrs["profile"] = cohort.profile
+        return frame.drop(columns=[name for name in ("class", "interval") if sizes[name] == 1])
+
+    def matrix_frame(
+        self, *, profile: Any = None, rescale: str | float | None = None
+    ) -> pd.DataFrame:
+        """A row for each one-cycle probability, by interval or latent class where there are any.
+
+        ``rescale`` gives them for another length of cycle, as :meth:`rescale` does. An interval's
+        ``start`` still counts the fit's cycles.
+        """
+        point, cuts = self._estimate.point, np.array([self._model.cuts], int)
+        return self._matrix_rows(point[None], cuts, profile, rescale).drop(columns="draw")
+
+    def draw_matrices(
+        self, *, profile: Any = None, profiles: Any = None, rescale: str | float | None = None
+    ) -> pd.DataFrame:
+        """The same for each of the fit's ``draws``, or else of its bootstrap replicates.
+
+        With covariates, a last column names the ``profile``. One draw's matrices for several
+        ``profiles`` come from the same parameters, so use them together.
+        """
+        import pandas as pd
+
+        drawn, frames = held_draws(self, None), []
+        for listed in listed_profiles(profiles, self._model.design):
+            own = parse_values(profile, "--profile") | listed
+            frames.append(self._matrix_rows(drawn._points, drawn.cuts, own, rescale))
+            if described := describe_profile(frames[-1].attrs.pop("profile")):
+                frames[-1]["profile"] = described
+        return pd.concat(frames, ignore_index=True)
