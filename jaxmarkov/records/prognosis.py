@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxmarkov.data.cleaning import has_ended
 from jaxmarkov.data.record_options import Options
 from jaxmarkov.errors import notice
 from jaxmarkov.fitting.estimate import Interval
@@ -91,5 +92,9 @@ def prognosis_table(
         columns["unit"] = np.full(len(found.estimate), None)
         columns["unit"][last] = model.timescale.unit
     frame = visit_table(subjects, ahead, columns, settings)
+    # Nothing is forecast for a subject who has been seen to end.
+    ended = subjects.labels[has_ended(subjects.cohort.histories, subjects.cohort.terminal)[last]]
+    is_idle = (frame["kind"] == "forecast") & frame["subject"].isin(ended)
+    frame = frame[~is_idle].reset_index(drop=True)
     frame.attrs = {"unit": model.timescale.unit, "horizon": horizon}
     return frame

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmarkov.data.cleaning import has_ended
 from jaxmarkov.data.columns import fold
 from jaxmarkov.data.record_options import Options
 from jaxmarkov.errors import InputError
@@ -42,9 +41,6 @@ def visit_table(
         }
     )
     order = np.argsort(rows.owner[source], kind="stable")
-    # Nothing is forecast for a subject who has been seen to end.
-    ended = has_ended(rows, subjects.cohort.terminal)
-    order = order[(order < len(rows)) | ~ended[source[order]]]
     if settings is None:
         return frame.iloc[order].reset_index(drop=True)
     spec, place = subjects.model.observation, rows.row[source]
