@@ -85,6 +85,7 @@ class Pipeline(Generic[Result]):
     request: CutRequest
     progress: Progress | None
     before_fitting: Callable[[Cohort], None]
+    before_resampling: Callable[[Result], None] = lambda _: None
 
     @classmethod
     def of(cls, kind: type[Result], given: Options) -> "Pipeline[Result]":
@@ -170,7 +171,8 @@ class Pipeline(Generic[Result]):
             table = replace(histories.table, notices=list(histories.notices))
             part = replace(histories.take(group[histories.owner] == number), table=table)
             try:
-                fits[name] = self._fit(reading, part)
+                own = replace(self, settings=self.settings | {"by_level": name})
+                fits[name] = own._fit(reading, part)
             except InputError as error:
                 raise InputError(f"For {column}={name}: {error}") from error
         return fits
@@ -205,6 +207,8 @@ class Pipeline(Generic[Result]):
         fit = replace(
             fit, notices=(*fit.notices, *idle_option_notices(self.given, fit, self.request))
         )
+        if self.resampling["bootstrap"] or self.resampling["draws"]:
+            self.before_resampling(fit)
         return fit.resample(**self.resampling, progress=self.progress)
 
     def _cross_validated(self, entrants: list[_Entrant]) -> list[_Entrant]:
