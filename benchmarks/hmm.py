@@ -1,16 +1,13 @@
-"""Hidden models beside msm, and a large cohort. All data are simulated."""
+"""A hidden model beside msm. All data are simulated."""
 
 import argparse
-import json
 
 import numpy as np
 
 import jaxmarkov as jm
-from benchmarks.commands import time_command
 from benchmarks.peers import run_msm
 from benchmarks.recording import cpu_time, save, time_once
 from benchmarks.simulated_cohorts import MISREAD, MONTHLY, MOVES, misread, panel
-from jaxmarkov.datasets.kidney import kidney_cohort, kidney_model
 from jaxmarkov.fitting.problem import Problem
 from jaxmarkov.records.family import Family
 from jaxmarkov.records.reading import Reading
@@ -73,31 +70,10 @@ def beside_msm() -> dict:
     }
 
 
-def cohort() -> list[dict]:
-    """Women alone, so that the true parameters are one point of the fitted model."""
-    rows = []
-    for patients in (66_633, 666_330):
-        records = kidney_cohort(patients, women=1.0)
-        flags = (
-            f"--states A,B,C,D,E,F --allow adjacent --absorbing F --exact F --misclassify {KIDNEY}"
-        )
-        truth = log_likelihood_at(records, *kidney_model("women"), exact=True)
-        rows.append(
-            {"patients": patients, "true_log_likelihood": truth}
-            | time_command(records, "hmm", *flags.split())
-        )
-    return rows
-
-
 def main() -> None:
-    """Measure one part and save it."""
-    parts = {"msm": beside_msm, "cohort": cohort}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
-    part = parser.parse_args().part
-    print(
-        json.dumps(json.loads(save(f"hmm_{part}", parts[part]()).read_text())["results"], indent=1)
-    )
+    """Measure it and save the results."""
+    argparse.ArgumentParser(description=__doc__).parse_args()
+    print(save("hmm_msm", beside_msm()).read_text())
 
 
 if __name__ == "__main__":

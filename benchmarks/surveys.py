@@ -60,10 +60,7 @@ def commands() -> dict:
     return {
         "work_yearly": time_command(work, "panel", *table.split()),
         "work_five_yearly": time_command(work[work.Age % 5 == 0], "panel", *table.split()),
-        **{
-            f"survey_{size}": time_command(survey(size, 0, has_x=True), "panel", *model)
-            for size in (5_000, 50_000)
-        },
+        "survey_5000": time_command(survey(5000, 0, has_x=True), "panel", *model),
     }
 
 
