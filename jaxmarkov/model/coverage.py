@@ -46,11 +46,17 @@ class Coverage:
     entrants_by_age: ObservedShares | None = None
     prevalence_by_age: ObservedShares | None = None
 
+    @property
+    def _is_corrected(self) -> bool:
+        """Both regressions are corrected or neither, so that they agree where their rows do."""
+        tables = filter(None, [self.entrants_by_age, self.prevalence_by_age])
+        return any(table.shows_misfit for table in tables)
+
     def states_at_entry(self, design: Tensor, values: Mapping[str, Tensor]) -> Tensor:
         """(members, S) for entrants with a standardised design, and the variables behind it."""
         assert self.first_states is not None
         shares, table = shares_at(self.first_states, design), self.entrants_by_age
-        return shares if table is None else table.corrected(shares, values)
+        return table.corrected(shares, values) if table and self._is_corrected else shares
 
     def states_by_age(
         self, design: np.ndarray, values: Mapping[str, np.ndarray], *, is_raw: bool
@@ -62,7 +68,8 @@ class Coverage:
             return shares, None
         if is_raw:
             return table.raw(values, len(design))
-        return table.corrected(shares, values), table.subjects(values, len(design), BENDS)
+        shares = table.corrected(shares, values) if self._is_corrected else shares
+        return shares, table.subjects(values, len(design), BENDS)
 
 
 def with_bends(

@@ -1,8 +1,8 @@
 """How often each state was seen in each group at each age, beside what a regression expects.
 
-The regression is smooth, so it can miss what many subjects show at one age. Its shares are therefore
-corrected by the ratio of the observed to the expected, among as few neighbouring ages as hold enough
-subjects. A group that has fewer in all keeps the regression's.
+The regression is smooth, so it can miss what many subjects show at one age. If it clearly does, its
+shares are corrected by the ratio of the observed to the expected, among as few neighbouring ages as
+hold enough subjects. A group that has fewer in all keeps the regression's.
 """
 
 from collections.abc import Mapping
@@ -18,6 +18,8 @@ from jaxmarkov.kernels.arrays import Tensor
 
 # A share among so many subjects has a standard error of at most 1.6 in 100.
 _ENOUGH = 1000
+# The regression is corrected once a share is off by this many standard errors somewhere.
+_CLEARLY_OFF = 3.0
 _MOST_GROUPS = 200
 # A clock with a range within these is read in whole units, and any other in equal parts.
 _WHOLE_UNITS, _PARTS = (5, 150), 50
@@ -130,14 +132,24 @@ class ObservedShares:
             position = (values[self.clock] - self.ages[0]) / (self.ages[1] - self.ages[0])
         return is_in.argmax(1), is_in.any(1), position
 
+    @cached_property
+    def _windows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The observed and the expected around each cell, and where they have enough subjects."""
+        observed, expected = (self._sums(own, self._reach) for own in (self.observed, self.expected))
+        return observed, expected, (self._reach < len(self.ages))[..., None] & (expected > 0)
+
+    @cached_property
+    def shows_misfit(self) -> bool:
+        """Whether the regression is clearly off anywhere."""
+        observed, expected, is_used = self._windows
+        rows = expected.sum(-1, keepdims=True)
+        variance = expected * (rows - expected) + rows**2 / _ENOUGH
+        squares = (observed - expected) ** 2 * self._subjects(self._reach)[..., None]
+        return bool((is_used & (squares > _CLEARLY_OFF**2 * variance)).any())
+
     def corrected(self, shares: Tensor, values: Mapping[str, Tensor]) -> Tensor:
         """The regression's shares (members, states), for members with some covariates."""
-        observed, expected = (
-            self._sums(own, self._reach) for own in (self.observed, self.expected)
-        )
-        is_used = (self._reach < len(self.ages))[..., None] & (expected > 0)
-        if not is_used.any():
-            return shares
+        observed, expected, is_used = self._windows
         group, is_known, position = self._place(values, len(shares))
         xp = array_library(shares, group, position)
         ratios = xp.asarray(

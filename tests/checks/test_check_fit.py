@@ -13,7 +13,6 @@ from jaxmarkov.records.parameters import lay_out
 from jaxmarkov.records.reading import Reading
 from tests import oracle
 
-DEAD = np.array([False, False, True])
 
 
 def test_kaplan_meier_with_late_entry_agrees_with_rs_survival(rscript, tmp_path):
@@ -53,12 +52,6 @@ def prepare_cohort(records, options, observed):
     return next(reading.cohorts(reading.histories))
 
 
-def with_matrices(cohort, matrices, cuts):
-    model, coordinates = lay_out(cohort, {}, cuts)
-    point = np.zeros(len(coordinates.entries))
-    return Fitted(cohort, matrices, cuts, DEAD, DEAD, np.ones((2, 1)), None, model, point)
-
-
 def test_expected_moves_between_visits_follow_the_covariates_and_cuts():
     records = pd.DataFrame(
         {"subject": 1, "time": [0, 2, 5], "state": ["well", "", "ill"], "x": [0, 1, 1]}
@@ -66,8 +59,10 @@ def test_expected_moves_between_visits_follow_the_covariates_and_cuts():
     cohort = prepare_cohort(
         records, {"states": oracle.STATES, "covariates": "x", "allow": "all"}, "visits"
     )
-    (a, b), (_, d) = matrices = np.random.default_rng(0).dirichlet(np.ones(3), (2, 2, 3))
-    found = with_matrices(cohort, matrices, (3,)).over_gaps(np.array([0]), np.array([2]))
+    model, coordinates = lay_out(cohort, {"covariates": "x"}, (3,))
+    point = np.random.default_rng(0).normal(size=len(coordinates.entries))
+    (a, b), (_, d) = model.matrices(point, np.array([[0.0], [1.0]]))
+    found = Fitted(cohort, model, point).over_gaps(np.array([0]), np.array([2]))
     np.testing.assert_allclose(found[0], (a @ a @ b @ d @ d)[0])
 
 
@@ -89,7 +84,10 @@ def test_hollander_proschan_holds_its_size_with_ties_and_censoring():
 def test_the_markov_test_holds_its_size_and_sees_duration():
     def statistic(records):
         cohort = prepare_cohort(records, {"states": "1,2,3"}, "changes")
-        return markov_tests(with_matrices(cohort, oracle.MATRIX[None, None], ()))[-1].statistic
+        model, coordinates = lay_out(cohort, {}, ())
+        point = np.zeros(len(coordinates.entries))
+        model.transitions.write(point, oracle.MATRIX)
+        return markov_tests(Fitted(cohort, model, point))[-1].statistic
 
     null = [
         statistic(jm.simulate(oracle.MATRIX, [0, 20], subjects=150, observed="changes", seed=s))

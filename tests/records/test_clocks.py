@@ -339,7 +339,9 @@ def test_observed_prevalence_bends_with_age_and_is_saved(tmp_path):
         fit.save(tmp_path / "bent.fit")
         table = jm.load(tmp_path / "bent.fit").life_table([54, 62, 70, 85], closing_age=88)
         found = table.starting_share[(table["from"] == "a") & (table.state == "total")]
-        np.testing.assert_allclose(found, share[[4, 12, 20, 35]], atol=0.05)
+        # Those seen at an age are its entrants, and the survivors of those a year younger.
+        seen = (share[[4, 12, 20, 35]] + 0.8 * share[[3, 11, 19, 34]]) / 1.8
+        np.testing.assert_allclose(found, seen, atol=0.05)
 
 
 def test_a_life_table_says_when_its_prevalence_is_not_by_age(yearly):

@@ -203,11 +203,11 @@ def test_a_population_is_read_as_the_fitted_records_were(records, layout):
 
 
 def test_a_caption_gives_each_sides_start_and_the_path(fit):
-    frame = fit.survival(1, profile="arm=1,age=80", versus="arm=0", path="1:arm=0")
-    other = fit.occupancy(0, profile="arm=0,age=80").estimate
+    frame = fit.survival(1, profile="arm=1,age=80", versus="arm=0", path="7:arm=0", start=6)
+    other = fit.occupancy(0, profile="arm=0,age=80", start=6).estimate
     facts = dict(facts_of(frame.attrs))
     assert facts["Versus starts in"] == f"well {other[0]:.4g}, ill {other[1]:.4g}"
-    assert (facts["From time 1"], facts["Horizon"]) == ("arm=0", "1 cycle")
+    assert (facts["From time 7"], facts["Horizon"]) == ("arm=0", "1 cycle")
 
 
 def test_a_rate_for_each_month_gets_a_notice():
