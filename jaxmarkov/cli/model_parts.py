@@ -24,9 +24,13 @@ class TimeOptions:
     cycle_length
         How long a cycle is, such as `1m` or `30d`, where the times do not say.
     background
-        A life table with the columns age, sex, and qx or mx, as a known part of the risk of death.
+        A life table by age and sex, as it was published, as a known part of the risk of death.
     background_columns
         The records' names for the life table's keys: `age=Age,sex=Gender`.
+    background_sheet
+        The life table's sheet, or one for each sex: `Males,Females`. Default: the latest period.
+    background_sexes
+        The life table's sex for each value in the records: `1=male,2=female`.
     background_state
         The state that background mortality leads to, if several are absorbing.
     substates
@@ -39,6 +43,8 @@ class TimeOptions:
     cycle_length: str | None = None
     background: Path | None = None
     background_columns: str | None = None
+    background_sheet: str | None = None
+    background_sexes: str | None = None
     background_state: Annotated[str | None, LABELS] = None
     substates: tuple[str, ...] = ()
 

@@ -46,6 +46,8 @@ class RecordOptions(TypedDict, total=False):
         cycle_length: How long a cycle is, as ``"1m"``, where the times do not say.
         background: A life table by age and sex, as a known part of the risk of death.
         background_columns: The records' names for its keys: ``"age=Age,sex=Gender"``.
+        background_sheet: Its sheet, or one for each sex. By default the latest period is read.
+        background_sexes: Its sex for each value in the records: ``"1=male,2=female"``.
         background_state: The state that it leads to, if several are absorbing.
         substates: States whose risks depend on the time spent in them: ``"ill=2"``.
         covariates: A formula for every move, such as ``"age + sex"``.
@@ -86,6 +88,8 @@ class RecordOptions(TypedDict, total=False):
     cycle_length: str | None
     background: Any
     background_columns: Any
+    background_sheet: Any
+    background_sexes: Any
     background_state: str | None
     substates: Any
     covariates: Any

@@ -4,7 +4,7 @@ import os
 import re
 from array import array
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, count, islice
 from operator import itemgetter
@@ -18,11 +18,20 @@ from jaxmarkov.data.files import Text, open_file
 from jaxmarkov.data.frames import as_pandas, from_frame
 from jaxmarkov.data.labels import tidy
 from jaxmarkov.data.sources import is_frame
+from jaxmarkov.data.table_notes import SAMPLE_ROWS, Row, count_notes, holds_units, skipped_notice
 from jaxmarkov.data.text import sniff_delimiter, split_rows
 from jaxmarkov.data.workbooks import NOT_CALCULATED, Sheet, cell_name
 from jaxmarkov.errors import InputError
 
-__all__ = ["MAX_ROWS", "as_pandas", "read_table"]
+__all__ = [
+    "MAX_ROWS",
+    "as_pandas",
+    "delimiter_of",
+    "open_source",
+    "read_table",
+    "rectangular",
+    "sheet_rows",
+]
 
 MAX_BYTES = 1_000_000_000
 MAX_ROWS = 50_000_000
@@ -30,8 +39,7 @@ _SEARCHED_FOR_HEADING = 50
 # Rows at a time. Many more would outlive a round of the garbage collector, which triples the time.
 _CHUNK = 128
 _ERROR = re.compile(r"#(?:[^\W\d][\w/\-]+[!?]|N/A|NV|GETTING_DATA|##+)|Err:5\d\d")
-
-Rows = Iterator[tuple[int, Sequence[str]]]
+_UNITS, _NOTES = "units", "totals or notes"
 
 
 def read_table(
@@ -44,6 +52,7 @@ def read_table(
 ) -> RecordTable:
     """Read the columns named in ``wanted``, as far as the source has them.
 
+    Titles, a row of units, and totals and notes under the table are skipped, with a notice.
     A spreadsheet's error, such as #REF!, is refused in those columns unless it is in ``missing``.
     """
     names = {fold(name) for name in wanted}
@@ -51,22 +60,12 @@ def read_table(
     def is_wanted(name: str) -> bool:
         return fold(name) in names
 
-    found: Text | Sheet | RecordTable
-    if isinstance(source, str | os.PathLike):
-        found = open_file(source, MAX_BYTES, sheet, is_wanted)
-    elif is_frame(source) or isinstance(source, Mapping):
-        keep_order = not hasattr(source, "to_pandas")
-        found = from_frame(source, "the frame", is_wanted, keep_order=keep_order)
-    else:
-        raise InputError(
-            f"The records are a {type(source).__name__}. Give a path, a pandas or polars frame, "
-            "or a mapping from names to columns."
-        )
-    if isinstance(found, RecordTable):
-        table = found
-    else:
+    found = open_source(source, sheet, is_wanted)
+    if isinstance(found, Text | Sheet):
         table = _from_text(found, names) if isinstance(found, Text) else _from_sheet(found, names)
         table.notices.extend(found.notices)
+    else:
+        table = found
     _check_size(len(table.numbers), table.source)
     if not len(table.numbers):
         raise InputError(f"{table.source} has a heading but no rows. Check that they were saved.")
@@ -75,6 +74,43 @@ def read_table(
         for name, column in table.columns.items()
     }
     return replace(table, columns=columns, decimal=decimal)
+
+
+def open_source(
+    source: Any, sheet: str | int | None, is_wanted: Callable[[str], bool]
+) -> Text | Sheet | RecordTable:
+    """The text or the sheet of a file, or the columns of a source that has typed columns."""
+    if isinstance(source, str | os.PathLike):
+        return open_file(source, MAX_BYTES, sheet, is_wanted)
+    if not (is_frame(source) or isinstance(source, Mapping)):
+        raise InputError(
+            f"The records are a {type(source).__name__}. Give a path, a pandas or polars frame, "
+            "or a mapping from names to columns."
+        )
+    frame, keep_order = as_pandas(source), not hasattr(source, "to_pandas")
+    return _without_notes(from_frame(frame, "the frame", is_wanted, keep_order=keep_order), frame)
+
+
+def _without_notes(table: RecordTable, frame: Any) -> RecordTable:
+    """A frame that was read from a file still has that file's units and notes."""
+
+    def rows(part: slice) -> list[Row]:
+        values = frame.iloc[part].to_numpy(object, na_value=None, copy=True)
+        cells = ([cell_text(value) for value in row] for row in values)
+        return list(zip(table.numbers[part].tolist(), cells, strict=True))
+
+    if all(dtype.kind != "O" for dtype in frame.dtypes):
+        return table
+    first, last = rows(slice(SAMPLE_ROWS)), rows(slice(-SAMPLE_ROWS, None))
+    units = first[:1] if first and holds_units(first[0][1], first[1:]) else []
+    last = [row for row in last if row not in units]
+    notes = last[len(last) - count_notes(last, first[len(units) :], frame.shape[1]) :]
+    if not (units or notes):
+        return table
+    for skipped, kind in ((units, _UNITS), (notes, _NOTES)):
+        if skipped:
+            table.notices.append(skipped_notice(table.source, skipped, kind))
+    return table.take(np.arange(len(units), len(table.numbers) - len(notes)))
 
 
 def _without_errors(
@@ -101,14 +137,18 @@ def _without_errors(
     return replace(column, values=np.where(is_error & np.isin(texts, missing), "", column.values))
 
 
-def _from_sheet(sheet: Sheet, names: set[str]) -> RecordTable:
+def sheet_rows(sheet: Sheet, is_heading: Callable[[str], bool]) -> Iterator[Row]:
+    """The rows as text. A value that is merged down several rows belongs to each of them."""
     rows = [list(map(cell_text, row)) for row in sheet.rows]
-    # A subject or a state that is merged down several rows belongs to each of them.
     for (top, column), (bottom, _) in sheet.merged:
         for row in rows[top + 1 : bottom + 1]:
-            if column < min(len(row), len(rows[top])) and fold(rows[top][column]) not in names:
+            if column < min(len(row), len(rows[top])) and not is_heading(rows[top][column]):
                 row[column] = rows[top][column]
-    table = _from_rows(enumerate(rows, 1), sheet.source, names)
+    return enumerate(rows, 1)
+
+
+def _from_sheet(sheet: Sheet, names: set[str]) -> RecordTable:
+    table = _from_rows(sheet_rows(sheet, lambda cell: fold(cell) in names), sheet.source, names)
     if not sheet.shows_errors and any(column.blank().any() for column in table.columns.values()):
         table.notices.append(
             f"{sheet.source} has blank cells, and in this format an error such as #REF! is read "
@@ -117,14 +157,19 @@ def _from_sheet(sheet: Sheet, names: set[str]) -> RecordTable:
     return table
 
 
-def _from_text(file: Text, names: set[str]) -> RecordTable:
+def delimiter_of(file: Text, count_names: Callable[[Sequence[str]], int]) -> str:
+    """The delimiter under which one of the first rows has the most names of wanted columns."""
     sample = file.text[:65_536]
 
     def named(delimiter: str) -> int:
         rows = islice(split_rows(sample, delimiter, file.source), _SEARCHED_FOR_HEADING)
-        return max((_named(cells, names) for _, cells in rows), default=0)
+        return max((count_names(cells) for _, cells in rows), default=0)
 
-    delimiter = max(sniff_delimiter(sample) + ",;\t|", key=named)
+    return max(sniff_delimiter(sample) + ",;\t|", key=named)
+
+
+def _from_text(file: Text, names: set[str]) -> RecordTable:
+    delimiter = delimiter_of(file, lambda cells: _named(cells, names))
     table = _from_rows(split_rows(file.text, delimiter, file.source), file.source, names)
     return replace(table, delimiter=delimiter)
 
@@ -142,7 +187,7 @@ def _check_size(rows: int, source: str) -> None:
         raise InputError(f"{source} is over the limit of {MAX_ROWS:,} rows. Fit a part of it.")
 
 
-def _from_rows(rows: Rows, source: str, names: set[str]) -> RecordTable:
+def _from_rows(rows: Iterator[Row], source: str, names: set[str]) -> RecordTable:
     top = list(islice((row for row in rows if _filled(row[1])), _SEARCHED_FOR_HEADING))
     if not top:
         raise InputError(f"{source} is empty. Check that the data were saved.")
@@ -156,9 +201,9 @@ def _from_rows(rows: Rows, source: str, names: set[str]) -> RecordTable:
     notices = [f"{source}: {at} line(s) above the heading were skipped."] if at else []
     used = [j for j, name in enumerate(heading) if name and fold(name) in names]
     coders: list[dict[str, int]] = [defaultdict(count().__next__) for _ in used]
-    codes, numbers, rest = [array("i") for _ in used], array("q"), chain(body, rows)
-    while chunk := list(islice(rest, _CHUNK)):
-        lines, cells = _rectangular(chunk, len(heading), source)
+    codes, numbers = [array("i") for _ in used], array("q")
+    for chunk in _record_chunks(chain(body, rows), len(heading), source, notices):
+        lines, cells = rectangular(chunk, len(heading), source)
         numbers.extend(lines)
         _check_size(len(numbers), source)
         for j, coder, coded in zip(used, coders, codes, strict=True):
@@ -170,19 +215,35 @@ def _from_rows(rows: Rows, source: str, names: set[str]) -> RecordTable:
     return RecordTable(source, tuple(heading), columns, np.array(numbers), notices=notices)
 
 
-def _rectangular(
-    chunk: list[tuple[int, Sequence[str]]], width: int, source: str
-) -> tuple[list[int], list[Sequence[str]]]:
-    """The rows that are not blank, each as wide as the heading."""
-    lines, rows = [], []
-    for line, cells in chunk:
-        if not "".join(cells).strip():
-            continue
-        if len(cells) > width and _filled(cells[width:]):
-            raise InputError(
-                f"{source} row {line} has {len(cells)} cells, and the heading has {width}. Put "
-                "quotation marks around a cell that holds the delimiter, or name every column."
-            )
-        lines.append(line)
-        rows.append(cells if len(cells) >= width else [*cells, *[""] * (width - len(cells))])
-    return lines, rows
+def _record_chunks(
+    rows: Iterable[Row], width: int, source: str, notices: list[str]
+) -> Iterator[list[Row]]:
+    """The rows under the heading, without blank rows, units and notes."""
+    filled = (row for row in rows if "".join(row[1]).strip())
+    held = list(islice(filled, _CHUNK))
+    if held and holds_units(held[0][1], held[1:SAMPLE_ROWS]):
+        notices.append(skipped_notice(source, [held.pop(0)], _UNITS))
+    first = held[:SAMPLE_ROWS]
+    # A chunk is held back until it is known that the notes do not begin in it.
+    while len(following := list(islice(filled, _CHUNK))) == _CHUNK:
+        yield held
+        held = following
+    held += following
+    end = len(held) - count_notes(held, first, width)
+    if held[end:]:
+        notices.append(skipped_notice(source, held[end:], _NOTES))
+    yield held[:end]
+
+
+def rectangular(chunk: list[Row], width: int, source: str) -> tuple[list[int], list[Sequence[str]]]:
+    """The numbers of the rows, and the rows with at least as many cells as the heading."""
+    rows = [cells for _, cells in chunk]
+    if set(map(len, rows)) != {width}:
+        for line, cells in chunk:
+            if _filled(cells[width:]):
+                raise InputError(
+                    f"{source} row {line} has {len(cells)} cells, and the heading has {width}. Put "
+                    "quotation marks around a cell that holds the delimiter, or name every column."
+                )
+        rows = [[*cells, *[""] * (width - len(cells))] for cells in rows]
+    return [line for line, _ in chunk], rows

@@ -34,8 +34,10 @@ def idle_option_notices(given: Options, fit: RecordFit, request: CutRequest) -> 
         "drop_incomplete": (not has_terms, "there are no covariates"),
         "value_codes": (not any(model.outcome_columns), "there are no measurements"),
         "cut_clock": (not has_cuts, "no cuts are sought"),
-        "background_columns": (model.design.background is None, "there is no --background"),
-        "background_state": (model.design.background is None, "there is no --background"),
+        **{
+            f"background_{name}": (model.design.background is None, "there is no --background")
+            for name in ("columns", "sheet", "sexes", "state")
+        },
         "exact": (changes, "every change is already recorded in its cycle"),
         "starts": (
             changes

@@ -11,7 +11,7 @@ from jaxmarkov.cohort.hidden import HiddenCohort
 from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.counts.roots import oscillation
 from jaxmarkov.counts.steady import steady_structure, with_steady_fit
-from jaxmarkov.data.background import read_life_table
+from jaxmarkov.data.background import matched_to_records, read_life_table
 from jaxmarkov.data.clocks import clock_rates
 from jaxmarkov.data.distributions import parse_values
 from jaxmarkov.data.groups import subject_groups
@@ -139,14 +139,21 @@ class Pipeline(Generic[Result]):
 
     def read(self, records: object) -> Reading:
         """The records, and any life table."""
-        if (source := self.options.get("background")) is not None:
-            self.options["life_table"] = read_life_table(
-                source, self.options.get("background_columns")
+        options = self.options
+        if (source := options.get("background")) is not None:
+            options["life_table"] = read_life_table(
+                source, options.get("background_columns"), options.get("background_sheet")
             )
         if self.kind is HiddenFit:
-            return Reading.hidden(records, self.options)
-        observed = "changes" if self.kind is PiecewiseFit else "visits"
-        return Reading.recorded(records, self.options, observed)
+            reading = Reading.hidden(records, options)
+        else:
+            observed = "changes" if self.kind is PiecewiseFit else "visits"
+            reading = Reading.recorded(records, options, observed)
+        if source is not None:
+            options["life_table"] = matched_to_records(
+                options["life_table"], reading.histories.table, options.get("background_sexes")
+            )
+        return reading
 
     def at_point(
         self, cohort: Cohort, model: Model, coordinates: Coordinates, point: np.ndarray

@@ -90,7 +90,7 @@ def test_ages_past_the_table_get_a_notice(fit):
     [
         (lambda table: table.assign(qx=table.qx * 1000), "not per 1,000"),
         (lambda table: table[1:], "exactly one row"),
-        (lambda table: table.replace({"sex": {"male": "men"}}), "sexes alike"),
+        (lambda table: table.replace({"sex": {"male": "one"}}), "sexes alike"),
         (lambda table: table.drop(columns="qx"), "no column of mortality"),
         (lambda table: table[table.age % 5 == 0], "groups of ages"),
     ],
@@ -112,3 +112,22 @@ def test_a_table_by_year_needs_a_year_that_advances(records, table):
         jm.fit_panel(records, background=by_year, **MODEL)
     fit = jm.fit_panel(records.assign(year=2000), background=by_year, starts=1, **MODEL)
     assert any("year stands still" in text for text in fit.notices)
+
+
+def test_a_workbook_and_coded_sexes_give_the_same_fit_once_saved(fit, records, table, tmp_path):
+    with pd.ExcelWriter(tmp_path / "life.xlsx") as book:
+        for period, scale in (("1990", 1), ("2020", 0.5)):
+            wide = scale * table.pivot(index="age", columns="sex", values="qx")
+            wide.add_prefix("qx_").to_excel(book, sheet_name=period)
+    other = jm.fit_panel(
+        records.assign(sex=1 * (records.sex == "male")),
+        background=tmp_path / "life.xlsx",
+        background_sheet="1990",
+        background_sexes="0=female,1=male",
+        **MODEL,
+    )
+    assert other.log_likelihood == pytest.approx(fit.log_likelihood)
+    other.save(tmp_path / "coded.fit")
+    found = jm.load(tmp_path / "coded.fit").survival(20, profile="age=70,sex=1")
+    expected = fit.survival(20, profile="age=70,sex=male")
+    np.testing.assert_allclose(found.estimate, expected.estimate, rtol=1e-5)

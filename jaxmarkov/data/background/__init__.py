@@ -1,0 +1,21 @@
+"""Background mortality: a life table, read as the known risk of death in each cycle."""
+
+from jaxmarkov.data.background.reading import read_life_table
+from jaxmarkov.data.background.risks import (
+    COLUMN,
+    LifeTable,
+    beyond_the_table,
+    check_clocks,
+    cycle_risks,
+)
+from jaxmarkov.data.background.sexes import matched_to_records
+
+__all__ = [
+    "COLUMN",
+    "LifeTable",
+    "beyond_the_table",
+    "check_clocks",
+    "cycle_risks",
+    "matched_to_records",
+    "read_life_table",
+]
