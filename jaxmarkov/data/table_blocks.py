@@ -3,6 +3,7 @@
 Published tables tell their parts apart by titles, so these are kept beside the columns.
 """
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
@@ -20,7 +21,7 @@ from jaxmarkov.data.text import split_rows
 from jaxmarkov.data.workbooks import Sheet
 from jaxmarkov.errors import InputError
 
-_LONGEST_LONE_VALUE = 3
+_YEAR = re.compile(r"\d{4}")
 
 
 class HeadedColumn(NamedTuple):
@@ -93,7 +94,7 @@ def read_table_blocks(
 def _has_values(cells: Sequence[str]) -> bool:
     filled = [cell.strip() for cell in cells if cell.strip()]
     if len(filled) == 1:
-        return len(filled[0]) <= _LONGEST_LONE_VALUE and filled[0][0].isdigit()
+        return is_number(filled[0].rstrip("+")) and not _YEAR.fullmatch(filled[0])
     is_band = filled[0][0] in "0123456789<>" and len(filled[0].split()) <= 4
     return is_band or any(map(is_number, filled))
 
@@ -117,8 +118,11 @@ def _parts(
         known = [count_known(cells) for _, cells in words]
         if any(known):
             at = max(range(len(words)), key=lambda k: (known[k], k))
-            part = _Part(words[:at], words[at], words[at + 1 :], run)
-            skipped += part.titles + part.subheadings
+            # A lone first cell under the heading is a caption, such as "Males".
+            captions = [row for row in words[at + 1 :] if not "".join(row[1][1:]).strip()]
+            subheadings = [row for row in words[at + 1 :] if row not in captions]
+            part = _Part(words[:at] + captions, words[at], subheadings, run)
+            skipped += words[:at] + words[at + 1 :]
         else:
             part = _Part(words, parts[-1].heading, parts[-1].subheadings, run)
             skipped += words
@@ -133,9 +137,7 @@ def _sample(part: _Part) -> tuple[list[Row], int]:
 
 
 def _block(part: _Part, source: str, delimiter: str | None) -> TableBlock:
-    # A lone cell under the heading is a caption, such as "Males", unless it is a column's own.
-    captions = [row for row in part.subheadings if not "".join(row[1][1:]).strip()]
-    stack = [list(row[1]) for row in (part.heading, *part.subheadings) if row not in captions]
+    stack = [list(cells) for _, cells in (part.heading, *part.subheadings)]
     # R's write.table gives the row names no heading.
     if len(stack) == 1 and all(len(c) == len(stack[0]) + 1 and c[-1] for _, c in part.body):
         stack[0].insert(0, "")
@@ -151,4 +153,4 @@ def _block(part: _Part, source: str, delimiter: str | None) -> TableBlock:
     names = tuple(column.name for column, _ in columns)
     by_position = {str(j): column for j, (column, _) in enumerate(columns)}
     table = RecordTable(source, names, by_position, np.array(lines), delimiter)
-    return TableBlock(table, columns, [cells for _, cells in (*part.titles, *captions)])
+    return TableBlock(table, columns, [cells for _, cells in part.titles])

@@ -1,5 +1,7 @@
 """Simulated life tables in the layouts of national ones, against the law that made them."""
 
+from itertools import pairwise
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -85,7 +87,7 @@ LAYOUTS = {
         ["age", "qx", "lx", "", "age", "qx", "lx"],
         *body(AGES, Q_WOMEN, ALIVE, BLANK, AGES, Q_MEN, ALIVE),
     ],
-    "titles lost": [["age", "mx", "age.1", "mx.1"], *body(AGES, WOMEN, AGES, MEN)],
+    "titles lost": [["age", "mx", "age", "mx"], *body(AGES, WOMEN, AGES, MEN)],
     "sexes over symbols": [
         ["Exact age", "Male", "", "Female", ""],
         ["", "Death probability", "Number of lives", "Death probability", "Number of lives"],
@@ -137,8 +139,6 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_each_sex_gets_its_own_mortality(tmp_path, layout, suffix):
     rows = LAYOUTS[layout]
-    if layout == "titles lost" and suffix == ".ssv":
-        rows = [["age", "mx", "age", "mx"], *rows[1:]]
     assert_both_sexes(read_life_table(write(tmp_path / f"t{suffix}", table=rows), None))
 
 
@@ -150,9 +150,7 @@ def test_columns_may_be_aligned_with_spaces(tmp_path):
 
 @pytest.mark.parametrize("layout", ["letters", "titles lost", "notes", "daily", "database"])
 def test_a_frame_reads_as_its_file(tmp_path, layout):
-    frame = pd.read_csv(
-        write(tmp_path / "t.csv", table=LAYOUTS[layout]), float_precision="round_trip"
-    )
+    frame = pd.read_csv(write(tmp_path / "t.csv", table=LAYOUTS[layout]))
     assert_both_sexes(read_life_table(frame, None))
 
 
@@ -189,7 +187,7 @@ def test_an_abridged_table_has_a_constant_rate_in_each_band():
     starts = np.r_[0, 1, 5:90:5]
     labels = [
         "<1 year",
-        *(f"{a}-{b - 1} years" for a, b in zip(starts[1:], starts[2:], strict=False)),
+        *(f"{a}-{b - 1} years" for a, b in pairwise(starts[1:])),
         "85+",
     ]
     total = np.add.reduceat(MEN, starts)[:-1]

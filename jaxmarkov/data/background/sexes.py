@@ -61,7 +61,7 @@ def matched_to_records(table: LifeTable, records: RecordTable, stated: object) -
         sex = meaning or sexes_of([own_codes.get(level, "")])[0]
         if sex is not None and meanings.count(sex) == 1:
             label = labels[meanings.index(sex)]
-        elif level in codes or (code in labels and not any(meanings)):
+        elif level in codes or (code in labels and not (sex and any(meanings))):
             label = codes.get(level, str(code))
         else:
             choices = [label for label in labels if sexes_of([label]) != [BOTH]]
