@@ -4,9 +4,9 @@ import os
 import re
 from array import array
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import chain, count, islice
+from itertools import chain, compress, count, islice
 from operator import itemgetter
 from typing import Any
 
@@ -38,6 +38,7 @@ MAX_ROWS = 50_000_000
 _SEARCHED_FOR_HEADING = 50
 # Rows at a time. Many more would outlive a round of the garbage collector, which triples the time.
 _CHUNK = 128
+_MOST_NOTES = 40
 _ERROR = re.compile(r"#(?:[^\W\d][\w/\-]+[!?]|N/A|NV|GETTING_DATA|##+)|Err:5\d\d")
 _UNITS, _NOTES = "units", "totals or notes"
 
@@ -216,19 +217,18 @@ def _from_rows(rows: Iterator[Row], source: str, names: set[str]) -> RecordTable
 
 
 def _record_chunks(
-    rows: Iterable[Row], width: int, source: str, notices: list[str]
+    rows: Iterator[Row], width: int, source: str, notices: list[str]
 ) -> Iterator[list[Row]]:
     """The rows under the heading, without blank rows, units and notes."""
-    filled = (row for row in rows if "".join(row[1]).strip())
-    held = list(islice(filled, _CHUNK))
-    if held and holds_units(held[0][1], held[1:SAMPLE_ROWS]):
+    held = list(islice((row for row in rows if _filled(row[1])), SAMPLE_ROWS))
+    if held and holds_units(held[0][1], held[1:]):
         notices.append(skipped_notice(source, [held.pop(0)], _UNITS))
-    first = held[:SAMPLE_ROWS]
-    # A chunk is held back until it is known that the notes do not begin in it.
-    while len(following := list(islice(filled, _CHUNK))) == _CHUNK:
-        yield held
-        held = following
-    held += following
+    first = held.copy()
+    while chunk := list(islice(rows, _CHUNK)):
+        held += compress(chunk, map(str.strip, map("".join, map(itemgetter(1), chunk))))
+        # The latest rows are held back, as they may turn out to be the notes.
+        yield held[:-_MOST_NOTES]
+        del held[:-_MOST_NOTES]
     end = len(held) - count_notes(held, first, width)
     if held[end:]:
         notices.append(skipped_notice(source, held[end:], _NOTES))
@@ -237,13 +237,14 @@ def _record_chunks(
 
 def rectangular(chunk: list[Row], width: int, source: str) -> tuple[list[int], list[Sequence[str]]]:
     """The numbers of the rows, and the rows with at least as many cells as the heading."""
-    rows = [cells for _, cells in chunk]
+    rows = list(map(itemgetter(1), chunk))
     if set(map(len, rows)) != {width}:
-        for line, cells in chunk:
-            if _filled(cells[width:]):
+        for k, (line, cells) in enumerate(chunk):
+            if len(cells) < width:
+                rows[k] = [*cells, *[""] * (width - len(cells))]
+            elif len(cells) > width and "".join(cells[width:]).strip():
                 raise InputError(
                     f"{source} row {line} has {len(cells)} cells, and the heading has {width}. Put "
                     "quotation marks around a cell that holds the delimiter, or name every column."
                 )
-        rows = [[*cells, *[""] * (width - len(cells))] for cells in rows]
-    return [line for line, _ in chunk], rows
+    return list(map(itemgetter(0), chunk)), rows

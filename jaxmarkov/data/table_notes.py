@@ -43,6 +43,8 @@ def _filled(cells: Sequence[str]) -> dict[int, str]:
 
 def holds_units(cells: Sequence[str], below: Sequence[Row]) -> bool:
     """Whether a first row gives the units of the columns of numbers below it."""
+    if set(_filled(cells).values()) == {"-"}:
+        return any(_NUMBER in _shapes(below, j) for j in _filled(cells))
     filled = {j: cell for j, cell in _filled(cells).items() if cell.casefold() not in MISSING_MARKS}
     if any(is_number(cell) or _shape(cell) in _shapes(below, j) for j, cell in filled.items()):
         return False
@@ -55,12 +57,16 @@ def _is_note(row: Row, previous: Row, records: Sequence[Row], width: int) -> boo
     if not filled:
         return False
     column, first = next(iter(filled.items()))
+    familiar = [
+        shape for j, cell in filled.items() if (shape := _shape(cell)) in _shapes(records, j)
+    ]
+    like_records = len(familiar)
     if first.strip(" :").casefold() in _TOTALS:
-        return _shape(first) not in _shapes([*records, previous], column)
-    like_records = sum(_shape(cell) in _shapes(records, j) for j, cell in filled.items())
+        # "Total" may also be a category, such as a kind of operation.
+        return set(familiar) <= {_NUMBER} and _shape(first) not in _shapes([previous], column)
     opening = records[0][1]
     if _NOTE_MARK.match(first) and not any(_NOTE_MARK.match(cell.strip()) for cell in opening):
-        return like_records < 2
+        return like_records <= (" " in first)
     if not any(map(str.isalpha, first)) or _shape(first) in _shapes(records, column):
         return False
     is_sentence, is_apart = len(first.split()) >= 3, row[0] > previous[0] + 1

@@ -68,6 +68,13 @@ BLANK, ALIVE = [""] * len(AGES), 100_000 - 900 * AGES
 BANDS = [f"{age}\u2013{age + 1}" for age in AGES[:-1]] + ["100 and over"]
 LAYOUTS = {
     "letters": [["Age", "M", "F"], *body(AGES, MEN, WOMEN)],
+    "letters over units": [["Age", "M", "F"], ["-", "(per year)", "-"], *body(AGES, MEN, WOMEN)],
+    "Spanish letters": [["Edad", "H", "M"], *body(AGES, MEN, WOMEN)],
+    "both ends": [["age_from", "age_to", "M", "F"], *body(AGES, AGES + 1, MEN, WOMEN)],
+    "remarks": [
+        ["age", "mx_m", "mx_f", "remark"],
+        *body(AGES, MEN, WOMEN, ["", "death rate smoothed"] * 50 + [""]),
+    ],
     "words": [
         ["Nowhere, Death rates (period 1x1)"],
         [],

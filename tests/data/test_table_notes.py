@@ -40,13 +40,13 @@ def test_notes_are_skipped_with_a_notice(ages, table, notes):
     assert "skipped as totals or notes" in notices
 
 
-@pytest.mark.parametrize("size", [1, 126, 127, 128, 255, 256, 257])
+@pytest.mark.parametrize("size", [1, 29, 30, 48, 156, 157, 158, 400])
 def test_notes_are_found_wherever_a_chunk_ends(ages, size):
     rows = "".join(f"{k},{k + 20}\n" for k in range(size))
     assert ages(f"id,age\n{rows}Source: a register\nNote: simulated")[0] == [*range(20, 20 + size)]
 
 
-@pytest.mark.parametrize("units", [",,(years)", "-,M/F,years", "no.,,[y]"])
+@pytest.mark.parametrize("units", [",,(years)", "-,M/F,years", "no.,,[y]", "-,,-"])
 def test_a_row_of_units_is_skipped_with_a_notice(ages, units):
     found, notices = ages("Clinic\n" + PEOPLE.replace("age\n", f"age\n{units}\n"))
     assert found == [55.5, 60, 65]
@@ -77,6 +77,8 @@ def test_a_note_under_one_column_or_spaced_columns_is_skipped(ages):
         "id,age\nP1,50\nP2,60\nP3,70\nP4,",
         "group,age\nTotal,50\nsome,60\nsome,70\nTotal,80",
         "remark,age\nNote: a,50\nNote: b,60\nNote: c,70\nNote: late entry,80",
+        "knee,sex,age\npartial,male,50\npartial,male,60\npartial,male,70\ntotal,male,80",
+        "id,age\n1,50\n2,60\n3,70\n*4,80",
         "id,age\n,NA\n2,60\n3,70\n4,80",
     ],
 )

@@ -18,18 +18,18 @@ _AGE_FILLERS = {
     *("x", "n", "to", "exact", "attained", "completed", "at", "last", "birthday", "start", "from"),
     *("group", "grp", "band", "interval", "class", "range", "in", "of", "year", "years", "yrs"),
 }
-_YEAR_NAMES = {"year", "years", "yr", "calendar year", "period", "time period", "ref date"}
+_YEAR_NAMES = {"year", "yr", "calendar year", "period", "time period", "ref date"}
 _SYMBOLS: dict[str, Literal["rate", "probability", "survival"]] = {
     **dict.fromkeys(("mx", "nmx", "mxn", "mux", "m", "mu", "rate", "rates", "hazard"), "rate"),
     **dict.fromkeys(("qx", "nqx", "qxn", "q", "probability", "prob"), "probability"),
     **dict.fromkeys(("px", "npx"), "survival"),
 }
-_OF_DEATH = {"death", "deaths", "dying", "mortality", "hazard"}
+_OF_DEATH = {"death", "deaths", "die", "dying", "mortality", "hazard"}
 _NOT_THE_ESTIMATE = {"e", "error", "se", "sd", "ci", "lower", "upper", "log", "cumulative"}
 _OTHER_FUNCTIONS = {"lx", "nlx", "dx", "ndx", "tx", "ex", "ax", "nax", "n", "sx", "mex"}
 _OF_OTHER_FUNCTIONS = {"expectancy", "expectation", "number", "lives", "survivors", "lived"}
-_PER = re.compile(r"(?:per |/ ?)(1(?:[,. ]?000|0[,. ]?000|00[,. ]?000|00))(?!\d)|^(10{3,5}) ?[qm]")
-_AGE = re.compile(
+_PER = r"(?:per |/ ?)(1(?:[,. ]?000|0[,. ]?000|00[,. ]?000|00))(?!\d)|^(10{3,5}) ?[qm]"
+_AGE = (
     r"(?:ages?d? ?|y_?)?(?:(?P<under><|lt|under|less than)|>=?|\u2265|ge|over)? ?"
     r"(?P<start>\d+(?:\.\d+)?) ?(?:years?|yrs?|y)? ?"
     r"(?:(?:[-\u2010-\u2015\u2212/]|to) ?(?P<end>\d+)?)? ?(?:\+|plus)? ?(?:years?|yrs?|y|ans)? ?"
@@ -55,7 +55,7 @@ def words_of(text: str) -> list[str]:
     """In lower case, with "q(x)" and "q_x" as "qx", and "AgeGrp" as two words."""
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).casefold()
     text = re.sub(r"(?<![^\W\d_])(n?[qmpldeta])(?:\(x(?:, ?n)?\)|[_ ]x(?![^\W_]))", r"\1x", text)
-    return re.findall(r"[^\W\d_]+", text)
+    return re.findall(r"[^\W\d_]+", re.sub(r"\b([qm]x)([mf])\b", r"\1 \2", text))
 
 
 @lru_cache(maxsize=1024)
@@ -64,6 +64,8 @@ def age_rank(name: str) -> int:
     words = {word for word in words_of(name) if len(word) == 1 or word not in _SEXES}
     if not words or not words <= _AGE_NAMES | _AGE_FILLERS:
         return 0
+    if "to" in words and not words & {"x", "from"}:
+        return 0  # The end of a band.
     return int(words == {"x"}) + 2 * bool(words & _AGE_NAMES) + (words == {"age"})
 
 
@@ -86,7 +88,7 @@ def sex_in(text: str, *, letters: bool = False) -> str | None:
 
 
 def names_only_a_sex(text: str) -> bool:
-    words = set(words_of(text)) - {"sexes"}
+    words = set(words_of(text)) - {"sexes", "mortality"}
     return len(words) == 1 and words <= _SEXES.keys()
 
 
@@ -103,7 +105,7 @@ def sexes_of(labels: Sequence[str]) -> list[str | None]:
 def measure_in(text: str, *, letters: bool = False) -> Measure | None:
     """The kind of mortality that a text names. With ``letters``, M and F are sexes."""
     words = words_of(text)
-    if letters and (letter := next((w for w in words[::-1] if w in ("f", "w", "m")), None)):
+    if letters and (letter := next((w for w in words[::-1] if w in ("f", "w", "m", "h")), None)):
         words.remove(letter)
     words = [word for word in words if len(word) == 1 or word not in _SEXES]
     if _NOT_THE_ESTIMATE & set(words):
@@ -116,7 +118,9 @@ def measure_in(text: str, *, letters: bool = False) -> Measure | None:
     symbols = [word for word in words if word in _SYMBOLS and (len(words) == 1 or "x" in word)]
     if symbols:
         kind, is_phrase = _SYMBOLS[symbols[0]], len(words) > 1
-    elif _OF_DEATH & set(words) and {"probability", "probabilities", "prob", "risk"} & set(words):
+    elif _OF_DEATH & set(words) and {"probability", "probabilities", "prob", "p", "risk"} & set(
+        words
+    ):
         kind, is_phrase = "probability", True
     elif {"rate", "rates", "hazard"} & set(words) and (_OF_DEATH | {"per"}) & set(words):
         kind, is_phrase = "rate", True
@@ -151,7 +155,7 @@ def is_known(name: str) -> bool:
 def denominator_in(texts: Iterable[str]) -> int:
     """For how many people the values are given, as in "per 1,000" or "%"."""
     for text in texts:
-        if match := _PER.search(text.casefold()):
+        if match := re.search(_PER, text.casefold()):
             return int(re.sub(r"\D", "", match[1] or match[2]))
         if mark := re.search(r"(?<!\d)(?<!\d )(%|\u2030)", text):
             return 100 if mark[1] == "%" else 1000
@@ -159,8 +163,8 @@ def denominator_in(texts: Iterable[str]) -> int:
 
 
 def start_of(text: str) -> float | None:
-    """The first age or year of a band such as "1-4", "<1 year" or "85 and over"."""
-    match = _AGE.fullmatch(text.casefold())
+    """The first age or year of a band such as "1-4", "<1 year", "[5, 10)" or "85 and over"."""
+    match = re.fullmatch(_AGE, re.sub(r"^\[(\d+), ?\w+[)\]]$", r"\1", text).casefold())
     if match is None:
         return None
     return 0.0 if match["under"] else float(match["start"])

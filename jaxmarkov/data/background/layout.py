@@ -1,5 +1,6 @@
 """The columns of mortality in one published table, and the sex that each is for."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -8,13 +9,15 @@ import numpy as np
 
 from jaxmarkov.data.background import headings
 from jaxmarkov.data.background.headings import BOTH, FEMALE, MALE, Measure
-from jaxmarkov.data.columns import Column, RecordTable
+from jaxmarkov.data.columns import Column, RecordTable, fold
 from jaxmarkov.data.labels import quote
 from jaxmarkov.data.table_blocks import TableBlock
 from jaxmarkov.errors import InputError
 
 _OLDEST = 150
 _LAST_RANK = 1000
+# The endings by which pandas, polars and R tell columns of one name apart.
+_ADDED_TO_REPEATS = r"(\.+\d\d?|[._][xy]|_duplicated_0)$"
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +67,10 @@ def title_sex(block: TableBlock) -> str | None:
 
 def read_series(block: TableBlock) -> list[Series]:
     """The best column of mortality for each sex; none if the table has no such column."""
-    block, indicator = _one_indicator(block)
-    candidates = _candidates(block, indicator)
+    candidates = _candidates(block, None)
+    if not any(headings.measure_in(text) for _, texts in block.columns for text in texts):
+        block, indicator = _one_indicator(block)
+        candidates = _candidates(block, indicator)
     if not candidates:
         return []
     chosen = _chosen(block, candidates)
@@ -73,8 +78,11 @@ def read_series(block: TableBlock) -> list[Series]:
     age_ranks = [max(map(headings.age_rank, texts)) for _, texts in block.columns]
     ages = [j for j, rank in enumerate(age_ranks) if rank == max(age_ranks)]
     sexes = [j for j, name in enumerate(names) if headings.is_sex(name)]
-    years = [j for j, name in enumerate(names) if headings.is_year(name) and j not in ages]
-    years = [j for j in years if names[j].casefold() == "year"] or years
+    years = [j for j, name in enumerate(names) if fold(name) == "year"] or [
+        j
+        for j, (column, _) in enumerate(block.columns)
+        if headings.is_year(column.name) and headings.latest_year_in(column.text(0))
+    ]
     functions = [
         j
         for j, (_, texts) in enumerate(block.columns)
@@ -141,20 +149,18 @@ def _one_indicator(block: TableBlock) -> tuple[TableBlock, tuple[Measure, str] |
 def _candidates(block: TableBlock, indicator: tuple[Measure, str] | None) -> list[_Candidate]:
     every_word = {w for _, texts in block.columns for t in texts for w in headings.words_of(t)}
     # M alone is the rate m, and beside F it is for men.
-    letters = bool(every_word & {"f", "w"}) and "m" in every_word
+    letters = len(every_word & {"m", "f", "w", "h"}) > 1
+    by_name = headings.sexes_of([column.name for column, _ in block.columns])
     found = []
     for position, (_, texts) in enumerate(block.columns):
         if any(map(headings.age_rank, texts)):
             continue
         sex = next(filter(None, (headings.sex_in(text, letters=letters) for text in texts)), None)
+        sex = by_name[position] if letters and by_name[position] else sex
         measures = [m for text in texts if (m := headings.measure_in(text, letters=letters))]
         # A symbol under a description settles it, as does "qx" over the unit "rate".
         measures.sort(key=lambda measure: (measure.rank >= 100, measure.kind == "rate"))
-        is_bare = sex and all(
-            headings.names_only_a_sex(text) or headings.denominator_in([text]) > 1
-            for text in texts
-            if text
-        )
+        is_bare = sex and all(headings.names_only_a_sex(t) or _is_unit(t) for t in texts)
         if measures:
             spans = next((m.spans_band for m in measures if m.spans_band is not None), None)
             found.append(_Candidate(position, measures[0]._replace(spans_band=spans), sex, texts))
@@ -163,6 +169,11 @@ def _candidates(block: TableBlock, indicator: tuple[Measure, str] | None) -> lis
         elif is_bare:
             found += _under_a_caption(block, position, sex)
     return found
+
+
+def _is_unit(text: str) -> bool:
+    words = headings.words_of(text)
+    return not words or "per" in words or (text[0] in "([" and not headings.is_other_function(text))
 
 
 def _under_a_caption(block: TableBlock, position: int, sex: str | None) -> list[_Candidate]:
@@ -202,21 +213,23 @@ def _chosen(block: TableBlock, candidates: list[_Candidate]) -> list[_Candidate]
         chosen = [c for sex in (MALE, FEMALE) for c in _best([c for c in named if c.sex == sex])]
         chosen += _best([c for c in named if c.sex == BOTH])[:1]
         chosen.sort(key=lambda candidate: candidate.position)
+    else:
+        chosen = [candidate for candidate in chosen if not candidate.sex] or chosen
     names, sexes = [_name(block, c) for c in chosen], {c.sex for c in chosen}
     # A frame has two tables that were side by side as mx and mx.1, without their titles.
     is_pair = (
         len(names) == 2
         and sexes == {None}
         and not sex_columns
-        and names[1] in (names[0], *(f"{names[0]}{end}" for end in (".1", "_1", "_duplicated_0")))
+        and len({re.sub(_ADDED_TO_REPEATS, "", name) for name in names}) == 1
     )
     if not is_pair and len(chosen) not in (1, sex_columns, len(sexes - {None})):
         raise InputError(
             f"{table.source} has several columns of mortality, {quote(names)}, and does not say "
             "which is for whom. Keep one for each sex, with headings such as mx_male and mx_female."
         )
-    own = [text for text in block.columns[chosen[0].position].headings if text]
-    if chosen[0].sex and all(map(headings.names_only_a_sex, own)):
+    own = [text for text in block.columns[chosen[0].position].headings if not _is_unit(text)]
+    if own and chosen[0].sex and all(map(headings.names_only_a_sex, own)):
         kind = "yearly rates" if chosen[0].measure.kind == "rate" else "probabilities"
         table.notices.append(
             f"{table.source}: the columns {quote(names)} were read as {kind} of death for each "

@@ -26,8 +26,8 @@ from jaxmarkov.errors import InputError
 _KEYS = ("age", "sex", "year")
 
 
-def read_life_table(source: object, columns: object, sheet: object = None) -> LifeTable:
-    """``columns`` names those of the records that are not called age, sex and year."""
+def read_published(source: object, columns: object, sheet: object) -> LifeTable:
+    """The table, with the notices of its reading."""
     notices: list[str] = []
     series = _with_sexes(published_series(source, sheet, notices), notices)
     keys, hazards = _hazards(series, notices)
@@ -70,7 +70,8 @@ def _with_sexes(series: list[Series], notices: list[str]) -> list[Series]:
     if len(series) != 2 or series[0].sexes[0] or series[1].sexes[0]:
         return series
     first, second = series
-    if not np.array_equal(first.table.numbers, second.table.numbers):
+    side_by_side = np.array_equal(first.table.numbers, second.table.numbers)
+    if first.table.source != second.table.source or not side_by_side:
         return series
     names = [first.name, second.name]
     male = shorter_lived(first.ages, np.c_[first.values, second.values])
@@ -131,10 +132,11 @@ def _rows(
     keys: tuple[np.ndarray, tuple[str, ...], np.ndarray],
 ) -> np.ndarray:
     """The row for each age, sex and year, counted through all the series; -1 for none."""
-    shape, source = tuple(map(len, keys)), series[0].table.source
+    ages, sexes, years = keys
+    shape, source = (len(ages), len(sexes), len(years)), series[0].table.source
 
     def describe(cell: Sequence[int]) -> str:
-        age, sex, year = (key[k] for key, k in zip(keys, cell, strict=True))
+        age, sex, year = ages[cell[0]], sexes[cell[1]], years[cell[2]]
         return ", ".join(filter(None, (f"age {age:g}", sex, f"{year:g}" if year else "")))
 
     if np.prod(shape) > 100 * len(places[0]):
@@ -154,9 +156,10 @@ def _rows(
             f"{where[row]} and {where[rows[cell]]} are both for {describe(cell)}. Give exactly one "
             f"row for each age, sex and year.{remedy}"
         )
-    for absent in np.argwhere(rows[keys[0] < CENTENARIAN] < 0)[:1]:
+    for absent in np.argwhere(rows[ages < CENTENARIAN] < 0)[:1]:
+        listed = f" Its sexes are {quote(sexes)}." if len(sexes) > 1 else ""
         raise InputError(
-            f"{source} has no row for {describe(absent)}. Give exactly one row for each age, sex "
-            "and year."
+            f"{source} has no row for {describe(absent)}.{listed} Give exactly one row for each "
+            "age, sex and year."
         )
     return rows
