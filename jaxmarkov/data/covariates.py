@@ -12,6 +12,7 @@ from jaxmarkov.data.columns import MISSING_MARKS, Column, RecordTable, fold
 from jaxmarkov.data.design import Design, formula_variables, is_wrapped, needs_every_row
 from jaxmarkov.data.formula_functions import Categories
 from jaxmarkov.data.histories import Histories
+from jaxmarkov.data.knots import period_notices
 from jaxmarkov.data.labels import natural_order, quote, spelling_key
 from jaxmarkov.data.numbers import is_number
 from jaxmarkov.errors import InputError
@@ -224,7 +225,9 @@ def _learnt(
             for name, values in frames[0].items()
         }
         weights = histories.weight[source]
-    design = replace(Design.learn(formula, _typed(rows, levels), weights), clocks=histories.clocks)
+    design = Design.learn(formula, _typed(rows, levels), weights, surveyed=histories.surveyed)
+    design = replace(design, clocks=histories.clocks)
+    histories.notices.extend(period_notices(design.state["transforms"]))
     for name, values in frames[0].items():
         if name in histories.clocks:
             design.typical[name] = float(

@@ -10,9 +10,11 @@ import numpy as np
 
 from jaxmarkov.data.background import LifeTable, cycle_risks
 from jaxmarkov.data.coding import design_columns
+from jaxmarkov.data.curves import LEARNING_FUNCTIONS
+from jaxmarkov.data.expression_parser import SYNTAX
 from jaxmarkov.data.expressions import Evaluator
 from jaxmarkov.data.formula import parse_formula
-from jaxmarkov.data.formula_functions import LEARNING_FUNCTIONS, Categories
+from jaxmarkov.data.formula_functions import Categories
 from jaxmarkov.data.labels import as_label, find_state, quote
 from jaxmarkov.data.numbers import parse_number
 from jaxmarkov.data.tracing import array_library, is_jax, is_tracer, rounded_readings
@@ -21,9 +23,10 @@ from jaxmarkov.errors import InputError
 Frame = Mapping[str, np.ndarray | Categories]
 
 
-def formula_variables(text: str) -> list[str]:
+def formula_variables(text: str, syntax: int = SYNTAX) -> list[str]:
     """The columns that a formula reads."""
-    factors = parse_formula(text).factors.values()
+    formula = parse_formula(text, syntax)
+    factors = [formula.factors[name] for term in formula.terms for name in term]
     return list(dict.fromkeys(name for factor in factors for name in factor.variables))
 
 
@@ -37,14 +40,14 @@ def needs_every_row(formula: str) -> bool:
     return bool(re.search(rf"\b({'|'.join(LEARNING_FUNCTIONS)})\s*\(", formula))
 
 
-def formula_terms(text: str) -> list[frozenset[str]]:
+def formula_terms(text: str, syntax: int = SYNTAX) -> list[frozenset[str]]:
     """A formula's terms, each as its factors, so that a:b equals b:a."""
-    return list(map(frozenset, parse_formula(text).terms))
+    return list(map(frozenset, parse_formula(text, syntax).terms))
 
 
-def _refuse_slips(formula: str) -> None:
+def _refuse_slips(formula: str, syntax: int = SYNTAX) -> None:
     """Parsing accepts these, so that a fit which was saved with one still opens."""
-    if slips := parse_formula(formula).slips:
+    if slips := parse_formula(formula, syntax).slips:
         raise InputError(f'In the formula "{formula}", {slips[0]}')
 
 
@@ -88,13 +91,20 @@ class Design:
     background: LifeTable | None = None
 
     @classmethod
-    def learn(cls, formula: str, frame: Frame, weights: np.ndarray) -> "Design":
-        """From columns of numbers and categories, and the weights of their rows."""
+    def learn(
+        cls, formula: str, frame: Frame, weights: np.ndarray, *, surveyed: bool = False
+    ) -> "Design":
+        """From columns of numbers and categories, and the weights of their rows.
+
+        Knots and centres count a row as often as its weight says, or once if it was ``surveyed``.
+        """
         if formula:
             _refuse_slips(formula)
         frame, rows = _columns(frame)
-        state: dict[str, Any] = {"transforms": {}, "categories": {}, "few": {}, "syntax": 2}
-        evaluator = Evaluator(frame, state["transforms"], learning=True)
+        state: dict[str, Any] = {"transforms": {}, "categories": {}, "few": {}, "syntax": SYNTAX}
+        # Weights that are shares must not make the sample seem smaller than its rows.
+        copies = np.ones(rows) if surveyed else weights / min(1, np.mean(weights))
+        evaluator = Evaluator(frame, state["transforms"], copies=copies)
         made = design_columns(formula, evaluator, state["categories"], rows) if formula else ()
         found = [column[:2] for column in made]
         levels: dict[str, Any] = {}
@@ -113,20 +123,28 @@ class Design:
         return cls(formula, names, factors, levels, typical, state)
 
     @property
+    def _syntax(self) -> int:
+        """The reading of formulas under which the design was learnt."""
+        syntax = SYNTAX if self.state is None else self.state.get("syntax", 1)
+        if syntax not in range(1, SYNTAX + 1):
+            raise InputError("The fit's formula was saved by a later release. Upgrade jaxmarkov.")
+        return int(syntax)
+
+    @property
     def variables(self) -> tuple[str, ...]:
         return tuple(self.levels or ())
 
     @cached_property
     def ticking(self) -> dict[str, float]:
         """The clocks that some column depends on."""
-        used = [*(formula_variables(self.formula) if self.formula and self.clocks else ())]
+        used = formula_variables(self.formula, self._syntax) if self.clocks else []
         used += self.background["variables"].values() if self.background else ()
         return {name: rate for name, rate in self.clocks.items() if name in used}
 
     @cached_property
     def _ticking_factors(self) -> list[list[str]]:
         """For each column, its factors that change as the clocks advance."""
-        factors = parse_formula(self.formula).factors if self.formula and self.ticking else {}
+        factors = parse_formula(self.formula, self._syntax).factors if self.ticking else {}
         still = {
             name for name, factor in factors.items() if not self.ticking.keys() & factor.variables
         }
@@ -168,23 +186,32 @@ class Design:
         """Refuse an interaction that lacks a term its coding relies on, in a mask of columns."""
         terms = list(map(frozenset, self.factors))
         for column, term in enumerate(terms):
-            for rest in (term - {factor} for factor in term & self.state["categories"].keys()):
-                if (
-                    rest in terms
-                    and (present[..., column] & ~present[..., terms.index(rest)]).any()
-                ):
+            for margin in self._margins(term, terms):
+                if (present[..., column] & ~present[..., terms.index(margin)]).any():
                     raise InputError(
-                        f"{self.columns[column]} is measured against {':'.join(sorted(rest))}, "
+                        f"{self.columns[column]} is measured against {':'.join(sorted(margin))}, "
                         "which only another formula has. Add that term beside the interaction."
                     )
+
+    def _margins(self, term: frozenset[str], terms: list[frozenset[str]]) -> list[frozenset[str]]:
+        """The terms that hold the effects at the reference level of each category in a term."""
+        categories = self.state["categories"].keys()
+        rests = [term - {factor} for factor in term & categories if len(term) > 1]
+        if self._syntax < 3:
+            return [rest for rest in rests if rest in terms]
+        # In x:g + x:h, the effect of x itself is among the columns of x:g.
+        return [
+            next(other for other in terms if rest <= other and other - rest <= categories)
+            for rest in rests
+        ]
 
     def select(self, formula: str, flag: str) -> np.ndarray:
         """Which columns belong to a formula's terms, or bear its text as their name."""
         if formula in self.columns:
             return np.array([name == formula for name in self.columns])
-        if not parse_formula(self.formula).slips:
-            _refuse_slips(formula)
-        have, wanted = list(map(frozenset, self.factors)), formula_terms(formula)
+        if not parse_formula(self.formula, self._syntax).slips:
+            _refuse_slips(formula, self._syntax)
+        have, wanted = list(map(frozenset, self.factors)), formula_terms(formula, self._syntax)
         for term in wanted:
             if term not in have:
                 raise InputError(
@@ -198,7 +225,7 @@ class Design:
         frame, rows = _columns(frame)
         if not self.columns:
             return np.zeros((rows, 0))
-        evaluator = Evaluator(frame, self.state["transforms"], False, "syntax" not in self.state)
+        evaluator = Evaluator(frame, self.state["transforms"], self._syntax)
         categories = dict(self.state["categories"])
         made = design_columns(self.formula, evaluator, categories, rows) if self.formula else ()
         columns = {name: values for _, name, values in made}

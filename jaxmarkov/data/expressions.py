@@ -7,7 +7,6 @@ is walked here; nothing is compiled or evaluated by Python. All arithmetic is in
 import ast
 import operator
 import re
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import reduce
@@ -15,34 +14,21 @@ from typing import Any
 
 import numpy as np
 
+from jaxmarkov.data import contrasts, formula_functions
+from jaxmarkov.data.contrasts import CATEGORY_FUNCTIONS, CONTRASTS
+from jaxmarkov.data.curves import LEARNING_FUNCTIONS, call_learning
+from jaxmarkov.data.expression_parser import SYNTAX, syntax_tree
 from jaxmarkov.data.formula_functions import (
-    CONTRASTS,
     FUNCTIONS,
-    LEARNING_FUNCTIONS,
     Categories,
     as_numbers,
-    call_learning,
+    has_nan,
     is_in,
+    unless_missing,
 )
 from jaxmarkov.data.tracing import elementwise
 from jaxmarkov.errors import InputError
 
-QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
-_PART = re.compile(
-    rf"{QUOTED}|\.?\d[\w.]*|(?:\w+::)?(?P<name>[\w.]+)|%in%|%%|%/%|&&|\|\||\^|!(?!=)|\s"
-)
-_R_SPELLINGS = {
-    "^": "**",
-    "%%": "%",
-    "%/%": "//",
-    "%in%": " in ",
-    "!": " not ",
-    "TRUE": "True",
-    "FALSE": "False",
-    "&&": "&",
-    "||": "|",
-}
-_KEYWORDS = frozenset({"True", "False", "None", "in", "not", "and", "or"})
 _ARITHMETIC: dict[type, str] = {
     ast.Add: "add",
     ast.Sub: "subtract",
@@ -60,11 +46,7 @@ _ARITHMETIC: dict[type, str] = {
 _ORDER: dict[type, Callable[..., Any]] = {
     ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
 }  # fmt: skip
-_MEMBERSHIP = (ast.Eq, ast.NotEq, ast.In, ast.NotIn)
-_NODES = (
-    *(ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple, ast.Call, ast.keyword, ast.BinOp),
-    *(ast.UnaryOp, ast.BoolOp, ast.Compare, *_ARITHMETIC, *_ORDER, *_MEMBERSHIP),
-)
+_FUNCTIONS = FUNCTIONS | CATEGORY_FUNCTIONS
 _MAX_NODES = 500
 
 
@@ -81,45 +63,36 @@ class Expression:
         return cls(name, ast.Name(f"`{name}`"), (name,))
 
 
-def parse_expression(text: str) -> Expression:
-    """Parse arithmetic, comparisons and the known functions, as Python or R writes them."""
-    tree = _syntax_tree(text)
+def parse_expression(text: str, syntax: int = SYNTAX) -> Expression:
+    """Parse arithmetic, comparisons and the known functions, as R or Python writes them."""
+    try:
+        tree = syntax_tree(text, syntax)
+    except (SyntaxError, ValueError):
+        raise InputError(
+            f"{text} cannot be read. Check its brackets and operators, and put backticks around a "
+            "name that has spaces."
+        ) from None
+    if len(list(ast.walk(tree))) > _MAX_NODES:
+        raise _not_allowed(text)
     return Expression(ast.unparse(tree), tree, tuple(_variables(tree)))
 
 
-def _syntax_tree(text: str) -> ast.expr:
-    """Python sees a placeholder for each name, so a name may hold dots or be a keyword."""
-    names: dict[str, str] = {}
-
-    def rewrite(match: re.Match[str]) -> str:
-        word = match["name"] or match[0]
-        if word in _R_SPELLINGS or word in _KEYWORDS or not (match["name"] or word[0] == "`"):
-            return " " if word.isspace() else _R_SPELLINGS.get(word, word)
-        is_plain = word[0] == "`" and word[1:-1].isidentifier()
-        names[f"_{len(names)}"] = word[1:-1] if is_plain else word
-        return f" _{len(names) - 1} "
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(f"({_PART.sub(rewrite, text)})", mode="eval").body
-        nodes = list(ast.walk(tree))
-        for node in nodes:
-            if isinstance(node, ast.Name):
-                node.id = names[node.id]
-            elif isinstance(node, ast.keyword):
-                node.arg = names[node.arg or ""]
-    except (SyntaxError, ValueError, KeyError, MemoryError):
-        raise InputError(
-            f"{text} cannot be read. Check its brackets, and put backticks around a name that has "
-            "spaces."
-        ) from None
-    if len(nodes) > _MAX_NODES or not all(isinstance(node, _NODES) for node in nodes):
-        raise _not_allowed(text)
-    return tree
+def is_logical(node: ast.expr) -> bool:
+    """Whether R's value would be TRUE or FALSE, and not a number."""
+    match node:
+        case ast.Constant(value=constant):
+            return isinstance(constant, bool)
+        case ast.UnaryOp(op=kind) | ast.BinOp(op=kind) | ast.BoolOp(op=kind):
+            return _ARITHMETIC[type(kind)].startswith("logical")
+        case ast.Call(func=ast.Name(id="I"), args=[inner]):
+            return is_logical(inner)
+        case ast.Call(func=ast.Name(id="ifelse"), args=[_, yes, no]):
+            return is_logical(yes) and is_logical(no)
+    return isinstance(node, ast.Compare)
 
 
 def _not_allowed(text: str) -> InputError:
-    known = sorted(name for name in (*FUNCTIONS, *LEARNING_FUNCTIONS) if "." not in name)
+    known = sorted(name for name in (*_FUNCTIONS, *LEARNING_FUNCTIONS) if "." not in name)
     return InputError(
         f"{text} is not available. A formula may use arithmetic, comparisons and "
         f"{', '.join(known)}; compute anything else as a column."
@@ -130,11 +103,9 @@ def _variables(node: ast.AST) -> list[str]:
     parts = list(ast.iter_child_nodes(node))
     if isinstance(node, ast.Name):
         return [] if node.id in CONTRASTS else [node.id.strip("`")]
-    if isinstance(node, ast.keyword) and node.arg == "raw" and ast.unparse(node.value) in "TF":
-        node.value, parts = ast.Constant(ast.unparse(node.value) == "T"), []
     if isinstance(node, ast.Call):
         name = ast.unparse(parts.pop(0))
-        if name not in (*FUNCTIONS, *LEARNING_FUNCTIONS, *CONTRASTS):
+        if name not in (*_FUNCTIONS, *LEARNING_FUNCTIONS, *CONTRASTS):
             raise _not_allowed(f"{name}()")
     return [name for part in parts for name in _variables(part)]
 
@@ -144,14 +115,27 @@ class Evaluator:
     """Computes expressions on columns of data.
 
     Attributes:
-        transforms: Each call's knots or centre. They are filled in if ``learning``.
-        sums_are_logical: Whether a sum of comparisons means "or", as in fits saved by release 0.1.
+        transforms: Each call's knots or centre.
+        syntax: The reading of formulas that the fit was made under.
+        copies: How many rows each stands for, if ``transforms`` is to be filled in from them.
     """
 
     columns: Mapping[str, np.ndarray | Categories]
     transforms: dict[str, dict[str, Any]]
-    learning: bool
-    sums_are_logical: bool = False
+    syntax: int = SYNTAX
+    copies: np.ndarray | None = None
+
+    @property
+    def learning(self) -> bool:
+        return self.copies is not None
+
+    def _function(self, name: str) -> Callable[..., Any]:
+        functions = _FUNCTIONS | CONTRASTS
+        if self.syntax < 3:
+            functions |= formula_functions.BEFORE_SYNTAX_3 | contrasts.BEFORE_SYNTAX_3
+        elif not self.learning:
+            functions |= contrasts.FOR_NEW_ROWS
+        return functions[name]
 
     def value(self, node: ast.expr) -> Any:
         """An array, a constant, a list, categories, or a spline's columns."""
@@ -159,7 +143,9 @@ class Evaluator:
             case ast.Constant(value=constant):
                 return constant
             case ast.Name(id=name):
-                return CONTRASTS[name]() if name in CONTRASTS else self.columns[name.strip("`")]
+                return (
+                    self._function(name)() if name in CONTRASTS else self.columns[name.strip("`")]
+                )
             case ast.List(elts=items) | ast.Tuple(elts=items):
                 return [self.value(item) for item in items]
             case ast.UnaryOp():
@@ -175,38 +161,70 @@ class Evaluator:
         return result
 
     def _apply(self, kind: ast.AST, operands: list[ast.expr]) -> np.ndarray:
-        values, function = list(map(self.value, operands)), elementwise(_ARITHMETIC[type(kind)])
+        name, values = _ARITHMETIC[type(kind)], list(map(self.value, operands))
+        function = elementwise(name)
         are_truths = all(getattr(value, "dtype", None) == np.bool_ for value in values)
-        if self.sums_are_logical and are_truths and isinstance(kind, ast.Add | ast.Mult):
+        if self.syntax == 1 and are_truths and isinstance(kind, ast.Add | ast.Mult):
             return function(*values)
         numbers = list(map(as_numbers, values))
+        if self.syntax >= 3 and name.startswith("logical"):
+            return _logical(name, numbers)
         return function(*numbers) if len(numbers) == 1 else reduce(function, numbers)
 
     def _compare(self, node: ast.Compare) -> np.ndarray:
-        # Python reads a > 1 & b > 2 as a > (1 & b) > 2, which nobody means.
-        sides = [node.left, *node.comparators]
-        if any(isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr) for side in sides):
-            raise ValueError("Put brackets around each comparison, as in (a > 1) & (b > 2)")
-        values, truths = list(map(self.value, sides)), []
-        for kind, left, right in zip(node.ops, values, values[1:], strict=False):
+        values, truths = list(map(self.value, [node.left, *node.comparators])), []
+        pairs = zip(node.ops, values, values[1:], node.comparators, strict=False)
+        for kind, left, right, written in pairs:
             if type(kind) in _ORDER:
-                truths.append(_ORDER[type(kind)](as_numbers(left), as_numbers(right)))
+                truth = _ORDER[type(kind)](as_numbers(left), as_numbers(right))
             else:
-                truths.append(is_in(left, right) ^ isinstance(kind, ast.NotEq | ast.NotIn))
-        return reduce(operator.and_, truths)
+                if self.learning:
+                    _check_match(kind, left, right, written)
+                truth = is_in(left, right) ^ isinstance(kind, ast.NotEq | ast.NotIn)
+            if self.syntax >= 3 and not isinstance(kind, ast.In | ast.NotIn):
+                truth = unless_missing(truth, has_nan(left, right))
+            truths.append(truth)
+        return _logical("logical_and", truths) if len(truths) > 1 else truths[0]
 
     def _call(self, node: ast.Call) -> Any:
         name, arguments = ast.unparse(node.func), list(map(self.value, node.args))
         keywords = {str(item.arg): self.value(item.value) for item in node.keywords}
         if name not in LEARNING_FUNCTIONS:
-            return (FUNCTIONS | CONTRASTS)[name](*arguments, **keywords)
+            return self._function(name)(*arguments, **keywords)
         key = ast.unparse(node)
         if self.learning:
             self.transforms.setdefault(key, {})
         elif key not in self.transforms:
             # Release 0.1 wrote a name in backticks with underscores.
             key = re.sub(r"`(\d?)([^`]*)`", _with_underscores, key)
-        return call_learning(name, arguments, keywords, self.transforms[key])
+        return call_learning(name, arguments, keywords, self.transforms[key], self.copies)
+
+
+def _logical(name: str, operands: list[Any]) -> Any:
+    """A logical operator. As in R, a missing operand matters only if it would decide."""
+    function, where = elementwise(name), elementwise("where")
+    one_way, other_way = (
+        function(*filled) if len(filled) == 1 else reduce(function, filled)
+        for filled in ([where(has_nan(x), guess, x) for x in operands] for guess in (0, 1))
+    )
+    return unless_missing(one_way, one_way != other_way)
+
+
+def _check_match(kind: ast.cmpop, left: Any, right: Any, written: ast.expr) -> None:
+    """Refuse a level that does not occur, and a match that R would not make row by row."""
+    items = right if isinstance(right, list) else [right]
+    is_column = [isinstance(item, Categories) or np.ndim(item) > 0 for item in items]
+    if not isinstance(written, ast.List | ast.Tuple):
+        if isinstance(kind, ast.In | ast.NotIn) and any(is_column):
+            raise ValueError("%in% needs fixed values, as in c(1, 2). Compare columns with ==")
+        if isinstance(kind, ast.Eq | ast.NotEq) and len(items) > 1:
+            raise ValueError("R would compare the rows with these values in turn. Use %in%")
+    if isinstance(left, list):
+        raise ValueError("Put the column first, as in grade %in% c(1, 2)")
+    for item in items:
+        for categories, level in ((left, item), (item, left)):
+            if isinstance(categories, Categories) and not isinstance(level, Categories):
+                categories.position(level)
 
 
 def _with_underscores(match: re.Match[str]) -> str:

@@ -1,18 +1,23 @@
-"""The terms of a formula such as ``age * sex + log(dose)``, in R's notation."""
+"""The terms of a formula such as ``age * sex + log(dose)``, in R's notation.
+
+formulaic has a parser too, but importing it loads pandas and SciPy, which a small fit does without,
+and its ``%in%`` is not R's.
+"""
 
 import re
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
 
-from jaxmarkov.data.expressions import QUOTED, Expression, parse_expression
+from jaxmarkov.data.expression_parser import QUOTED, SYNTAX
+from jaxmarkov.data.expressions import Expression, parse_expression
 from jaxmarkov.errors import InputError
 
 MAX_TERMS = 200
 MAX_FACTORS = 6
 MAX_CHARACTERS = 10_000
 _TOKEN = re.compile(rf"{QUOTED}|[\w.]+(?:::[\w.]+)?|\*\*|%in%|\S")
-_PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 2, ":": 3, "**": 4, "^": 4}
+_PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "**": 5, "^": 5}
 _HINTS = {
     "~": "Give only the part after ~, as the states are the outcome.",
     "|": "Random effects and strata are not part of a formula.",
@@ -31,7 +36,7 @@ class Formula:
 
     Attributes:
         terms: The names of each term's factors, with main effects first.
-        factors: What each of those names computes.
+        factors: What each of those names computes, in the order of their first mention.
         slips: Remedies for parts that are valid, but do not do what they appear to do.
     """
 
@@ -41,12 +46,13 @@ class Formula:
 
 
 @lru_cache(maxsize=256)
-def parse_formula(text: str) -> Formula:
+def parse_formula(text: str, syntax: int = SYNTAX) -> Formula:
     """Parse a formula without running any part of it."""
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"The formula is over the limit of {MAX_CHARACTERS:,} characters.")
     body = text.strip().removeprefix("~").strip()
-    parser = _Parser("1" if not body else f"1 {body}" if body[0] in "+-" else f"1 + {body}")
+    body = "1" if not body else f"1 {body}" if body[0] in "+-" else f"1 + {body}"
+    parser = _Parser(body, syntax)
     try:
         terms = parser.terms(1)
         if parser.tokens:
@@ -58,7 +64,8 @@ def parse_formula(text: str) -> Formula:
     if () not in terms:
         raise InputError(f'The formula "{text}" must only add terms, as in "age + sex".')
     ordered = tuple(sorted(filter(None, terms), key=len))
-    factors = {name: parser.factors[name] for term in ordered for name in term}
+    used = {name for term in ordered for name in term}
+    factors = {name: factor for name, factor in parser.factors.items() if name in used}
     return Formula(ordered, factors, tuple(parser.slips))
 
 
@@ -82,8 +89,10 @@ def _crossed(left: list[Term], right: list[Term]) -> list[Term]:
 class _Parser:
     """Precedence climbing over a stack of tokens. The intercept is the empty term."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, syntax: int) -> None:
         self.text = text
+        self.syntax = syntax
+        self.precedence = _PRECEDENCE if syntax >= 3 else _PRECEDENCE | {"%in%": _PRECEDENCE["*"]}
         self.tokens = list(_TOKEN.finditer(text))[::-1]
         self.factors: dict[str, Expression] = {}
         self.slips: list[str] = []
@@ -102,12 +111,12 @@ class _Parser:
 
     def terms(self, lowest: int) -> list[Term]:
         left = self.operand()
-        while _PRECEDENCE.get(self.peek(), 0) >= lowest:
+        while self.precedence.get(self.peek(), 0) >= lowest:
             operator = self.next()[0]
             if operator in ("**", "^"):
                 left = self.power(left)
             else:
-                left = self.combine(operator, left, self.terms(_PRECEDENCE[operator] + 1))
+                left = self.combine(operator, left, self.terms(self.precedence[operator] + 1))
         return left
 
     def combine(self, operator: str, left: list[Term], right: list[Term]) -> list[Term]:
@@ -117,7 +126,12 @@ class _Parser:
             removed = set(map(frozenset, right))
             if not removed & set(map(frozenset, left)):
                 self.slips.append("- finds no term to remove. For a difference, write I(a - b).")
+            if () in right and self.syntax >= 3:
+                self.slips.append("the intercept cannot be removed. Leave out the - 1.")
             return [term for term in left if frozenset(term) not in removed]
+        self.note_empty(left, right)
+        if operator == "%in%" and self.syntax >= 3:
+            return _crossed(left, [sum(right, ())])
         if operator in ("/", "%in%"):
             outer, inner = (left, right) if operator == "/" else (right, left)
             return _distinct(outer + _crossed([sum(outer, ())], inner))
@@ -133,10 +147,16 @@ class _Parser:
             raise InputError("a power belongs inside I(), as in I(age**0.5).")
         if len(base) == 1:
             self.note_power(base[0], exponent)
+        self.note_empty(base)
         terms = base
         for _ in range(min(int(exponent) - 1, MAX_FACTORS)):
             terms = _crossed(terms, base)
         return terms
+
+    def note_empty(self, *operands: list[Term]) -> None:
+        """R silently drops terms that are crossed with the intercept or with nothing."""
+        if self.syntax >= 3 and any(not terms or () in terms for terms in operands):
+            self.slips.append("an interaction has a part with no column. Leave that part out.")
 
     def note_power(self, term: Term, exponent: str) -> None:
         name = "*".join(term)
@@ -159,11 +179,15 @@ class _Parser:
         if re.fullmatch(r"[\d.]*\d\.?", word):
             raise InputError("it must only add terms. Put arithmetic inside I(), as in I(age/10).")
         if word == "{":
-            factor = parse_expression(self.text[token.end() : self.closing("{", "}", 1) - 1])
+            factor = parse_expression(
+                self.text[token.end() : self.closing("{", "}", 1) - 1], self.syntax
+            )
         elif not re.match(r"`.+`|\.*\w", word):
             raise self.unexpected(word)
         elif self.peek() == "(":
-            factor = parse_expression(self.text[token.start() : self.closing("(", ")", 0)])
+            factor = parse_expression(
+                self.text[token.start() : self.closing("(", ")", 0)], self.syntax
+            )
         else:
             factor = Expression.of_column(word.strip("`"))
         self.factors[factor.name] = factor

@@ -1,20 +1,18 @@
-"""The functions that a formula may call. Splines, polynomials and contrasts are formulaic's."""
+"""The values in a formula, which are numbers or categories, and the functions of numbers."""
 
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from jaxmarkov.data.labels import as_label, quote
 from jaxmarkov.data.numbers import parse_number
-from jaxmarkov.data.piecewise_polynomial import PiecewisePolynomial
 from jaxmarkov.data.tracing import array_library, elementwise, is_jax
 
 MAX_LEVELS = 201
-MAX_DEGREE = 20
 Level = str | float | bool
 
 
@@ -25,12 +23,37 @@ class Categories:
     Attributes:
         reference: The level that the others are measured against, if not the first.
         contrasts: Another coding, as one of formulaic's objects.
+        base: The position of the reference level, counted from 1.
+        size: The number of levels that the coding was written for.
     """
 
     codes: np.ndarray
     levels: tuple[Level, ...]
     reference: Level | None = None
     contrasts: Any = None
+    base: float | None = None
+    size: float | None = None
+
+    def reference_position(self) -> int:
+        """Where the reference level is. If it is given both ways, they must not disagree."""
+        if self.base is None:
+            return 0 if self.reference is None else self.position(self.reference)
+        labels = list(map(as_label, self.levels))
+        is_label = self.reference is not None and as_label(self.reference) in labels
+        if self.base not in range(1, len(labels) + 1):
+            if is_label:
+                return labels.index(as_label(self.reference))
+            raise ValueError(
+                f"A number counts the levels {quote(labels)} from 1, and there is no number "
+                f"{self.base:g}. Put a level's name in quotes"
+            )
+        counted = labels[int(self.base) - 1]
+        if is_label and counted != as_label(self.reference):
+            raise ValueError(
+                f'{self.base:g} may mean the level "{self.base:g}", or the level in that position, '
+                f'"{counted}". Put the name of the reference level in quotes'
+            )
+        return int(self.base) - 1
 
     def position(self, level: Level) -> int:
         """Where a level is, whether it is written 2, 2.0 or "2"."""
@@ -49,7 +72,7 @@ class Categories:
 
     def is_level(self, level: Level) -> np.ndarray:
         """Which rows have a level."""
-        return np.asarray(self.codes == self.position(level))
+        return self.look_up(np.array([as_label(x) == as_label(level) for x in self.levels]))
 
     def indicator(self, position: int) -> np.ndarray:
         """1 in the rows that have the level at a position, and 0 in the others."""
@@ -82,14 +105,6 @@ class TracedCategories(Categories):
         return array_library(self.codes).select(matches, list(values), np.nan)
 
 
-@dataclass(frozen=True, eq=False)
-class Basis:
-    """The columns of a spline or polynomial, by their suffixes."""
-
-    columns: dict[str, np.ndarray]
-    spans_intercept: bool
-
-
 def as_numbers(value: Any) -> np.ndarray:
     """A column or a constant in floating point."""
     if isinstance(value, Categories):
@@ -116,29 +131,37 @@ def is_in(left: Any, right: Any) -> np.ndarray:
     return array_library(left, right).asarray(as_numbers(left) == as_numbers(right))
 
 
-def _categorical(data: Any, contrasts: Any = None, *, levels: Any = None) -> Categories:
-    if is_jax(data):
-        data = TracedCategories(as_numbers(data), ())
-    elif not isinstance(data, Categories):
-        distinct, codes = np.unique(as_numbers(data).astype(data.dtype), return_inverse=True)
-        data = Categories(codes, tuple(distinct.tolist()))
-    if levels is not None:
-        data = data.with_levels(list(levels), "missing from levels=")
-    if isinstance(contrasts, list):
-        contrasts = _contrasts("custom", contrasts)
-    if contrasts is not None and not isinstance(contrasts, dict):
-        raise ValueError('Name a reference level as in C(arm, Treatment("placebo"))')
-    return replace(data, **contrasts or {})
+def _combine(*items: Any) -> list[Any]:
+    return [part for item in items for part in (item if isinstance(item, list) else [item])]
 
 
-def _treatment(reference: Level | None = None, *, base: Level | None = None) -> dict[str, Any]:
-    return {"reference": reference if base is None else base}
+def _sequence(first: float, last: float, by: float | None = None) -> list[float]:
+    """R's ``seq``, which ``first:last`` also stands for."""
+    if not all(isinstance(end, int | float) for end in (first, last)):
+        raise TypeError("A range such as 1:3 needs two numbers")
+    step = (1 if last >= first else -1) if by is None else float(by)
+    steps = (last - first) / step
+    if not 0 <= steps < MAX_LEVELS:
+        raise ValueError(f"A range must have between 1 and {MAX_LEVELS} values")
+    values = first + step * np.arange(int(steps + 1e-10) + 1, dtype=float)
+    return list(np.clip(values, min(first, last), max(first, last)).tolist())
 
 
-def _contrasts(kind: str, *arguments: Any, **keywords: Any) -> dict[str, Any]:
-    from formulaic.transforms import ContrastsRegistry
+def unless_missing(result: Any, is_missing: Any) -> Any:
+    """A result with NaN where R has NA. Truths stay Boolean if none of them is missing."""
+    if not is_jax(is_missing) and not np.any(is_missing):
+        return result
+    return array_library(result, is_missing).where(is_missing, np.nan, result)
 
-    return {"contrasts": getattr(ContrastsRegistry, kind)(*arguments, **keywords)}
+
+def has_nan(*values: Any) -> Any:
+    """The rows in which any of the values is not a number."""
+    numbers = [as_numbers(x) for x in values if not isinstance(x, Categories | list | str)]
+    return reduce(operator.or_, map(elementwise("isnan"), numbers), np.False_)
+
+
+def _if_else(test: Any, yes: Any, no: Any) -> np.ndarray:
+    return unless_missing(_numeric("where", 3)(test, yes, no), has_nan(test))
 
 
 def _numeric(name: str, count: int = 1) -> Callable[..., np.ndarray]:
@@ -164,123 +187,15 @@ _SHARED_WITH_NUMPY = {
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **_SHARED_WITH_NUMPY,
     **{f"np.{name}": function for name, function in _SHARED_WITH_NUMPY.items()},
-    **dict.fromkeys(("C", "as.factor"), _categorical),
-    "factor": lambda x, levels=None: _categorical(x, levels=levels),
-    "relevel": lambda x, ref: _categorical(x, _treatment(ref)),
     "I": lambda x: x,
-    "c": lambda *items: list(items),
+    "c": _combine,
+    "seq": _sequence,
     "as.numeric": _numeric("asarray"),
     "pmax": _numeric("maximum", 2),
     "pmin": _numeric("minimum", 2),
+    "ifelse": _if_else,
+}
+BEFORE_SYNTAX_3: dict[str, Callable[..., Any]] = {
+    "c": lambda *items: list(items),
     "ifelse": _numeric("where", 3),
 }
-# Each gives the fields of `Categories` that choose its coding.
-CONTRASTS: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("Treatment", "contr.treatment"), _treatment),
-    **{f"contr.{kind}": partial(_contrasts, kind) for kind in ("sum", "poly", "helmert")},
-}
-# These learn knots or a centre from the data. The values are their arguments after the column.
-LEARNING_FUNCTIONS = {
-    "bs": ("df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound"),
-    **dict.fromkeys(("cc", "cr"), ("df", "knots", "lower_bound", "upper_bound", "constraints")),
-    "ns": ("df", "knots"),
-    "poly": ("degree", "raw"),
-    "center": (),
-    "scale": ("center", "scale", "ddof"),
-    "standardize": ("center", "rescale", "ddof"),
-}
-
-
-def call_learning(
-    name: str, arguments: list[Any], keywords: dict[str, Any], state: dict[str, Any]
-) -> np.ndarray | Basis:
-    """Call one of those, whose ``state`` is filled in if it is empty."""
-    from formulaic.transforms import TRANSFORMS
-
-    if not 1 <= len(arguments) <= len(LEARNING_FUNCTIONS[name]) + 1:
-        raise TypeError(f"{name}() takes a column, and then options such as df=4")
-    x = as_numbers(arguments[0])
-    options = dict(zip(LEARNING_FUNCTIONS[name], arguments[1:], strict=False)) | keywords
-    if is_jax(x):
-        return _call_traced(name, x, options, state)
-    if "Boundary.knots" in options:
-        options["lower_bound"], options["upper_bound"] = options.pop("Boundary.knots")
-    _check_cost(options, state)
-    if name == "ns" and (df := options.pop("df", None)) and not options.get("knots"):
-        options["knots"] = np.quantile(x, np.linspace(0, 1, df + 1)[1:-1])
-    if name in ("cc", "cr", "ns"):
-        # Without this constraint the columns add up to the intercept.
-        options.setdefault("constraints", "center")
-    transform = partial(TRANSFORMS["cr" if name == "ns" else name], **options, _state=state)
-    is_extended = name == "bs" and "knots" in state and "extrapolation" not in options
-    result = _straight_beyond(transform, x, state) if is_extended else transform(x)
-    if isinstance(result, dict):
-        columns = {f"[{key}]": np.asarray(column, float) for key, column in result.items()}
-        return Basis(columns, bool(options.get("include_intercept")))
-    if name == "poly":
-        powers = enumerate(np.asarray(result, float).T, 0 if options.get("raw") else 1)
-        return Basis({f"[{key}]": column for key, column in powers}, spans_intercept=False)
-    return as_numbers(result)
-
-
-def _call_traced(
-    name: str, x: Any, options: dict[str, Any], state: dict[str, Any]
-) -> np.ndarray | Basis:
-    """A fitted function at traced values, as the piecewise polynomial that it is."""
-    xp, (knots, degree) = array_library(x), _knots_and_degree(options, state)
-
-    def columns(values: np.ndarray) -> np.ndarray:
-        made = call_learning(name, [values], options, state)
-        return np.column_stack(list(made.columns.values()) if isinstance(made, Basis) else [made])
-
-    if name == "cc" and options.get("extrapolation", "extend") == "extend":
-        low, high = min(knots), max(knots)
-        x = xp.where((x < low) | (x > high), low + (x - low) % (high - low), x)
-    if name == "poly" and options.get("raw"):
-        # Raw powers have learnt no range on which they could be interpolated.
-        values = xp.stack([x**power for power in range(1, degree + 1)], axis=1)
-    else:
-        values = PiecewisePolynomial.through(columns, knots, degree).at(x)
-    example = call_learning(name, [np.array(knots[:1], float)], options, state)
-    if not isinstance(example, Basis):
-        return values[:, 0]
-    return replace(example, columns={key: values[:, k] for k, key in enumerate(example.columns)})
-
-
-def _knots_and_degree(
-    options: dict[str, Any], state: dict[str, Any]
-) -> tuple[Sequence[float], int]:
-    """A spline's knots, or for any other function a range that is typical of its data."""
-    if "knots" in state:
-        return state["knots"], int(options.get("degree", 3))
-    if "alpha" in state:
-        centre, spread = state["alpha"][0], 2 * np.sqrt(state["norms2"][1] / state["norms2"][0])
-    else:
-        centre, spread = state.get("center") or 0.0, state.get("scale") or 1.0
-    return (centre - spread, centre + spread), int(options.get("degree", 1))
-
-
-def _straight_beyond(
-    spline: Callable[[np.ndarray], dict[int, np.ndarray]], x: np.ndarray, state: dict[str, Any]
-) -> dict[int, np.ndarray]:
-    """A fitted B-spline, which goes on along its tangents outside its boundary knots."""
-    low, high = state["lower_bound"], state["upper_bound"]
-    inside, step = np.clip(x, low, high), 1e-7 * (high - low)
-    columns = spline(inside)
-    if (inside == x).all():
-        return columns
-    before = spline(inside - step * np.sign(x - inside))
-    steps = np.abs(x - inside) / step
-    return {key: column + steps * (column - before[key]) for key, column in columns.items()}
-
-
-def _check_cost(options: dict[str, Any], state: dict[str, Any]) -> None:
-    for name, most in (("df", MAX_LEVELS - 1), ("degree", MAX_DEGREE)):
-        if options.get(name) is not None:
-            if not isinstance(options[name], int | float) or options[name] not in range(most + 1):
-                raise ValueError(f"{name} must be a whole number up to {most}")
-            options[name] = int(options[name])
-    if max(np.size(source.get("knots", 0)) for source in (options, state)) > 2 * MAX_LEVELS:
-        raise ValueError("There are too many knots")
-    if any(isinstance(value, np.ndarray) and value.ndim for value in options.values()):
-        raise TypeError("Only the first argument may be a column")

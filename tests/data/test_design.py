@@ -25,11 +25,11 @@ FRAME = pd.DataFrame(
 )
 X = FRAME["x"].to_numpy()
 FORMULAS = [
-    *("g*x + h", "g:h", "x:g", "g:h:x + x", "g/h", "h %in% g", "(x + g + h)**2", "g*h*C(k) - g:h"),
+    *("g*x + h", "g:h", "x:g", "g:h:x + x", "g/h", "(x + g + h)**2", "g*h*C(k) - g:h"),
     *("g:h:C(k)", "(g + h):(x + C(k))", "~ donor.age + `my age`:h", "I(x>4)*g", "C(x > 4)"),
     *("bs(x, df=5):h", "bs(x, knots=[3, 6], degree=2, include_intercept=True)", "poly(x,3)*h"),
     *("poly(x, 2, raw=True)", "center(`my age`) + scale(log(x)) + standardize(x)", "{x + 1}"),
-    *('C(g, Treatment("u")) + C(k, contr.treatment(base=2))', "C(g, contr.sum())*x"),
+    *('C(g, Treatment("u")) + C(k, Treatment(2))', "C(g, contr.sum())*x"),
     *("C(g, contr.poly()):h + h", "C(g, levels=['v', 'w', 'u'])", "I(g == 'u') + I(g)"),
     *("I((x > 2) & (k != 1)) + I(-x**2 / 3 % 2) + np.maximum(x, 4)", "x:C(g, contr.sum())"),
 ]
@@ -45,14 +45,17 @@ def learn(formula):
 def test_columns_are_those_of_formulaic(formula):
     expected = formulaic.model_matrix(formula, FRAME).iloc[:, 1:]
     design, matrix = learn(formula)
-    assert design.columns == tuple(expected.columns)
-    assert_allclose(matrix, np.asarray(expected, float), atol=1e-12)
+    assert sorted(design.columns) == sorted(expected.columns)
+    assert_allclose(matrix, np.asarray(expected[list(design.columns)], float), atol=1e-12)
     assert_allclose(design.encode(FRAME.to_dict("records")[5:7]), matrix[5:7], atol=1e-12)
 
 
 @pytest.mark.parametrize(
     "formula",
-    [*FORMULAS, "cr(x, df=4) + cc(`my age`, df=3)", "x + x**2", "I((x > 4) + (k > 0)) - g"],
+    [
+        *(*FORMULAS, "cr(x, df=4) + cc(`my age`, df=3)", "x + x**2", "I((x > 4) + (k > 0)) - g"),
+        *("h %in% g", "C(k, contr.treatment(base=2))", "x:k + x:g", "I(x > 4):k"),
+    ],
 )
 def test_a_design_that_formulaic_learnt_keeps_its_columns(formula):
     """Release 0.1 saved formulaic's state."""
@@ -100,7 +103,22 @@ def test_splines_are_not_collinear_with_the_intercept(formula):
         ("x - k", r"I\(a - b\)"),
         ("x/10", r"inside I\(\)"),
         ("x > 3", r"comparison inside I\(\)"),
-        ("I(x > 3 & k > 1)", "brackets around each comparison"),
+        ("(1 + x):g", "no column"),
+        ("x + (1 + k - 1)", "intercept cannot be removed"),
+        ("x:k + x:g", 'Add the term "x"'),
+        ("I(k == c(1, 2))", "Use %in%"),
+        ("I(k %in% x)", "fixed values"),
+        ("relevel(k, 2)", "name of the reference level in quotes"),
+        ("C(k, contr.treatment(base=2))", "name of the reference level in quotes"),
+        ("relevel(factor(k), 0)", "no number 0"),
+        ("C(g, contr.sum(4))", "for 4 levels, and it has 3"),
+        ("C(g, c(1, 0, -1))", "contrasts of its own"),
+        ("factor(log(x - 5))", "no value"),
+        ("poly(k, 3)", "number of distinct values, 3"),
+        ("bs(x, knots=c(3, 20))", "between the boundary knots"),
+        ("ns(pmax(x, 6), df=3)", "falls on the boundary"),
+        ("ns(x, 5, knots=3)", "either df or knots"),
+        ("cc(x, df=3, lower_bound=0)", "both ends"),
         ("I(g == 'z')", "not one of the levels"),
         ("log(g)", "not numbers"),
         ("C(g, 'u')", "Treatment"),

@@ -34,6 +34,8 @@ def row(design, x):
         "log(x) + log(x, 2) + sqrt(x) + exp(x / 50) + sin(x) + abs(x - 45) + pmax(x, 45)",
         "I(x / 10 > 3) + I(30 < x <= 60) + I((x > 40) & (g == 'v')) + I(x %in% c(30, 40))",
         "I(!(x == 50)) + floor(x / 10) + ifelse(x > 30, sqrt(x - 30) + log(x - 30), 0)",
+        "I(x > 40):z + I(!x > 30 | log(x) > 4 & g != 'u') + relevel(factor(x > 50), 2):g",
+        "bs(x, df=4, Boundary.knots=c(30, 70)) + ns(x, knots=c(60, 40), Boundary.knots=c(30, 70))",
         "C(x > 50) * z + C(pmin(floor(x / 40), 1), contr.sum)",
         "poly(x, 6) + poly(x, 3, raw=True):g + center(x) + scale(x) + standardize(log(x))",
         "bs(x, df=6):z + bs(x, knots=[44], degree=1) + bs(x, knots=[40, 60], degree=0)",
