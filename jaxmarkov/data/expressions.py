@@ -20,6 +20,7 @@ from jaxmarkov.data.curves import LEARNING_FUNCTIONS, call_learning
 from jaxmarkov.data.expression_parser import SYNTAX, syntax_tree
 from jaxmarkov.data.formula_functions import (
     FUNCTIONS,
+    R_ARITHMETIC,
     Categories,
     as_numbers,
     has_nan,
@@ -169,6 +170,8 @@ class Evaluator:
         numbers = list(map(as_numbers, values))
         if self.syntax >= 3 and name.startswith("logical"):
             return _logical(name, numbers)
+        if self.syntax >= 3 and name in R_ARITHMETIC:
+            return R_ARITHMETIC[name](*numbers)
         return function(*numbers) if len(numbers) == 1 else reduce(function, numbers)
 
     def _compare(self, node: ast.Compare) -> np.ndarray:

@@ -160,6 +160,13 @@ def has_nan(*values: Any) -> Any:
     return reduce(operator.or_, map(elementwise("isnan"), numbers), np.False_)
 
 
+def _floor_divide(dividend: Any, divisor: Any) -> Any:
+    """R's ``%/%``, in which an infinite number stays infinite."""
+    xp = array_library(dividend, divisor)
+    infinite = xp.where(divisor < 0, -dividend, dividend)
+    return xp.where(xp.isinf(dividend), infinite, xp.floor_divide(dividend, divisor))
+
+
 def _if_else(test: Any, yes: Any, no: Any) -> np.ndarray:
     return unless_missing(_numeric("where", 3)(test, yes, no), has_nan(test))
 
@@ -194,6 +201,11 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "pmax": _numeric("maximum", 2),
     "pmin": _numeric("minimum", 2),
     "ifelse": _if_else,
+}
+# Where R differs from NumPy. Adding zero clears a negative zero, whose sign R's powers ignore.
+R_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "floor_divide": _floor_divide,
+    "power": lambda base, exponent: elementwise("power")(base + 0.0, exponent),
 }
 BEFORE_SYNTAX_3: dict[str, Callable[..., Any]] = {
     "c": lambda *items: list(items),

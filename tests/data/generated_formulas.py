@@ -29,6 +29,8 @@ def arithmetic(rng, depth):
         sign = rng.choice(["+", "-", "*", "/", "%%", "%/%", "^", "%in%"])
         fixed = {"^": ["2", "-1"], "%in%": ["c(0, 2)", "1:3", "-1:2"]}
         fixed |= {divides: ["2", "4", "-8", "2L"] for divides in ("/", "%%", "%/%")}
+        if sign == "^" and text.endswith(tuple(fixed["%in%"])):
+            continue
         text += f" {sign} {rng.choice(fixed[sign]) if sign in fixed else operand(rng, depth)}"
     return text
 

@@ -26,7 +26,7 @@ FRAME = pd.DataFrame(
 X = FRAME["x"].to_numpy()
 FORMULAS = [
     *("g*x + h", "g:h", "x:g", "g:h:x + x", "g/h", "(x + g + h)**2", "g*h*C(k) - g:h"),
-    *("g:h:C(k)", "(g + h):(x + C(k))", "~ donor.age + `my age`:h", "I(x>4)*g", "C(x > 4)"),
+    *("g:h:C(k)", "(g + h)*(x + C(k))", "~ donor.age + `my age`:h", "I(x>4)*g", "C(x > 4)"),
     *("bs(x, df=5):h", "bs(x, knots=[3, 6], degree=2, include_intercept=True)", "poly(x,3)*h"),
     *("poly(x, 2, raw=True)", "center(`my age`) + scale(log(x)) + standardize(x)", "{x + 1}"),
     *('C(g, Treatment("u")) + C(k, Treatment(2))', "C(g, contr.sum())*x"),
@@ -55,6 +55,7 @@ def test_columns_are_those_of_formulaic(formula):
     [
         *(*FORMULAS, "cr(x, df=4) + cc(`my age`, df=3)", "x + x**2", "I((x > 4) + (k > 0)) - g"),
         *("h %in% g", "C(k, contr.treatment(base=2))", "x:k + x:g", "I(x > 4):k"),
+        "(g + h):(x + C(k))",
     ],
 )
 def test_a_design_that_formulaic_learnt_keeps_its_columns(formula):

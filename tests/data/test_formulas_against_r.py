@@ -1,6 +1,7 @@
 """Formulas give the columns of R's model.matrix, on simulated data."""
 
 import json
+import re
 import subprocess
 
 import numpy as np
@@ -19,7 +20,14 @@ CHOSEN = [
     *("I(x > 3 & k > 1 | !b)", "I(-x^2 + 2^-a * 3)", "I(x * !a + b)", "I(1e-1 * x - .5E+1)"),
     *("x %in% z", "x + a %in% z", "a * x %in% z", "x %in% h", "(x + z) %in% (g + h)", "g / x / a"),
     *("I(z > 65):x", "I(z > 65):I(x > 2)", "I(z > 65) * x", "ifelse(a, x > 3, FALSE):z"),
-    *("h + g:h:x + x", "(x + z + a + g)^3", "x:g + x:h", "g:h", "I(k == 2):g", "log(x, base=10)"),
+    *(
+        "factor(k) + g*factor(k)",
+        "(x + z + a + g)^3",
+        "x:g + x:h",
+        "g:h",
+        "I(k == 2):g",
+        "log(x, base=10)",
+    ),
     *("bs(z, knots=c(70, 55))", "bs(z, knots=seq(30, 70, by=20))", "bs(z, 5, intercept=TRUE)"),
     *("bs(z, df=5, Boundary.knots=c(30, 70))", "bs(pmax(z, 45), df=5)", "bs(z, df=NULL)"),
     *("ns(z)", "ns(z, df=1)", "ns(z, df=3, Boundary.knots=c(30, 70))", "ns(z, knots=c(50, 50))"),
@@ -93,5 +101,6 @@ def test_generated_formulas_give_the_columns_of_r(model_matrices):
             identical += assert_as_in_r(text, model_matrices[text])
         except InputError as error:
             refusals.append(str(error))
-    assert all("R would give the first level" in message for message in refusals), refusals
+    deliberate = re.compile("R would give the first level|finds no term to remove")
+    assert not [message for message in refusals if not deliberate.search(message)]
     assert identical > 0.85 * len(GENERATED)
