@@ -40,9 +40,6 @@ _OPERATORS: dict[str, Any] = {
     "unary !": ast.Not, "unary ~": ast.Invert, "unary -": ast.USub, "unary +": ast.UAdd,
 }  # fmt: skip
 _CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "None": None}
-# Anywhere but in these options, T and F are columns.
-_SWITCHES = ("raw", "center", "scale", "intercept")
-_OPTION_VALUES = {"T": True, "F": False}
 
 
 def syntax_tree(text: str, syntax: int) -> ast.expr:
@@ -147,16 +144,8 @@ class _Parser:
                 option, _ = self.name(self.next()), self.next()
                 if option in keywords:
                     raise SyntaxError(option)
-                keywords[option] = self.option_value(option)
+                keywords[option] = self.expression(0)
             else:
                 arguments.append(self.expression(0))
             self.end_item(")")
         return ast.Call(function, arguments, [ast.keyword(*item) for item in keywords.items()])
-
-    def option_value(self, option: str) -> ast.expr:
-        value = self.expression(0)
-        if isinstance(value, ast.Name) and option in _SWITCHES and value.id in _OPTION_VALUES:
-            return ast.Constant(_OPTION_VALUES[value.id])
-        if isinstance(value, ast.Name) and value.id == "NULL":
-            return ast.Constant(None)
-        return value

@@ -49,6 +49,7 @@ _ORDER: dict[type, Callable[..., Any]] = {
 }  # fmt: skip
 _FUNCTIONS = FUNCTIONS | CATEGORY_FUNCTIONS
 _MAX_NODES = 500
+_SWITCHES = ("raw", "center", "scale", "intercept")
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,19 @@ def parse_expression(text: str, syntax: int = SYNTAX) -> Expression:
         ) from None
     if len(list(ast.walk(tree))) > _MAX_NODES:
         raise _not_allowed(text)
-    return Expression(ast.unparse(tree), tree, tuple(_variables(tree)))
+    name = ast.unparse(tree)
+    _resolve_option_constants(tree)
+    return Expression(name, tree, tuple(_variables(tree)))
+
+
+def _resolve_option_constants(tree: ast.expr) -> None:
+    """Read R's ``df=NULL`` and ``raw=T``. Anywhere else, those words name columns."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.keyword) and isinstance(node.value, ast.Name):
+            if node.value.id == "NULL":
+                node.value = ast.Constant(None)
+            elif node.value.id in ("T", "F") and node.arg in _SWITCHES:
+                node.value = ast.Constant(node.value.id == "T")
 
 
 def is_logical(node: ast.expr) -> bool:
@@ -161,8 +174,17 @@ class Evaluator:
                 result = self._call(node)
         return result
 
+    def _operand(self, node: ast.expr) -> Any:
+        """A value to compute with. A column of the words TRUE and FALSE is logical, as in R."""
+        value = self.value(node)
+        if isinstance(node, ast.Name) and isinstance(value, Categories):
+            words = np.array([str(level).upper() for level in value.levels])
+            if np.isin(words, ("TRUE", "FALSE")).all():
+                return value.look_up(words == "TRUE")
+        return value
+
     def _apply(self, kind: ast.AST, operands: list[ast.expr]) -> np.ndarray:
-        name, values = _ARITHMETIC[type(kind)], list(map(self.value, operands))
+        name, values = _ARITHMETIC[type(kind)], list(map(self._operand, operands))
         function = elementwise(name)
         are_truths = all(getattr(value, "dtype", None) == np.bool_ for value in values)
         if self.syntax == 1 and are_truths and isinstance(kind, ast.Add | ast.Mult):
@@ -175,7 +197,8 @@ class Evaluator:
         return function(*numbers) if len(numbers) == 1 else reduce(function, numbers)
 
     def _compare(self, node: ast.Compare) -> np.ndarray:
-        values, truths = list(map(self.value, [node.left, *node.comparators])), []
+        sides, truths = [node.left, *node.comparators], []
+        values = list(map(self._operand if any(map(is_logical, sides)) else self.value, sides))
         pairs = zip(node.ops, values, values[1:], node.comparators, strict=False)
         for kind, left, right, written in pairs:
             if type(kind) in _ORDER:
@@ -192,6 +215,8 @@ class Evaluator:
     def _call(self, node: ast.Call) -> Any:
         name, arguments = ast.unparse(node.func), list(map(self.value, node.args))
         keywords = {str(item.arg): self.value(item.value) for item in node.keywords}
+        if name in ("ifelse", "as.numeric") and arguments and isinstance(node.args[0], ast.Name):
+            arguments[0] = self._operand(node.args[0])
         if name not in LEARNING_FUNCTIONS:
             return self._function(name)(*arguments, **keywords)
         key = ast.unparse(node)

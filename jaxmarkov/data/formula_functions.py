@@ -202,9 +202,10 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "pmin": _numeric("minimum", 2),
     "ifelse": _if_else,
 }
-# Where R differs from NumPy. Adding zero clears a negative zero, whose sign R's powers ignore.
+# Where R differs from NumPy. Adding zero clears a negative zero, which R does not keep here.
 R_ARITHMETIC: dict[str, Callable[..., Any]] = {
     "floor_divide": _floor_divide,
+    "mod": lambda dividend, divisor: elementwise("mod")(dividend, divisor) + 0.0,
     "power": lambda base, exponent: elementwise("power")(base + 0.0, exponent),
 }
 BEFORE_SYNTAX_3: dict[str, Callable[..., Any]] = {

@@ -15,7 +15,7 @@ import jaxmarkov as jm
 FORMULA = (
     "I(!smoker & diab) + I(3 * age %% 7) + I(age > 65):dose + relevel(factor(grade), 2)"
     " + ns(age, df=2, Boundary.knots=c(30, 95)) + cc(month, df=2) + diab %in% smoker"
-    " + C(factor(stage), contr.treatment(3))"
+    " + C(factor(stage), contr.treatment(3)) + poly(dose, 2, raw=T)"
 )
 
 

@@ -42,6 +42,14 @@ def test_a_weight_gives_the_columns_that_copies_give(read, clock):
     assert_allclose(columns_at(weighted, "age", points), expected, atol=1e-6)
 
 
+def test_a_column_of_true_and_false_is_logical(read):
+    text = visits([40, 50, 90], smoker=["TRUE", "FALSE", "TRUE"]).to_csv(index=False)
+    formula = "I(!smoker) + I(smoker == TRUE & age > 45) + ifelse(smoker, age, 1) + I(smoker * 2)"
+    covariates = read(text, covariates=formula).covariates
+    expected = [[0, 0, 40, 2], [1, 0, 1, 0], [0, 1, 90, 2]]
+    assert_allclose(covariates.values[covariates.pattern[::2]], expected)
+
+
 def test_survey_weights_do_not_move_a_centre(read):
     records = visits([40, 50, 90], w=[1, 1, 10])
     cohort = read(records, covariates="center(age)", survey_weights="w")
@@ -75,7 +83,8 @@ def test_a_saved_fit_keeps_the_meaning_that_its_formula_had(tmp_path):
 
 
 def test_a_new_fit_is_saved_with_its_knots_and_levels(tmp_path):
-    formula = earlier_formulas.FORMULA + " + poly(dose, 2):smoker + scale(month):diab"
+    formula = "ns(age, 3) + cc(month, 2) + relevel(factor(grade), 2) + poly(dose, 2)"
+    formula += " + I(smoker > 0):scale(stage)"
     fit = jm.fit_panel(earlier_formulas.records(), covariates=formula)
     fit.save(tmp_path / "new.fit")
     assert earlier_formulas.answers(jm.load(tmp_path / "new.fit")) == earlier_formulas.answers(fit)
