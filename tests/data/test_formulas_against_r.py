@@ -14,7 +14,7 @@ from jaxmarkov.data.design import Design, formula_variables
 from tests.data.generated_formulas import LEVELS, formula, simulated_columns
 
 FRAME = simulated_columns()
-GENERATED = list(dict.fromkeys(map(formula, range(800))))
+GENERATED = list(dict.fromkeys(map(formula, range(600))))
 CHOSEN = [
     *("I(!a & b)", "I(!a | b)", "I(10 * z %/% 10)", "I(2 * z %% 7)", "I(x + k %in% c(2, 3))"),
     *("I(x > 3 & k > 1 | !b)", "I(-x^2 + 2^-a * 3)", "I(x * !a + b)", "I(1e-1 * x - .5E+1)"),

@@ -84,7 +84,7 @@ def test_a_saved_fit_keeps_the_meaning_that_its_formula_had(tmp_path):
 
 def test_a_new_fit_is_saved_with_its_knots_and_levels(tmp_path):
     formula = "ns(age, 3) + cc(month, 2) + relevel(factor(grade), 2) + poly(dose, 2)"
-    formula += " + I(smoker > 0):scale(stage)"
+    formula += " + I(smoker > diab):scale(stage)"
     fit = jm.fit_panel(earlier_formulas.records(), covariates=formula)
     fit.save(tmp_path / "new.fit")
     assert earlier_formulas.answers(jm.load(tmp_path / "new.fit")) == earlier_formulas.answers(fit)
