@@ -43,8 +43,8 @@ def counts(
     cycle_length
         How long a cycle is, such as `1m` or `30d`, for the units of tables and plots.
     prove
-        The most seconds to spend on proving that the maximum is global. Default: a brief try, if
-        the problem is small.
+        The most seconds to spend on proving that the maximum is global, for up to 8 states.
+        Default: a brief try, if the problem is small.
     """
     paths, keywords = count_problem(table, tables, model)
     delivery = Delivery.checked(out, [*paths, *model.files()], measures, resampling)

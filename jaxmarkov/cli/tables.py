@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from cyclopts import Group, Parameter
 
 from jaxmarkov.cli.console import tell
-from jaxmarkov.cli.options import ModelOptions
+from jaxmarkov.cli.options import LABELS, ModelOptions
 from jaxmarkov.errors import InputError
 
 
@@ -26,12 +26,15 @@ class TableOptions:
         The tables hold probabilities, not counts.
     sample_sizes
         The subjects behind each row of probabilities: `740,265,81`.
+    missing
+        Columns that count subjects who were lost to follow-up, and are no states: `NR`.
     """
 
     cycles: tuple[str, ...] = ()
     example: str | None = None
     probabilities: bool = False
     sample_sizes: str | None = None
+    missing: Annotated[str | None, LABELS] = None
 
 
 def count_problem(
@@ -48,6 +51,8 @@ def count_problem(
         "probabilities": options.probabilities,
         "sample_sizes": options.sample_sizes,
     }
+    if options.missing is not None:
+        keywords["missing"] = options.missing
     if options.example is None:
         return list(tables), keywords
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmarkov.counts.agreement import compare_tables
 from jaxmarkov.counts.endings import Endings
 from jaxmarkov.counts.objective import Objective
 from jaxmarkov.counts.proof import Proof, proof_tolerance
@@ -103,8 +104,10 @@ def describe_maxima(
     tolerance = max(tie, proof_tolerance(objective, is_sized=tables.sized))
     proven = best.value >= proof.upper_bound - tolerance
     flat = move_names(tables.states, best.information.flat.reshape(step.shape))
+    agreement = compare_tables(tables)
     notices = [
         *problem.notices,
+        *agreement.notices,
         *search_notices(peaks, endings.starts, proven=proven),
         *proof.notices,
     ]
@@ -130,7 +133,9 @@ def describe_maxima(
         "plateau": endings.plateau,
         "unfinished": endings.unfinished,
         "optimality_residual": best.residual,
-        "saturated_log_likelihood": objective.bound,
+        "saturated_log_likelihood": objective.bound + (agreement.gap or 0.0),
+        "between_tables_gap": agreement.gap,
+        "agreement_test": agreement.test,
         "upper_bound": max(proof.upper_bound, best.value),
         "boxes": proof.boxes,
         "proven_global": bool(proven),

@@ -33,6 +33,7 @@ class CountOptions(TypedDict, total=False):
         min_stay: A floor on the diagonal; 0.5 rules out oscillating answers.
         probabilities: Read the table as proportions even if its rows do not sum to about 1.
         sample_sizes: The count behind each row of a table of proportions.
+        missing: The labels of columns that count subjects who were lost to follow-up.
         sheet: The sheet of a workbook.
         decimal: The decimal mark, where a file leaves it in doubt.
     """
@@ -44,6 +45,7 @@ class CountOptions(TypedDict, total=False):
     min_stay: float
     probabilities: bool
     sample_sizes: ArrayLike | None
+    missing: ArrayLike | None
     sheet: str | int | None
     decimal: str | None
 

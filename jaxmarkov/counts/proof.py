@@ -217,14 +217,16 @@ def prove(
         objective.structure.n_parameters,
         product_count(objective.gaps.tolist()[: _MOST_PRODUCTS + 2]),
     )
-    if not parameters or bound <= peaks[0].value + tolerance or seconds == 0:
-        return Proof(max(bound, peaks[0].value) if parameters else peaks[0].value, peaks)
+    if not parameters:
+        return Proof(peaks[0].value, peaks)
     if objective.size > MOST_STATES or products > _MOST_PRODUCTS:
         too_large = (
             f"--prove has no effect: it handles up to {MOST_STATES} states, and gaps that need up "
             f"to {_MOST_PRODUCTS} matrix products. The upper bound is the saturated likelihood."
         )
-        return Proof(bound, peaks, 0, (too_large,) * (seconds is not None))
+        return Proof(max(bound, peaks[0].value), peaks, 0, (too_large,) if seconds else ())
+    if bound <= peaks[0].value + tolerance or seconds == 0:
+        return Proof(max(bound, peaks[0].value), peaks)
     is_cheap = parameters <= _BRIEF_PARAMETERS and products <= _BRIEF_PRODUCTS
     if is_cheap and prover.proves(-np.inf, prover.on_host, lambda: prover.boxes < _BRIEF_BOXES):
         bound = prover.last_level

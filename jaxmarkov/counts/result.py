@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmarkov.counts.summary import count_sections
+from jaxmarkov.results.comparison import ChiSquaredTest
 from jaxmarkov.results.fit import Fit, Mode
 from jaxmarkov.summary import Section
 
@@ -30,7 +31,10 @@ class CountFit(Fit):
         plateau: How many ended on the flat region where all fitted rows are equal.
         unfinished: How many reached the iteration limit.
         optimality_residual: The largest violation of the first-order conditions for a maximum.
-        saturated_log_likelihood: That of the observed proportions, which no model can exceed.
+        saturated_log_likelihood: That of each table's own proportions, which no model can exceed.
+        between_tables_gap: The part of ``saturated_gap`` that is due to differences between tables
+            with equal cycles, which no matrix can close. None if there are no such tables.
+        agreement_test: The likelihood-ratio test that those tables have the same proportions.
         upper_bound: The lowest log-likelihood that no permitted matrix is proven to exceed.
         boxes: How many boxes of matrices that proof examined.
         proven_global: Whether the fit is within 0.01 of that bound.
@@ -55,6 +59,8 @@ class CountFit(Fit):
     unfinished: int = 0
     optimality_residual: float
     saturated_log_likelihood: float
+    between_tables_gap: float | None = None
+    agreement_test: ChiSquaredTest | None = None
     upper_bound: float = None  # type: ignore[assignment]
     boxes: int | None = None
     proven_global: bool
@@ -76,7 +82,7 @@ class CountFit(Fit):
 
     @property
     def saturated_gap(self) -> float:
-        """The most by which any other matrix could improve the log-likelihood."""
+        """How far the log-likelihood is below that of each table's own proportions."""
         return max(self.saturated_log_likelihood - self.log_likelihood, 0.0)
 
     def to_frame(self) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmarkov.counts.proof import MOST_STATES
 from jaxmarkov.results.fit import describe_starts, modes_section
 from jaxmarkov.summary import (
     Block,
@@ -14,6 +15,7 @@ from jaxmarkov.summary import (
     Section,
     Table,
     format_number,
+    format_p,
     left_out,
     matrix_table,
 )
@@ -73,19 +75,33 @@ def oscillation_section(fit: Any) -> Section:
     return Section("This matrix oscillates", blocks if fit.oscillates else [])
 
 
-def _evidence(fit: CountFit) -> list[tuple[str, str]]:
-    gap, left = format_number(round(fit.saturated_gap, 6)), fit.upper_bound - fit.log_likelihood
-    proof = f"not proven: no matrix can gain more than {format_number(left)}"
+def _proof(fit: CountFit) -> str:
+    if fit.proven_global and fit.boxes:
+        return f"proven global maximum, by branch and bound over {fit.boxes:,} boxes"
     if fit.proven_global:
-        how = (
-            f"by branch and bound over {fit.boxes:,} boxes" if fit.boxes else "by the saturated fit"
+        summed = " to the summed tables" if fit.between_tables_gap else ""
+        return f"proven global maximum, by the saturated fit{summed}"
+    left = format_number(fit.upper_bound - fit.log_likelihood)
+    text = f"not proven: no matrix can gain more than {left}"
+    if len(fit.states) > MOST_STATES:
+        return f"{text}; --prove handles up to {MOST_STATES} states"
+    return text if fit.settings.get("prove") else f"{text}; try --prove 10"
+
+
+def _evidence(fit: CountFit) -> list[tuple[str, str]]:
+    gaps = [("Gap to saturated fit", format_number(round(fit.saturated_gap, 6)))]
+    if fit.between_tables_gap is not None:
+        gaps.append(("Of that, between tables", format_number(round(fit.between_tables_gap, 6))))
+    if (test := fit.agreement_test) is not None:
+        degrees = "degree" if test.degrees_of_freedom == 1 else "degrees"
+        verdict = (
+            f"likelihood ratio {test.statistic:.2f} on {test.degrees_of_freedom} {degrees} of "
+            f"freedom, {format_p(test.p_value)}"
         )
-        proof = f"proven global maximum, {how}"
-    elif fit.upper_bound >= fit.saturated_log_likelihood:
-        proof += "; try --prove 10"
+        gaps.append(("Test that the tables agree", verdict))
     return [
-        ("Gap to saturated fit", gap),
-        ("Proof", proof),
+        *gaps,
+        ("Proof", _proof(fit)),
         ("Optimality residual", f"{fit.optimality_residual:.2g}"),
         (
             "Starts",

@@ -31,6 +31,7 @@ class Block:
         notices: What was skipped or assumed.
         blanks: For each cell that is blank, by its row and column, the error to
             raise unless the model rules that move out. Its value is 0.
+        mentions_percent: Whether a title, a note or the corner speaks of percentages.
     """
 
     source: str
@@ -42,6 +43,7 @@ class Block:
     partial: bool = False
     notices: tuple[str, ...] = ()
     blanks: Mapping[tuple[int, int], str] = field(default_factory=dict)
+    mentions_percent: bool = False
 
 
 def read_amounts(

@@ -10,7 +10,7 @@ from jaxmarkov.data.block import Block, read_amounts
 from jaxmarkov.data.cells import Cells, Row
 from jaxmarkov.data.cycles import parse_cycles
 from jaxmarkov.data.labels import check_state_count, natural_order, quote, spelling_key
-from jaxmarkov.data.margins import is_total
+from jaxmarkov.data.margins import is_total, mentions_percent
 from jaxmarkov.data.numbers import is_number
 from jaxmarkov.errors import InputError
 
@@ -51,9 +51,19 @@ def read_long(cells: Cells, decimal: str | None, states: Sequence[str]) -> list[
     for k, message in blanks.items():
         blank_moves[spans[k]][moves[0, k], moves[1, k]] = message
     percent = any(text.endswith("%") for _, _, text in entries)
+    used = {row.number for row in (*rows, cells.rows[max(start - 1, 0)])}
+    remarks = [cell for row in cells.rows if row.number not in used for cell in row.cells]
     return [
         Block(
-            cells.source, tables[k], labels, span, percent, None, True, notices, blank_moves[span]
+            cells.source,
+            tables[k],
+            labels,
+            span,
+            percent,
+            partial=True,
+            notices=notices,
+            blanks=blank_moves[span],
+            mentions_percent=mentions_percent(remarks),
         )
         for span, k in order.items()
     ]

@@ -1,6 +1,7 @@
 """Totals and sample sizes at the edge of a square table."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,13 @@ _UNIT = re.compile(
     r"[(\[].*[)\]]|[%#n-]|no\.?|counts?|numbers?|per ?cent|units?|states?|patients|subjects|people",
     re.IGNORECASE,
 )
+_PERCENT = r"(?:%|per ?cent|pro[zc]ent|pourcent|por ?cent|\bpct\b)"
+_SOME_PERCENT = re.compile(rf"(?<![\d.,])(?!(?:19|20)\d\d)\d[\d.,]*\s*{_PERCENT}", re.IGNORECASE)
+
+
+def mentions_percent(texts: Iterable[str]) -> bool:
+    """Whether titles or notes name percentages as a unit, which a figure such as 95% does not."""
+    return any(re.search(_PERCENT, _SOME_PERCENT.sub("", text), re.IGNORECASE) for text in texts)
 
 
 def is_total(label: str, *, certain: bool = False) -> bool:

@@ -15,7 +15,7 @@ from jaxmarkov.data.labels import (
     parse_states,
     quote,
 )
-from jaxmarkov.data.margins import is_total, row_totals_match, strip_margins
+from jaxmarkov.data.margins import is_total, mentions_percent, row_totals_match, strip_margins
 from jaxmarkov.data.numbers import is_number
 from jaxmarkov.errors import InputError
 
@@ -26,7 +26,11 @@ def read_square(cells: Cells, decimal: str | None) -> Block:
     """Find the table among titles, notes and totals, and put its columns in row order."""
     source = cells.source
     heading, body, notices = _locate(cells)
+    used = {row.number for row in (*body, heading) if row is not None}
+    remarks = [cell for row in cells.rows if row.number not in used for cell in row.cells]
     rows, columns, body = _split_labels(heading, body, source)
+    if heading is not None and heading.cell(0) not in (columns or ()):
+        remarks.append(heading.cell(0))
     width = len(columns) if columns else max(len(row.cells) for row in body)
     absent = _states_without_rows(rows, columns)
     if abs(len(body) + len(absent) - width) > 1 or width > MAX_STATES + 1:
@@ -85,6 +89,7 @@ def read_square(cells: Cells, decimal: str | None) -> Block:
             for (i, j), message in blanks.items()
             if i < size and j < size
         },
+        mentions_percent=mentions_percent(remarks),
     )
 
 

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from jaxmarkov.data.block import Block
 from jaxmarkov.data.cycles import parse_cycles
 from jaxmarkov.data.labels import (
+    as_label,
+    find_state,
     is_counter,
     natural_order,
     parse_states,
@@ -18,6 +20,8 @@ from jaxmarkov.data.labels import (
     split_list,
     state_index,
 )
+from jaxmarkov.data.long_form import MAX_TABLES
+from jaxmarkov.data.losses import unnamed_losses, without_losses
 from jaxmarkov.data.margins import sums_to
 from jaxmarkov.data.numbers import parse_number
 from jaxmarkov.data.sources import read_blocks
@@ -38,6 +42,7 @@ class CountTables:
         sized: False for probabilities without sample sizes, where each row has weight 1.
         source: The file or files, for messages.
         notices: What was skipped, assumed or changed in reading.
+        separate: For each of ``cycles``, the tables (n, S, S) that were added to give its counts.
     """
 
     states: tuple[str, ...]
@@ -46,6 +51,7 @@ class CountTables:
     sized: bool
     source: str
     notices: tuple[str, ...]
+    separate: tuple[NDArray[np.float64], ...] = ()
 
 
 def read_tables(
@@ -55,6 +61,7 @@ def read_tables(
     states: Any = None,
     probabilities: bool = False,
     sample_sizes: Any = None,
+    missing: Any = None,
     sheet: str | int | None = None,
     decimal: str | None = None,
     allow: Any = None,
@@ -69,6 +76,7 @@ def read_tables(
         probabilities: Read rows as probabilities or percentages, whatever they add up to.
         sample_sizes: The subjects behind each row of a probability matrix: one number, one
             for each state, a mapping from state to number, or a list of those for each table.
+        missing: The labels of columns that count subjects who were lost to follow-up.
         sheet: A workbook's sheet, by name or counted from 1.
         decimal: "." or ",", where the numbers leave it in doubt.
         allow: The model's moves. A cell may be blank if its move is not among them.
@@ -78,37 +86,80 @@ def read_tables(
     blocks = read_blocks(source, sheet=sheet, decimal=decimal, states=given)
     name = ", ".join(dict.fromkeys(block.source for block in blocks))
     spans = _assign_cycles(blocks, cycles, name)
-    labels = given or _common_states(blocks)
-    distinct = tuple(sorted(set(spans)))
-    counts = np.zeros((len(distinct), len(labels), len(labels)))
+    separate: dict[Fraction, list[NDArray[np.float64]]] = {span: [] for span in sorted(set(spans))}
+    if len(separate) > MAX_TABLES:
+        raise InputError(
+            f"The tables have {len(separate):,} different cycles, over the limit of "
+            f"{MAX_TABLES:,}. Round them."
+        )
+    labels, lost = _with_losses(given or _common_states(blocks), missing, blocks)
+    kept = parse_states([label for label in labels if label not in lost], "--missing")
     notices, sized = [], set()
     for found, span, sizes in zip(blocks, spans, _per_table(sample_sizes, blocks), strict=True):
-        block = _align(found, labels)
-        if block.blanks:
-            notices.append(
-                _excuse_blanks(block, build_structure(labels, allow=allow, absorbing=absorbing))
-            )
+        own = tuple(label for label in labels if label in kept or _may_hold(found, label, kept))
+        block = _align(found, own)
+        if blanks := {
+            (kept.index(own[i]), kept.index(own[j])): message
+            for (i, j), message in block.blanks.items()
+            if own[i] not in lost and own[j] not in lost
+        }:
+            structure = build_structure(kept, allow=allow, absorbing=absorbing)
+            notices.append(_excuse_blanks(blanks, structure, block.source))
         if sizes is not None:
-            block = replace(block, sizes=_parse_sizes(sizes, labels, block.values.sum(axis=1) > 0))
-        values, has_sizes, said = _as_counts(block, labels, probabilities)
-        counts[distinct.index(span)] += values
-        notices += [*block.notices, *said]
+            filled = block.values.sum(axis=1) > 0
+            block = replace(block, sizes=_parse_sizes(sizes, own, filled, np.isin(own, kept)))
+        values, has_sizes, said = _as_counts(block, own, probabilities)
+        values, left_out = without_losses(values, own, lost, block.source)
+        if left_out and not has_sizes:
+            totals = values.sum(axis=1, keepdims=True)
+            values = values / np.where(totals > 0, totals, 1)
+        separate[span].append(values)
+        notices += [*block.notices, *said, *left_out]
         sized.add(has_sizes)
     if len(sized) > 1:
         raise InputError(
             f"{name}: counts cannot be weighed against probabilities without sample sizes. "
             "Turn the probabilities into counts, or give them a last column headed n."
         )
-    return CountTables(labels, counts, distinct, sized.pop(), name, tuple(dict.fromkeys(notices)))
+    groups = tuple(map(np.stack, separate.values()))
+    return CountTables(
+        states=kept,
+        counts=np.stack([group.sum(axis=0) for group in groups]),
+        cycles=tuple(separate),
+        sized=sized.pop(),
+        source=name,
+        notices=tuple(dict.fromkeys([*notices, *unnamed_losses(kept)])),
+        separate=groups,
+    )
 
 
-def _excuse_blanks(block: Block, structure: Structure) -> str:
+def _with_losses(
+    states: tuple[str, ...], missing: Any, blocks: list[Block]
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """All labels, and those that ``missing`` names. A table or ``states`` may lack those."""
+    written = (label for block in blocks for label in block.labels or ())
+    known = tuple(dict.fromkeys([*states, *(w for w in written if find_state(w, states) is None)]))
+    items = [] if missing is None else split_list(missing)
+    if isinstance(missing, str) and as_label(missing) in known:
+        items = [missing]
+    lost = tuple(known[state_index(item, known, "--missing")] for item in items)
+    return tuple(dict.fromkeys([*states, *lost])), lost
+
+
+def _may_hold(block: Block, label: str, kept: tuple[str, ...]) -> bool:
+    """Whether a table has a column for a label that is no state."""
+    if block.labels is not None and find_state(label, block.labels) is not None:
+        return True
+    return (block.labels is None or is_counter(block.labels)) and len(block.values) > len(kept)
+
+
+def _excuse_blanks(blanks: Mapping[tuple[int, int], str], structure: Structure, source: str) -> str:
     """A notice if the model rules out the move of every blank cell, and otherwise an error."""
-    for (i, j), message in block.blanks.items():
+    for (i, j), message in blanks.items():
         if structure.allowed[i, j] and not structure.absorbing[i]:
             raise InputError(message)
     return (
-        f"{block.source}: blank or absent cells were read as 0, as they are in absorbing rows or "
+        f"{source}: blank or absent cells were read as 0, as they are in absorbing rows or "
         "are moves that the model does not allow."
     )
 
@@ -178,17 +229,19 @@ def _per_table(sample_sizes: Any, blocks: list[Block]) -> list[Any]:
 
 
 def _parse_sizes(
-    sizes: Any, states: tuple[str, ...], filled: NDArray[np.bool_]
+    sizes: Any, states: tuple[str, ...], filled: NDArray[np.bool_], kept: NDArray[np.bool_]
 ) -> NDArray[np.float64]:
+    """A list may leave out the rows without numbers, or those that are not ``kept`` as states."""
     flag = "--sample-sizes"
     if hasattr(sizes, "items"):
         named = {state_index(label, states, flag): size for label, size in sizes.items()}
         items = [named.get(i, 0) for i in range(len(states))]
     else:
         items = split_list(sizes)
-        if len(items) == filled.sum():
-            given = iter(items)
-            items = [next(given) if has_numbers else 0 for has_numbers in filled]
+        for rows in (filled, kept):
+            if len(items) == rows.sum():
+                given = iter(items)
+                items = [next(given) if is_listed else 0 for is_listed in rows]
     values = [parse_number(str(item)) for item in items]
     if len(values) not in (1, len(states)) or any(v is None or v < 0 for v in values):
         raise InputError(
@@ -210,6 +263,15 @@ def _as_counts(
     if probabilities or block.percent or block.sizes is not None or sums_to(values, 1).all():
         return _from_probabilities(block, states)
     notices = []
+    if block.mentions_percent:
+        # Percentages that fall short of 100 are refused, and not taken for numbers of subjects.
+        is_short = (values % 1).any() and values.sum(axis=1).max() <= 100 + len(values)
+        if is_short or sums_to(values, 100).all():
+            return _from_probabilities(block, states)
+        notices.append(
+            f"{source}: a title or note mentions percentages, but the rows do not add up to 100, "
+            "so they were read as counts."
+        )
     if (values % 1).any():
         _refuse_by_column(values, 100, source)
     if sums_to(values.T, 100).all() and not sums_to(values, 100).all():
@@ -285,7 +347,8 @@ def _check_row_sums(
         remedy = (
             "The columns do: transpose the table, so that each row is a starting state."
             if sums_to(values.T, whole).all()
-            else "Correct the row; for counts, drop --probabilities and --sample-sizes."
+            else "Correct the row; for counts, drop --probabilities, --sample-sizes and any "
+            "mention of percentages."
         )
         raise InputError(
             f'{source}: the probabilities in row "{states[i]}" add up to {values[i].sum():.6g} '

@@ -25,7 +25,8 @@ _FIT = """states:str[] log_likelihood:float converged:bool n_parameters:int n_ob
 _COUNTS = f"""{_FIT} standard_errors:floats2? cycles:fraction[] plateau:int unfinished:int
     saturated_log_likelihood:float proven_global:bool observed_matrices:floats3
     fitted_matrices:floats3 frobenius_distances:tree root_diagnosis:str? roots:floats2[]?
-    roots_note:str? steady_fit:counts? upper_bound:float? boxes:int?"""
+    roots_note:str? steady_fit:counts? upper_bound:float? boxes:int? between_tables_gap:float?
+    agreement_test:test?"""
 _RECORDS = f"""{_FIT} data:data observed:str exact:str[] link:str? coefficients:coefficient[]
     standard_errors:floats candidates:candidate[] steady_fit:panel? cuts:int[]
     transition_matrices:floats3 cuts_estimated:bool exhaustive:bool min_length:int?

@@ -10,6 +10,7 @@ from jaxmarkov.model.links import link_named
 from jaxmarkov.records.result import HiddenFit, PiecewiseFit, RecordFit
 from jaxmarkov.records.summary import cut_names
 from jaxmarkov.results.captions import readable_term
+from jaxmarkov.summary import format_p
 
 _EPONYMS = ("gaussian", "poisson", "student")
 
@@ -23,9 +24,17 @@ def _data(fit: Any) -> list[str]:
             else f"{fit.n_observations:,.10g} transitions"
         )
         finer = f" The chain was assumed to be Markov in steps of 1/{fit._model.substeps} cycle."
-        return [
+        sentences = [
             f"The data were {what} observed over {gaps} cycles.{finer * (fit._model.substeps > 1)}"
         ]
+        if fit.settings.get("missing") is not None:
+            sentences.append("Subjects who were lost to follow-up were taken as missing at random.")
+        if fit.between_tables_gap is not None:
+            sentences.append("Tables with equal cycles were summed.")
+        if fit.agreement_test is not None:
+            p_value = format_p(fit.agreement_test.p_value)
+            sentences.append(f"The likelihood-ratio test of their agreement gave {p_value}.")
+        return sentences
     how = (
         "Every change of state was taken as recorded"
         if fit.observed == "changes"
@@ -189,7 +198,8 @@ def methods_paragraph(fit: Any, level: float, method: str) -> str:
     basis = (
         "from the observed information, on the logit or log scale where the quantity is "
         "bounded, and "
-        "from the profile likelihood for parameters near a boundary"
+        "from the profile likelihood for parameters near a boundary, whose limits also widened "
+        "the intervals of quantities that depend on them"
     )
     if clusters := getattr(fit, "clusters", None):
         basis = (
