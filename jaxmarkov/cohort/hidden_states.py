@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmarkov.cohort.event_order import without_moves_back
 from jaxmarkov.cohort.outcomes import Codes, Outcome, outcome_levels, read_outcome, value_codes
 from jaxmarkov.cohort.preparation import state_mask, structure_for
 from jaxmarkov.data.columns import MISSING_MARKS
@@ -189,7 +190,7 @@ def observation_spec(
             for s, row in zip(states, listed, strict=True)
             if set(np.array(labels)[row] if row.any() else [s]) <= set(final)
         ]
-    structure = _structure(histories, states, options, ends)
+    structure = without_moves_back(_structure(histories, states, options, ends), histories, options)
     if not noisy:
         shows = np.eye(len(states), dtype=bool)
     elif same:

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxmarkov.cohort.data_summary import DataSummary
+from jaxmarkov.cohort.event_order import without_moves_back
 from jaxmarkov.cohort.feasibility import check_histories
 from jaxmarkov.cohort.follow_up import end_column, with_visits
 from jaxmarkov.data import cleaning
@@ -215,7 +216,7 @@ def settled(histories: Histories, options: Options) -> Structure:
         seen = np.where(leaves[:, None], seen, np.diag(seen.sum(1)))
     structure, notices = settle_unseen(structure, seen, is_explicit(options.get("allow")))
     histories.notices.extend(notices)
-    return structure
+    return without_moves_back(structure, histories, options)
 
 
 def link_of(options: Options, structure: Structure, histories: Histories) -> str:

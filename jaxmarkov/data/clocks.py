@@ -10,7 +10,7 @@ import numpy as np
 from jaxmarkov.data.columns import Column, fold
 from jaxmarkov.data.dates import parse_dates
 from jaxmarkov.data.histories import Histories
-from jaxmarkov.data.labels import split_list
+from jaxmarkov.data.labels import quote, split_list
 from jaxmarkov.data.numbers import parse_number
 from jaxmarkov.data.periods import DAYS_IN
 from jaxmarkov.data.record_options import entries
@@ -196,6 +196,10 @@ def _made_clock(
     )
 
 
+def _enter_apart(histories: Histories) -> bool:
+    return bool(np.ptp(histories.time[histories.first]))
+
+
 def with_clocks(
     histories: Histories, options: Mapping[str, Any], fitted: Timescale | None = None
 ) -> Histories:
@@ -220,6 +224,12 @@ def with_clocks(
             heading = [*(key for key in table.heading if fold(key) != fold(name)), name]
             column = Column(name, np.arange(len(values)), values)
             table = replace(table, heading=tuple(heading), columns={**columns, name: column})
+    read = [name for name in rates if not is_made[name]]
+    if read and options.get("wide") and not histories.dated and _enter_apart(histories):
+        histories.notices.append(
+            f"Subjects begin at different waves, and {quote(read)} was taken as the value at each "
+            "one's first wave with a state. If it is that at the study's first wave, correct it."
+        )
     histories = replace(histories, table=table, clocks=rates)
     time_column, axis = fold(str(options.get("time") or "time")), cut_clock(options)
     if axis is None:
@@ -271,6 +281,9 @@ def disagreement(
     off = np.abs(given - clock) > 1.001 * (
         _rounding(given[~np.isnan(given)]) + histories.clocks[name]
     )
+    # Under --events or --wide, a subject's rows all repeat one row of the source.
+    source_row = histories.table.numbers[histories.row]
+    off &= source_row != source_row[histories.first][histories.owner]
     if not off.any():
         return []
     row = int(off.argmax())
