@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ _STEP = 1e-4
 _NEGLIGIBLE = 1e-7
 # On the scale of a standardised logarithm, no finite estimate is this uncertain.
 _RUNAWAY_ERROR = 25.0
+# Below this curvature, standardised logarithms have a standard error of more than 10.
+_FLAT_CURVATURE = 0.01
 _RANGES = {
     "real": (-np.inf, np.inf),
     "positive": (0, np.inf),
@@ -82,6 +85,43 @@ class Estimate:
         """Shares at zero and logarithms with no finite estimate, which the delta method misses."""
         runaway = (self.errors > _RUNAWAY_ERROR) | self.flat
         return np.where(self.simplex >= 0, self.point == 0, runaway)
+
+    @property
+    def runaway(self) -> np.ndarray:
+        """The logarithms with no finite estimate."""
+        return np.asarray(self.silent & (self.simplex < 0))
+
+    @cached_property
+    def _logarithm_axes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The principal curvatures among the logarithms, and their axes (entries, axes)."""
+        logarithms = np.flatnonzero(self.simplex < 0)
+        hessian = np.nan_to_num(self.hessian[np.ix_(logarithms, logarithms)])
+        curvatures, axes = np.linalg.eigh(-hessian)
+        return curvatures, np.eye(len(self.point))[:, logarithms] @ axes
+
+    def flat_direction(self, entry: int) -> np.ndarray:
+        """The direction nearest to a logarithm's own that changes nothing that the data determine.
+
+        Moving that entry alone would also move its finite sums with others, such as the log odds
+        of a group that has events.
+        """
+        curvatures, axes = self._logarithm_axes
+        direction = axes @ (axes[entry] * (curvatures < _FLAT_CURVATURE))
+        return np.asarray(direction / max(np.abs(direction).max(), 1e-300))
+
+    def without_pull(self, entry: int, limit: np.ndarray) -> np.ndarray:
+        """A runaway logarithm's profile limit, with the entry's determined part at its estimate.
+
+        Such an entry is a sum of a part that has run off and a part that the data determine, and
+        holding it at a limit pulls on both. Here the first takes up the whole of the change.
+        """
+        (curvatures, axes), flat = self._logarithm_axes, self.flat_direction(entry)
+        determined = axes[entry] * (curvatures >= _FLAT_CURVATURE)
+        pull = axes @ (determined / np.maximum(curvatures, _FLAT_CURVATURE))
+        if pull[entry] < 1e-12 or flat[entry] < 0.01:
+            return limit
+        change = determined @ ((limit - self.point) @ axes)
+        return np.asarray(limit + change * (flat / flat[entry] - pull / pull[entry]))
 
     @property
     def certain(self) -> np.ndarray:
@@ -162,17 +202,23 @@ def spread(
 
     An entry at zero has no standard error, so how far its profile limit moves the value is added
     in quadrature. The zeros of one row compete for the same unseen events, so only the one that
-    moves the value furthest counts; likewise for logarithms that have run off. Every limit lies in
-    the confidence region, so the interval covers them all.
+    moves the value furthest counts; likewise for logarithms that have run off, less the part
+    of their limits that the delta method has counted. Every limit lies in the confidence region, so
+    the interval covers them all.
     """
     point, ridges, is_signed = estimate.point, estimate.ridges.shape[1], _RANGES[bounds][0] < 0
     directions = np.hstack([estimate.ridges, estimate.factor]).T
     room = np.where(estimate.simplex >= 0, np.maximum(point, 1e-3 * _STEP), 1)
     steps = _STEP / np.maximum(np.abs(directions / room).max(1, initial=0, keepdims=True), 1)
     edges = np.zeros((0, len(point))) if limits is None else limits.points.reshape(-1, len(point))
-    probes = [point[None], point + steps * directions, point - steps * directions, edges]
+    owners = np.zeros(0, int) if limits is None else np.repeat(limits.entries, 2)
+    loose = np.flatnonzero(estimate.runaway[owners])
+    unpulled = edges[loose]
+    for number, entry in enumerate(owners[loose]):
+        unpulled[number] = estimate.without_pull(entry, unpulled[number])
+    probes = [point[None], point + steps * directions, point - steps * directions, edges, unpulled]
     with np.errstate(all="ignore"):
-        (value,), ahead, behind, at_edges = np.split(
+        (value,), ahead, behind, at_edges, at_unpulled = np.split(
             function(np.vstack(probes)), np.cumsum([len(part) for part in probes[:-1]])
         )
         change = np.where(ahead == behind, 0, ahead - behind)
@@ -185,13 +231,15 @@ def spread(
         ended = np.minimum(value, 1 - value if bounds == "probability" else 1) < _NEGLIGIBLE
         ended &= (not is_signed) & (error > value * (1 - value if bounds == "probability" else 1))
         lower, upper = _wald(value, estimate.quantile(level) * np.where(ended, 0, error), bounds)
-        if limits is not None and len(edges):
+        if len(edges):
             off = np.nan_to_num(at_edges - value, nan=0, posinf=np.inf, neginf=-np.inf)
-            silent = np.repeat(estimate.silent[limits.entries], 2)
-            rows, below, above = np.repeat(estimate.simplex[limits.entries], 2), 0.0, 0.0
+            uncounted, rest = off.copy(), at_unpulled - value
+            uncounted[loose] = np.where(np.abs(rest) < np.abs(off[loose]), rest, off[loose])
+            silent, rows = estimate.silent[owners], estimate.simplex[owners]
+            below, above = 0.0, 0.0
             for row in np.unique(rows[silent]):
-                below = np.hypot(below, off[silent & (rows == row)].min(0, initial=0))
-                above = np.hypot(above, off[silent & (rows == row)].max(0, initial=0))
+                below = np.hypot(below, uncounted[silent & (rows == row)].min(0, initial=0))
+                above = np.hypot(above, uncounted[silent & (rows == row)].max(0, initial=0))
             lower = np.minimum(value - np.hypot(value - lower, below), value + off.min(0))
             upper = np.maximum(value + np.hypot(upper - value, above), value + off.max(0))
     low, high = _RANGES[bounds]

@@ -110,7 +110,7 @@ class _Path:
             furthest = min(4 * distance, (9 * room + distance) / 10)
             furthest = furthest if share else distance + _STRIDE
             distance = min(wanted + distance - reached, furthest, reach)
-        return point, math.isinf(outside) and (fall < target / 2 or distance >= reach)
+        return point, math.isinf(outside) and (fall < target / 2 or distance >= min(reach, _FAR))
 
 
 def _refitted(problem: Problem, estimate: Estimate, refits: list[_Refit]) -> EndPoints:
@@ -127,9 +127,8 @@ def _refitted(problem: Problem, estimate: Estimate, refits: list[_Refit]) -> End
     )
 
 
-def _alone(problem: Problem, start: np.ndarray, floor: float, entry: int, side: int) -> np.ndarray:
-    """Where the likelihood falls to ``floor`` as one entry moves alone, or else the start."""
-    step = side * (np.arange(len(start)) == entry)
+def _limit_along(problem: Problem, start: np.ndarray, floor: float, step: np.ndarray) -> np.ndarray:
+    """Where the likelihood falls to ``floor`` along a line, or else the start."""
     inside, outside = 0.0, 2 * float(np.abs(start).max()) + _FAR
     if problem.values((start + outside * step)[None])[0] >= floor:
         return start
@@ -219,11 +218,12 @@ def profile_limits(
         if abs(finer.values(upper) - problem.values(upper))[0] > _QUADRATURE_ERROR:
             again = profile_limits(finer, estimate, entries[[number]], level, progress)
             points[number], unbounded[number] = again.points[0], again.unbounded[0]
-    # Log odds that run off together have no limits, but the probabilities that they give do.
-    loose = np.flatnonzero(unbounded.any(1) & (estimate.silent & (estimate.simplex < 0))[entries])
+    # Log odds that run off together need not have limits, but the probabilities that they give do.
+    loose = np.flatnonzero(estimate.runaway[entries])
     extra, floor = points[loose], top - _allowed_fall(level, 0)
-    for number, end in np.argwhere(unbounded[loose]):
-        entry = entries[loose[number]]
-        extra[number, end] = _alone(problem, estimate.point, floor, entry, 2 * end - 1)
-    rows = np.r_[: len(entries), loose]
-    return Limits(level, entries[rows], np.concatenate([points, extra]), unbounded[rows])
+    for number, end in np.ndindex(extra.shape[:2]):
+        step = (2 * end - 1) * estimate.flat_direction(entries[loose[number]])
+        extra[number, end] = _limit_along(problem, estimate.point, floor, step)
+    # An entry's own limits come last, and are those that are reported for it.
+    rows = np.r_[loose, : len(entries)]
+    return Limits(level, entries[rows], np.concatenate([extra, points]), unbounded[rows])

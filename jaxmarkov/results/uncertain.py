@@ -62,6 +62,9 @@ class Uncertain(Record):
         ``"likelihood"`` gives the profile interval near a boundary and a Wald interval on the
         logit or log scale elsewhere. ``"bootstrap"`` and ``"posterior"`` give percentiles of the
         fit's replicates or draws. NaN marks what the data do not determine.
+
+        The column ``method`` says what each row got. ``"wald+profile"`` and ``"bootstrap+profile"``
+        are intervals that the profile limits of other parameters have widened.
         """
         import pandas as pd
 
@@ -73,9 +76,19 @@ class Uncertain(Record):
             limits = limits.of(self._estimate.silent)
         parts = []
         for number, block in enumerate(self._model.blocks(self._estimate.point)):
-            found = self._spread(self._block_values(number), block.bounds, level, method)
-            how = np.full(len(block.values), "wald" if method == "likelihood" else method, object)
-            if limits is not None:
+            quantity, name = (
+                self._block_values(number),
+                "wald" if method == "likelihood" else method,
+            )
+            found = self._spread(quantity, block.bounds, level, method)
+            how = np.full(len(block.values), name, object)
+            if limits is not None and len(limits.entries):
+                plain = (
+                    self._spread(quantity, block.bounds, level, "delta")
+                    if method == "likelihood"
+                    else self._percentiles(quantity, level, method)
+                )
+                how[_is_wider(found, plain)] = f"{name}+profile"
                 self._use_profiles(found, how, number, limits)
             columns = found._asdict() | {"method": how}
             parts.append(pd.DataFrame(list(block.labels), dtype=object).assign(**columns))
@@ -201,6 +214,11 @@ class Uncertain(Record):
         batches = (slice(k, k + _DRAWS_AT_ONCE) for k in range(0, drawn.count, _DRAWS_AT_ONCE))
         return np.concatenate([quantity(drawn._points[k], drawn.cuts[k]) for k in batches])
 
+    def _percentiles(self, quantity: Quantity, level: float, method: str) -> Interval:
+        drawn = self._chosen_draws(method)
+        value = quantity(self._estimate.point[None], np.array([self._model.cuts], int))[0]
+        return percentiles(value, self._over_draws(quantity, drawn), level)
+
     def _spread(
         self, quantity: Quantity, bounds: str, level: float | None, method: str = "likelihood"
     ) -> Interval:
@@ -216,10 +234,7 @@ class Uncertain(Record):
             return spread(at, self._estimate, bounds, level)
         if one_of("--method", method, METHODS) == "likelihood":
             return spread(at, self._estimate, bounds, level, self._profile_limits(level))
-        drawn = self._chosen_draws(method)
-        found = percentiles(
-            at(self._estimate.point[None])[0], self._over_draws(quantity, drawn), level
-        )
+        found = self._percentiles(quantity, level, method)
         if method != "bootstrap" or not _on_boundary(self._estimate):
             return found
         # Replicates cannot leave a zero that no row contradicts, so its profile speaks for it.
@@ -269,6 +284,13 @@ def check_resampling(
 
 def _on_boundary(estimate: Estimate) -> bool:
     return bool(estimate.silent.any())
+
+
+def _is_wider(found: Interval, plain: Interval) -> np.ndarray:
+    """Whether each interval reaches beyond the plain one by more than the refits' rounding."""
+    with np.errstate(invalid="ignore"):
+        beyond = np.maximum(plain.lower - found.lower, found.upper - plain.upper)
+        return np.asarray(beyond > 1e-4 * (plain.upper - plain.lower) + 1e-12)
 
 
 def _describe(drawn: Draws) -> str:

@@ -16,6 +16,8 @@ SAVED = sorted(Path(__file__).with_name("fits").glob("*_v1.fit"))
 BIC = ("bic", "n_observations")
 NEW_NOTICES = ("--exact has no effect, because every change", "Only their readings tell some")
 ONE_START_IF_CONCAVE = {"panel changes": {".starts", ".modes.0.hits"}}
+# The first release called an interval "wald" even where profile limits had widened it.
+WIDENED = ("wald", "wald+profile")
 PROFILE_NEAR_1 = {"hmm known": {f".tables.intervals.{i}.{j}" for i in (13, 14) for j in (6, 8)}}
 
 
@@ -40,7 +42,7 @@ def differences(name, fit):
                 2e-4 * abs(before) if abs(before) < 100 else 1e-4
             )
         else:
-            is_same = before == after
+            is_same = before == after or (before, after) == WIDENED
         if not is_same:
             found[path] = before, after
     return found

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import jaxmarkov as jm
 from jaxmarkov.fitting.maxima import swinging
@@ -112,3 +112,39 @@ def test_probabilities_alone_get_no_invented_interval():
     assert fit.life_expectancy().upper.isna().all()
     with pytest.raises(jm.InputError, match="--sample-sizes"):
         fit.resample(bootstrap=10)
+
+
+@pytest.fixture(scope="module")
+def separated():
+    """Of 300 untreated subjects 60 die in one cycle, and of 100 treated ones none."""
+    moves = ["ab"] * 60 + ["aa"] * 340
+    records = {
+        "subject": np.arange(400).repeat(2),
+        "time": [0, 1] * 400,
+        "state": list("".join(moves)),
+        "treated": (np.arange(400) >= 300).astype(int).repeat(2),
+    }
+    return jm.fit_panel(records, absorbing="b", covariates="treated")
+
+
+def test_a_group_without_events_leaves_the_interval_of_another_alone(separated):
+    untreated, treated = (
+        by_move(separated.probabilities(1, profile={"treated": value})).loc["ab"]
+        for value in (0, 1)
+    )
+
+    def fall(chance):
+        return 60 * np.log(0.2 / chance) + 240 * np.log(0.8 / (1 - chance)) - 1.9207
+
+    profile = [optimize.brentq(fall, *ends) for ends in ((0.01, 0.2), (0.2, 0.9))]
+    assert [untreated.lower, untreated.upper] == pytest.approx(profile, abs=0.005)
+    assert treated.upper == pytest.approx(1 - 0.025 ** (1 / 100), rel=0.05)
+
+
+def test_only_a_plain_wald_interval_is_called_one():
+    table = jm.fit_counts([[160, 40, 0], [30, 70, 29], [0, 0, 0]], 1, states="a,b,c").intervals()
+    table = by_move(table)
+    assert table.method[["aa", "ac", "bb"]].tolist() == ["wald+profile", "profile", "wald"]
+    wald = table[table.method == "wald"]
+    half = stats.norm.ppf(0.975) * wald.standard_error / (wald.estimate * (1 - wald.estimate))
+    np.testing.assert_allclose(wald.lower, special.expit(special.logit(wald.estimate) - half), 1e-4)
