@@ -71,6 +71,15 @@ def _counts(observed: np.ndarray, expected: np.ndarray) -> list[str]:
     return [f"{a:,.10g} ({b:,.1f})" for a, b in zip(observed.round(1), expected, strict=True)]
 
 
+def _survival_row(curve: SurvivalCheck) -> tuple[str, ...]:
+    k = curve.furthest
+    absorbed = f"{1 - curve.kaplan_meier[k]:.1%}"
+    if 0 < curve.kaplan_meier[k] < 1:
+        absorbed += f" ({1 - curve.upper[k]:.1%} to {1 - curve.lower[k]:.1%})"
+    distance = format_number(curve.sum_of_squares)
+    return curve.group, distance, str(curve.times[k]), absorbed, f"{1 - curve.model[k]:.1%}"
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class FitChecks(Record):
     """How well a fit describes its records.
@@ -181,32 +190,32 @@ class FitChecks(Record):
         )
 
     def _survival_blocks(self) -> list[Block]:
-        calibrated = self.survival_p_values or (None,) * len(self.survival)
-        rows = [
-            (
-                c.group,
-                format_number(c.sum_of_squares),
-                f"{c.statistic:.2f}",
-                f"{c.p_value:.3g}",
-                format_number(p),
+        header = ["group", "sum of squares", "furthest at", "absorbed (95% limits)", "expected"]
+        rows = [_survival_row(curve) for curve in self.survival]
+        verdict = "The curve was fitted to these subjects, so only --check-replicates gives a test."
+        if self.survival_p_values is not None:
+            header += ["z", "p"]
+            rows = [
+                (*row, f"{curve.statistic:.2f}", format_number(p))
+                for row, curve, p in zip(rows, self.survival, self.survival_p_values, strict=True)
+            ]
+            verdict = (
+                f"z is Hollander and Proschan's, and p is from {self.replicates} simulated "
+                "cohorts. The test can miss curves that cross."
             )
-            for c, p in zip(self.survival, calibrated, strict=True)
-        ]
-        header = (
-            "group",
-            "sum of squares",
-            "Hollander-Proschan z",
-            "conservative p",
-            "bootstrap p",
-        )
+        elif self.moves is None:
+            verdict = "The curve was fitted to these subjects, so no test is given."
         late = f"Entry into {listing(list(self._late))} is not --exact, so it is dated at the visit"
         late += (
-            " that found it. Kaplan-Meier then lies above even a true model, so discount its test."
+            " that found it. Kaplan-Meier then lies above even a true model, so expect a gap."
             if self._has_exact_ends
             else " that found it, both in Kaplan-Meier and in the model's curve."
         )
-        notes = [Paragraph(late)] * bool(self._late)
-        return [Table(header, rows), *notes, self._numbers_at_risk()] if rows else []
+        notes = [Paragraph(verdict), Paragraph(late)] if self._late else [Paragraph(verdict)]
+        caption = "The share absorbed, at the time when the two curves are furthest apart"
+        return (
+            [Table(tuple(header), rows, caption), *notes, self._numbers_at_risk()] if rows else []
+        )
 
     def _numbers_at_risk(self) -> Table:
         every = np.unique(np.concatenate([curve.times for curve in self.survival]))

@@ -26,7 +26,9 @@ class SurvivalCheck(Record):
         sum_of_squares: Of the differences between the two survival curves.
         statistic: Hollander and Proschan's, standardised. It is positive if the real lives are
             shorter.
-        p_value: Two-sided. It treats the fitted curve as fixed, so it is conservative.
+        p_value: Two-sided. It treats the fitted curve as fixed, although that was fitted to the
+            same subjects, so it can be large for a poor fit and is not printed. A small one is
+            evidence against the model. ``FitChecks.survival_p_values`` are calibrated.
     """
 
     group: str
@@ -41,6 +43,12 @@ class SurvivalCheck(Record):
     sum_of_squares: float
     statistic: float
     p_value: float
+
+    @property
+    def furthest(self) -> int:
+        """The index at which the curves are furthest apart, while enough subjects are at risk."""
+        is_steady = self.at_risk >= min(_FEWEST_AT_RISK, self.at_risk.max())
+        return int(np.where(is_steady, np.abs(self.model - self.kaplan_meier), -1).argmax())
 
 
 def lifetimes(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

@@ -122,3 +122,16 @@ def test_one_coxian_phase_is_geometric_and_two_fit_better(relapse_fit, relapse_r
         deaths * np.log(deaths / cycles) + (cycles - deaths) * np.log1p(-deaths / cycles)
     )
     assert two.bic < one.bic
+
+
+def test_survival_shows_its_largest_gap_and_only_a_calibrated_p():
+    early, late = [[0.85, 0.15], [0, 1]], [[0.98, 0.02], [0, 1]]
+    records = jm.simulate([early, late], [0, 20], cuts=[3], observed="changes", subjects=300)
+    fit = jm.fit_panel(records, observed="changes")
+    deaths = records.time[records.state.astype(str) == "2"]
+    observed, expected = (deaths <= 3).sum() / 300, 1 - fit.transition_matrix[0, 0] ** 3
+    for replicates, last in ((0, "expected"), (3, "p")):
+        table = jm.check_fit(fit, replicates=replicates).summary().sections[0].blocks[0]
+        _, _, time, absorbed, fitted, *_ = table.rows[0]
+        assert (time, absorbed.split()[0], fitted) == ("3", f"{observed:.1%}", f"{expected:.1%}")
+        assert table.header[-1] == last
