@@ -12,6 +12,7 @@ from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.maxima import TOLERANCE
 from jaxmarkov.fitting.problem import Problem, ProfilePenalty
 from jaxmarkov.model.spec import Model
+from jaxmarkov.records.cut_progress import CutProgress
 from jaxmarkov.records.family import Family
 from jaxmarkov.records.guesses import Guess
 from jaxmarkov.records.problems import cohort_problem
@@ -47,7 +48,7 @@ class _Landscape:
     shaken: int
     least: int
     rng: np.random.Generator
-    progress: Progress | None
+    progress: CutProgress
     values: dict[Cuts, float] = field(default_factory=dict)
     points: dict[Cuts, np.ndarray] = field(default_factory=dict)
     unsure: list[Cuts] = field(default_factory=list)
@@ -116,8 +117,7 @@ class _Landscape:
             guesses = {cuts: plain + shaken + self._nearest(cuts, 1) for cuts in group}
             ranges = zip(group, self._climb_side_by_side(guesses), strict=True)
             self.unsure += [cuts for cuts, size in ranges if not size <= _SAME_HEIGHT]
-            if self.progress is not None:
-                self.progress("Cuts", first + len(group), len(new))
+            self.progress.advance(len(group), len(new) - first - len(group))
 
     def sweep(self, number: int) -> None:
         """Fit every other set from the maxima of its neighbours, and the best ones in full."""
@@ -134,17 +134,16 @@ class _Landscape:
                     guesses
                     + [(Guess.at(self.model, self.points[c]), 0.0) for c in filter(None, [best])],
                 )
-            if self.progress is not None:
-                self.progress("Every set of cuts", done, total)
+            self.progress.advance(1, total - done)
         shaken = [(self.parents[0], 1.0 + k / 2) for k in range(_SHAKEN_STARTS)]
         for cuts in self.ranked()[:_LEAST_FITS]:
             self._climb(cuts, shaken)
 
     def revisit(self) -> None:
         """Where there are several maxima, a good one is passed back to the sets fitted earlier."""
-        queue, done = list(self.unsure), 0
+        queue = list(self.unsure)
         while queue and len(self.points) > 1:
-            cuts, done = queue.pop(), done + 1
+            cuts = queue.pop()
             before = self.values[cuts]
             self._climb(cuts, self._nearest(cuts, 2 * len(cuts)))
             gained = self.values[cuts] > before + _SAME_HEIGHT
@@ -152,8 +151,7 @@ class _Landscape:
                 near = (c for c in self.values if np.abs(np.subtract(c, cuts)).sum() == 1)
                 queue += [c for c in near if c not in queue and (gained or c not in self.unsure)]
             self.unsure = [other for other in self.unsure if other != cuts or other in queue]
-            if self.progress is not None:
-                self.progress("Checking cuts", done, done + len(queue))
+            self.progress.advance(1, len(queue))
 
     def ranked(self) -> list[Cuts]:
         return sorted(self.values, key=self.values.__getitem__, reverse=True)
@@ -212,8 +210,20 @@ class JointSearch:
     # The first problem with each number of cuts, whose programs those of replicates share.
     _earlier: dict[int, Problem] = field(default_factory=dict, init=False)
 
+    def _most_fits(self, land: _Landscape, number: int, budget: float) -> int:
+        """About how many fits the search for so many cuts takes at most, before any revisits."""
+        sets = land.lattice_size(number, 1)
+        if sets <= budget:
+            return sets
+        places = min(budget / 12 / number, (land.last - land.first) / 2)
+        # Each cut is moved over all places about twice, then over six near ones at each finer step.
+        finer_steps = math.log((land.last - land.first) / places, 3) + 1
+        refining = _CLIMBED_FROM * number * 2 * (places + 6 * finer_steps)
+        sweep = sets if self.effort == 1 and self.family.options.get("exhaustive") else 0
+        return int(min(budget / 3 + places + refining, sets)) + sweep
+
     def _best(
-        self, cohort: Cohort, number: int, fewer: Found | None, progress: Progress | None
+        self, cohort: Cohort, number: int, fewer: Found | None, progress: CutProgress
     ) -> Found:
         family, rng = self.family, np.random.default_rng(self.family.options["seed"])
         first, last = span_of(cohort)
@@ -233,6 +243,7 @@ class JointSearch:
         land = _Landscape(cohort, problem, parents, shaken, self.least, rng, progress)
         work = problem.likelihood.work * starts
         budget = max(self.effort * _AFFORDABLE / _STEPS / (work + _OVERHEAD), _LEAST_FITS)
+        progress.begin(number, lambda count: self._most_fits(land, count, budget))
         stride, is_whole = 1, land.lattice_size(number, 1) <= budget
         while not is_whole and land.lattice_size(number, stride) > budget / 3:
             stride += 1 + stride // 8
@@ -262,6 +273,8 @@ class JointSearch:
         self, cohort: Cohort, numbers: list[int], progress: Progress | None
     ) -> list[Found]:
         found: list[Found] = []
+        tally = CutProgress(progress, numbers)
         for number in numbers:
-            found.append(self._best(cohort, number, found[-1] if found else None, progress))
+            found.append(self._best(cohort, number, found[-1] if found else None, tally))
+        tally.finish()
         return found

@@ -219,3 +219,16 @@ def test_exhaustive_fits_every_pair_of_cuts_on_visits(monkeypatch):
     assert whole.cuts == pairs[np.argmax(each)]
     surface = whole.cut_surface.log_likelihoods
     np.testing.assert_allclose(surface[np.isfinite(surface)], each, atol=1e-3)
+
+
+def test_progress_counts_every_number_of_cuts_from_the_start():
+    records = jm.simulate([[0.8, 0.2], [0.1, 0.9]], range(0, 13, 2), subjects=40)
+    reports = []
+    options = {"observed": "visits", "cuts": "0-2", "min_length": 3}
+    jm.fit_piecewise(records, **options, progress=lambda *report: reports.append(report))
+    done, totals = np.transpose([report[1:] for report in reports if report[0] == "Cuts"])
+    assert (np.diff(done) >= 0).all()
+    assert (done[:-1] < totals[:-1]).all()
+    # One fit has no cut, 7 have one and 10 have two. Each counts for its intervals.
+    assert totals[0] >= 1 + 7 * 2 + 10 * 3
+    assert done[-1] == totals[-1]
