@@ -74,6 +74,7 @@ def _matrix_sections(fit: RecordFit, design: np.ndarray) -> list[Section]:
         caption = f"{caption}, including background mortality"
     if model.random is not None:
         caption = f"{caption}, with a random effect of 0" if caption else "At a random effect of 0"
+        caption += ": a typical subject, and not the average"
     scale, first = model.timescale, fit.data.times[0] if model.timescale.clock else 0
     ends = (*(f"to {cut_names(scale, [cut])}" for cut in fit.cuts), "on")
     edges = list(zip(map(scale.describe, (first, *fit.cuts)), ends, strict=True))
@@ -168,7 +169,10 @@ def _random_blocks(fit: RecordFit) -> list[Block]:
             f"{effect.nodes} nodes; doubling them changes {effect.quadrature_error:.1g}",
         ),
     ]
-    note = "The matrices and odds ratios are for a given effect, and the measures average over it."
+    note = (
+        "The matrices and odds ratios are for a given effect. The measures and the diagram average "
+        "over it."
+    )
     return [Facts(facts), Paragraph(note)]
 
 

@@ -200,3 +200,17 @@ def test_the_upper_limit_of_a_deviation_is_that_of_the_exact_profile():
         return logsumexp(logs + LOG_WEIGHTS, 2).sum(1).max()
 
     assert profile(effect.sd) - profile(effect.upper) == pytest.approx(1.9207, abs=0.015)
+
+
+def test_the_diagram_and_the_matrix_say_whose_probabilities_they_show():
+    from jaxmarkov.report import plots
+
+    _, fit = fitted("subjects")
+    assert "a typical subject" in str(fit)
+    averaged, typical = (
+        [text.get_text() for text in plots.diagram(fit, **options).texts]
+        for options in ({}, {"effect": 0})
+    )
+    assert averaged[-1].startswith("Averaged over the random effect")
+    assert typical[-1] == "At a random effect of 0"
+    assert f"{fit.transition_matrix[0, 1]:.3g}" in set(typical) - set(averaged)

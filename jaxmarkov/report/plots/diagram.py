@@ -15,6 +15,20 @@ _BEND = 0.16
 _LABELLED_MOVES = 24
 
 
+def _caption(fit: Any, options: dict[str, Any]) -> str:
+    """Whose probabilities these are, where subjects differ in ways that are not seen."""
+    lines = []
+    if fit._model.random is not None and options.get("effect") is not None:
+        lines.append(f"At a random effect of {options['effect']:g}")
+    elif fit._model.random is not None:
+        lines.append("Averaged over the random effect; the matrix is at an effect of 0")
+    if fit._model.classes > 1 and options.get("latent_class") is not None:
+        lines.append(f"In latent class {options['latent_class']}")
+    elif fit._model.classes > 1:
+        lines.append("Averaged over the latent classes")
+    return "\n".join(lines)
+
+
 def diagram(fit: Any, ax: Axes | None = None, **options: Any) -> Axes:
     """An arrow for each move, with its one-cycle probability. ``options`` go to ``fit.matrix``."""
     ax = prepared(ax, "", "")
@@ -71,6 +85,8 @@ def diagram(fit: Any, ax: Axes | None = None, **options: Any) -> Axes:
                 bbox=backing,
                 zorder=5,
             )
+    if caption := _caption(fit, options):
+        ax.text(0, -1.3, caption, fontsize=8, ha="center", va="top")
     ax.set(xlim=(-1.7, 1.7), ylim=(-1.3, 1.3), aspect="equal")
     ax.set_axis_off()
     return ax
