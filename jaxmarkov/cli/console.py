@@ -1,5 +1,6 @@
 """What commands print: results on standard output, all else on standard error."""
 
+import errno
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -14,9 +15,20 @@ NOT_CONVERGED = 3
 _displays: list[ProgressDisplay] = []
 
 
+@contextmanager
+def closed_pipe_as_broken() -> Iterator[None]:
+    """Windows reports a write to a closed pipe as an invalid argument."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno == errno.EINVAL:
+            raise BrokenPipeError from error
+        raise
+
+
 def write(text: str, stream: TextIO | None = None) -> None:
     """Print on standard output or another stream, clear of any line of progress."""
-    with _displays[0].cleared() if _displays else nullcontext():
+    with _displays[0].cleared() if _displays else nullcontext(), closed_pipe_as_broken():
         print(text, file=stream, flush=True)
 
 

@@ -1,5 +1,6 @@
 """``jaxmarkov decide``: from a saved fit and a plan to a cost-effectiveness analysis."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -39,14 +40,17 @@ def _write_tables(decision: Any, output: Path) -> None:
     export.write_sheets(output, sheets | {"about": [*about, *notices]})
 
 
-def _write_pictures(decision: Any, plot: Path | None, report: Path | None) -> None:
-    from jaxmarkov.report.decision_page import decision_panels, write_decision
+def _write_plot(decision: Any, plot: Path) -> None:
+    from jaxmarkov.report.decision_page import decision_panels
     from jaxmarkov.report.figures import picture
 
-    if plot is not None:
-        write_file(plot, picture(decision_panels(decision), plot.suffix[1:].lower()))
-    if report is not None:
-        write_decision(decision, report)
+    write_file(plot, picture(decision_panels(decision), plot.suffix[1:].lower()))
+
+
+def _write_report(decision: Any, report: Path) -> None:
+    from jaxmarkov.report.decision_page import write_decision
+
+    write_decision(decision, report)
 
 
 def decide(
@@ -59,6 +63,7 @@ def decide(
     method: str | None = None,
     level: float = 0.95,
     seed: int = 0,
+    encoding: str | None = None,
     json: bool = False,
     output: Path | None = None,
     draws_output: Path | None = None,
@@ -85,6 +90,8 @@ def decide(
         The level of the intervals. Default: 0.95.
     seed
         The same seed gives the same draws. Default: 0.
+    encoding
+        The encoding of text files, such as `windows-1251`. Default: detected.
     json
         Print one JSON object at full precision, in place of the summary.
     output
@@ -110,16 +117,18 @@ def decide(
         check_destinations([source, *filter(None, [fit]), *read.files], **paths)
         decision = run_plan(loaded, read, **how, progress=progress)
     decision = replace(decision, notices=tuple(notices))
-    try:
+    # Each output is written even if another fails. The last one listed is written first.
+    with ExitStack() as outputs:
+        if report is not None:
+            outputs.callback(_write_report, decision, report)
+        if plot is not None:
+            outputs.callback(_write_plot, decision, plot)
+        if draws_output is not None:
+            outputs.callback(export.write_rows, draws_output, export.frame_rows(decision.draws()))
+        if output is not None:
+            outputs.callback(_write_tables, decision, output)
         if json:
             show_json(decision.to_dict())
         else:
             write(str(decision))
-    finally:
-        if output is not None:
-            _write_tables(decision, output)
-        if draws_output is not None:
-            export.write_rows(draws_output, export.frame_rows(decision.draws()))
-        if plot or report:
-            _write_pictures(decision, plot, report)
     return 0 if decision.converged else NOT_CONVERGED

@@ -10,13 +10,15 @@ import gc
 import io
 import os
 import sys
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import nullcontext
 from importlib import import_module
-from typing import TYPE_CHECKING, NoReturn
+from itertools import pairwise
+from typing import TYPE_CHECKING, NoReturn, get_args
 
 from jaxmarkov import __version__
-from jaxmarkov.cli.console import tell, warnings_as_notices
+from jaxmarkov.cli.console import closed_pipe_as_broken, tell, warnings_as_notices
+from jaxmarkov.data.encodings import text_encoding
 from jaxmarkov.errors import InputError
 from jaxmarkov.runtime.stopping import stop_on_signals, tidy_stop
 
@@ -58,14 +60,42 @@ def application(names: Collection[str] = COMMANDS) -> App:
     return app
 
 
+def _flags(arguments: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """Each flag, with the text after its equals sign or else the next argument."""
+    for argument, following in pairwise([*arguments, ""]):
+        flag, equals, value = argument.partition("=")
+        if flag.startswith("--"):
+            yield flag.replace("_", "-"), value if equals else following
+
+
+def _is_fraction(text: str) -> bool:
+    try:
+        return not float(text).is_integer()
+    except ValueError:
+        return False
+
+
+def _refuse_fractions(app: App, arguments: Sequence[str]) -> None:
+    """The parser rounds a fraction that is given for a whole number."""
+    fractions = {flag: value for flag, value in _flags(arguments) if _is_fraction(value)}
+    if not fractions or arguments[0] not in COMMANDS:
+        return
+    for option in app[arguments[0]].assemble_argument_collection():
+        if option.name in fractions and int in (option.hint, *get_args(option.hint)):
+            raise InputError(f"{option.name} is {fractions[option.name]}. Give a whole number.")
+
+
 def main(arguments: Sequence[str]) -> int:
     """Run a command and return its exit status."""
     try:
         app = application([name for name in arguments[:1] if name in COMMANDS] or COMMANDS)
         command, bound, _ = app.parse_args(list(arguments), print_error=False, exit_on_error=False)
-        with warnings_as_notices():
+        _refuse_fractions(app, arguments)
+        # One choice of encoding holds for every file that the command comes to read.
+        with warnings_as_notices(), text_encoding(dict(_flags(arguments)).get("--encoding")):
             status = command(*bound.args, **bound.kwargs)
-        sys.stdout.flush()
+        with closed_pipe_as_broken():
+            sys.stdout.flush()
     except KeyboardInterrupt:
         return INTERRUPTED
     except BrokenPipeError:
@@ -99,8 +129,9 @@ def run() -> NoReturn:
     # Importing and tracing make millions of lasting objects, which are not worth searching often.
     gc.set_threshold(200_000, 20)
     if isinstance(sys.stdout, io.TextIOWrapper):
-        # A label that the console cannot encode must not cost the user a finished fit.
-        sys.stdout.reconfigure(errors="backslashreplace")
+        # A file or pipe gets UTF-8. A label that a terminal cannot show must not cost a fit.
+        encoding = sys.stdout.encoding if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     status = INTERNAL_ERROR
 
     def exit_without_unloading() -> None:

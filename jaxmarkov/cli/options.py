@@ -77,10 +77,13 @@ class FileOptions:
         The sheet of a workbook.
     decimal
         The decimal mark, `.` or `,`, where the file leaves it in doubt.
+    encoding
+        The encoding of text files, such as `windows-1251`. Default: detected.
     """
 
     sheet: str | None = None
     decimal: str | None = None
+    encoding: str | None = None
 
 
 SEARCH = Group("Search", sort_key=4)

@@ -38,6 +38,7 @@ def show(
     /,
     *,
     measures: MeasureOptions = MeasureOptions(),
+    encoding: str | None = None,
     out: OutputOptions = OutputOptions(),
 ) -> int:
     """Print a saved fit, or write its report, plots, matrix or draws.
@@ -46,6 +47,8 @@ def show(
     ----------
     fit
         A file written by `--save`.
+    encoding
+        The encoding of text files, such as `windows-1251`. Default: detected.
     """
     configure_jax()
     loaded = _load(fit)
@@ -86,14 +89,14 @@ def compare(*fits: Path, json: bool = False, debug: bool = False) -> int:
     if json:
         show_json({"fits": table.to_dict("records"), "likelihood_ratio_test": test})
         return 0
-    print(Section("Fits compared", [frame_table(table)]).to_text())
+    write(Section("Fits compared", [frame_table(table)]).to_text())
     if test is not None:
         facts = [
             ("Statistic", f"{test.statistic:.3f}"),
             ("Degrees of freedom", str(test.degrees_of_freedom)),
             ("p", f"{test.p_value:.3g}"),
         ]
-        print("\n" + Section("Likelihood-ratio test", [Facts(facts)]).to_text())
+        write("\n" + Section("Likelihood-ratio test", [Facts(facts)]).to_text())
     return 0
 
 
@@ -175,7 +178,7 @@ def predict(
     configure_jax()
     loaded = _load(fit)
     if records is None:
-        _note_unused(given(columns, files), "without a file of records")
+        _note_unused(given(columns, replace(files, encoding=None)), "without a file of records")
         measures.check()
         frames = measures.frames(loaded)
     elif hasattr(loaded, "decode"):
@@ -218,6 +221,7 @@ def simulate(
     observed: str | None = None,
     exact: Annotated[str | None, LABELS] = None,
     seed: int = 0,
+    encoding: str | None = None,
     output: Path | None = None,
     debug: bool = False,
 ) -> int:
@@ -241,6 +245,8 @@ def simulate(
         States whose entry is a row of its own. Default: as in the fit.
     seed
         The same seed gives the same records. Default: 0.
+    encoding
+        The encoding of text files, such as `windows-1251`. Default: detected.
     output
         The `.csv`, `.tsv`, `.xlsx` or `.parquet` file to write. Default: standard output.
     debug

@@ -35,6 +35,7 @@ class CountOptions(TypedDict, total=False):
         sample_sizes: The count behind each row of a table of proportions.
         sheet: The sheet of a workbook.
         decimal: The decimal mark, where a file leaves it in doubt.
+        encoding: The encoding of text files, such as ``"windows-1251"``.
     """
 
     states: ArrayLike | None
@@ -46,6 +47,7 @@ class CountOptions(TypedDict, total=False):
     sample_sizes: ArrayLike | None
     sheet: str | int | None
     decimal: str | None
+    encoding: str | None
 
 
 def fit_counts(

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxmarkov.data.labels import as_label, quote, spelling_key, tidy
-from jaxmarkov.data.numbers import choose_decimal, parse_number, split_unit
+from jaxmarkov.data.numbers import choose_decimal, magnitude_of_negative, parse_number, split_unit
 from jaxmarkov.errors import InputError
 
 MISSING_MARKS = frozenset({"", "na", "n/a", "nan", "null", ".", "-", "#n/a", "<na>", "nat"})
@@ -122,7 +122,8 @@ class RecordTable:
         if not column.is_text:
             is_date = column.values.dtype.kind in "mM"
             return np.full(len(column.values), np.inf) if is_date else column.values.astype(float)
-        if self.delimiter == "," and self.decimal is None:
+        # Python would read the label 18_44 as 1844.
+        if self.delimiter == "," and self.decimal is None and "_" not in "".join(column.values):
             try:
                 return column.values.astype(float)
             except ValueError:
@@ -136,6 +137,25 @@ class RecordTable:
             for text in texts
         )
         return np.array([np.inf if value is None else value for value in parsed], float)
+
+    def holds_measurements(self, column: Column, numbers: np.ndarray) -> bool:
+        """Whether a column with these ``distinct_numbers`` is numeric, though some cells are not.
+
+        A stray "<5" or "(0.38)" among numbers is an error, and must not make them categories.
+        """
+        is_number, is_text = np.isfinite(numbers), np.isinf(numbers)
+        if is_number[column.codes].sum() >= is_text[column.codes].sum():
+            return True
+        # Codes such as 101 and A7 are whole, and those with letters are not the fewer.
+        if is_number.sum() > _FEW_AMOUNTS and (
+            (numbers[is_number] % 1).any() or is_number.sum() > is_text.sum()
+        ):
+            return True
+        sizes = [magnitude_of_negative(column.text(code)) for code in np.flatnonzero(is_text)]
+        negatives = list(filter(None, sizes))
+        # Alone, "(1)" and "65-" are the names of groups.
+        is_plain = is_number.any() or not all(map(str.isdecimal, negatives))
+        return bool(is_plain) and 2 * len(negatives) > len(sizes)
 
     def _without_unit(self, column: Column, texts: list[str], few: int) -> list[str]:
         split = {code: parts for code, text in enumerate(texts) if (parts := split_unit(text))}
@@ -173,15 +193,20 @@ class RecordTable:
         self.notices.extend(notice for notice in notices if notice not in self.notices)
         return mark
 
-    def read_numbers(self, column: Column, *, units: bool = True) -> np.ndarray:
-        """The column as numbers, NaN where it is missing."""
+    def read_numbers(self, column: Column, *, units: bool = True, advice: str = "") -> np.ndarray:
+        """The column as numbers, NaN where it is missing. ``advice`` ends the error for text."""
         values = self.distinct_numbers(column, units=units)[column.codes]
         # Squares of larger numbers overflow. Some programs write a missing value as 9e307.
         if (is_infinite := abs(values) > 1e100).any():
             row = int(is_infinite.argmax())
+            text = column.text(column.codes[row])
+            size = magnitude_of_negative(text)
+            remedy = (
+                f"If it is negative, write -{size}." if size else "Correct it, or leave it blank."
+            )
             raise InputError(
-                f'{self.place(row)}: "{column.text(column.codes[row])}" in column '
-                f'"{column.name}" is not a finite number. Correct it, or leave it blank.'
+                f'{self.place(row)}: "{text}" in column "{column.name}" is not a finite number. '
+                f"{remedy}{advice}"
             )
         labels = (column.labels or {}).items()
         if named := [f'{as_label(code)} ("{text}")' for code, text in labels if code in values]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmarkov.data.cycles import MAX_DENOMINATOR
+from jaxmarkov.data.encodings import text_encoding
 from jaxmarkov.data.moves import is_explicit
 from jaxmarkov.data.structure import Structure, build_structure, settle_unseen
 from jaxmarkov.data.tables import CountTables, read_tables
@@ -39,13 +40,15 @@ def prepare_counts(
     absorbing: Any = None,
     fix: Any = None,
     min_stay: float = 0.0,
+    encoding: str | None = None,
     **reading: Any,
 ) -> CountProblem:
     """Combine `read_tables` and `build_structure`, refusing counts the model cannot produce."""
-    tables = read_tables(source, allow=allow, absorbing=absorbing, **reading)
-    structure = build_structure(
-        tables.states, allow=allow, absorbing=absorbing, fix=fix, min_stay=min_stay
-    )
+    with text_encoding(encoding):
+        tables = read_tables(source, allow=allow, absorbing=absorbing, **reading)
+        structure = build_structure(
+            tables.states, allow=allow, absorbing=absorbing, fix=fix, min_stay=min_stay
+        )
     structure, notices = settle_unseen(structure, tables.counts.sum(axis=0), is_explicit(allow))
     substeps = math.lcm(*(span.denominator for span in tables.cycles))
     if substeps > 1:

@@ -131,12 +131,14 @@ def _variable(
     """Numbers for every row of the source, or the positions of levels; NaN where missing."""
     table = histories.table
     column = table.column(name, "the formula")
-    numbers = table.distinct_numbers(column)[column.codes]
-    declared = column.categorical or (is_wrapped(name, formula) and bool(np.isinf(numbers).any()))
-    # A stray "<5" in a column of numbers is an error, and must not make it a category.
-    is_numeric = not declared and np.isfinite(numbers).sum() >= np.isinf(numbers).sum()
-    if is_numeric if design is None else design.levels[name] is None:
+    numbers = table.distinct_numbers(column)
+    has_text = bool(np.isinf(numbers)[column.codes].any())
+    declared = column.categorical or (is_wrapped(name, formula) and has_text)
+    if design is not None and design.levels[name] is None:
         return table.read_numbers(column), None
+    if design is None and not declared and table.holds_measurements(column, numbers):
+        advice = f" If the column holds categories, write C({name}) in the formula."
+        return table.read_numbers(column, advice=advice if has_text else ""), None
     codes, labels = _levels(
         table, column, design.levels[name] if design else None if declared else ()
     )

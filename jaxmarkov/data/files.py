@@ -7,8 +7,8 @@ import lzma
 import os
 import zipfile
 import zlib
-from collections.abc import Callable
-from typing import IO, Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import IO, NamedTuple
 
 from jaxmarkov.data.columns import RecordTable
 from jaxmarkov.data.frames import ARROW_MARKS, read_arrow
@@ -19,10 +19,13 @@ from jaxmarkov.data.text import decode, read_bytes
 from jaxmarkov.data.workbooks import Sheet, is_workbook, read_workbook
 from jaxmarkov.errors import InputError
 
-_COMPRESSED: dict[tuple[bytes, ...], Callable[[IO[bytes]], Any]] = {
-    (b"\x1f\x8b",): gzip.open,
-    tuple(b"BZh%d1AY&SY" % level for level in range(1, 10)): bz2.open,
-    (b"\xfd7zXZ\x00",): lzma.open,
+_BLOCK_BYTES = 2**20
+_COMPRESSED: dict[tuple[bytes, ...], Callable[[bytes], Iterator[bytes]]] = {
+    (b"\x1f\x8b",): lambda content: _blocks(gzip.GzipFile(fileobj=io.BytesIO(content))),
+    tuple(b"BZh%d1AY&SY" % level for level in range(1, 10)): (
+        lambda content: _streams(content, bz2.BZ2Decompressor)
+    ),
+    (b"\xfd7zXZ\x00",): lambda content: _streams(content, lzma.LZMADecompressor),
 }
 _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError)
 
@@ -48,9 +51,9 @@ def open_file(
     try:
         if content.startswith(b"PK\x03\x04") and not is_workbook(content):
             content, source, notices, sheet = _from_zip(content, source, sheet, limit)
-        for marks, opener in _COMPRESSED.items():
+        for marks, unpack in _COMPRESSED.items():
             if content.startswith(marks):
-                content = _unpacked(opener(io.BytesIO(content)), source, limit)
+                content = _unpacked(unpack(content), source, limit)
         has_sheets = is_workbook(content)
     except InputError:
         raise
@@ -59,14 +62,15 @@ def open_file(
             f"{source} cannot be unpacked: it may be cut short, damaged or protected by a "
             "password. Save it again."
         ) from None
+    program = program_of(content)
     if has_sheets:
         found = read_workbook(content, source, sheet, wanted)
     elif content.startswith(R_MARKS):
         found = read_r(content, source, sheet, wanted)
-    elif sheet is not None:
+    elif sheet is not None and program != "xport":
         raise InputError(f"{source} is not a workbook, so it has no sheets. Drop --sheet.")
-    elif program := program_of(content):
-        found = read_statistical(content, source, program, wanted)
+    elif program:
+        found = read_statistical(content, source, program, sheet, wanted)
     elif content.startswith(ARROW_MARKS):
         found = read_arrow(content, source, wanted)
     else:
@@ -75,16 +79,38 @@ def open_file(
     return found
 
 
-def _unpacked(packed: IO[bytes], source: str, limit: int) -> bytes:
+def _blocks(file: IO[bytes] | gzip.GzipFile) -> Iterator[bytes]:
+    with file:
+        yield from iter(lambda: file.read(_BLOCK_BYTES), b"")
+
+
+def _streams(
+    content: bytes, start: Callable[[], bz2.BZ2Decompressor | lzma.LZMADecompressor]
+) -> Iterator[bytes]:
+    """Unpack every stream. ``bz2.open`` and ``lzma.open`` take a damaged later one for the end."""
+    packed, rest = io.BytesIO(content), b""
+    while rest := rest or packed.read(_BLOCK_BYTES):
+        # Zeros may pad a stream.
+        if not (rest := rest.lstrip(b"\0")):
+            continue
+        stream = start()
+        yield stream.decompress(rest, _BLOCK_BYTES)
+        while not stream.eof:
+            more = packed.read(_BLOCK_BYTES) if stream.needs_input else b""
+            if stream.needs_input and not more:
+                raise EOFError
+            yield stream.decompress(more, _BLOCK_BYTES)
+        rest = stream.unused_data
+
+
+def _unpacked(blocks: Iterator[bytes], source: str, limit: int) -> bytes:
     parts, size = [], 0
-    with packed:
-        while part := packed.read(2**20):
-            parts.append(part)
-            if (size := size + len(part)) > limit:
-                raise InputError(
-                    f"{source} unpacks to over the limit of {limit // 10**6} MB. Is it the right "
-                    "file?"
-                )
+    for part in blocks:
+        parts.append(part)
+        if (size := size + len(part)) > limit:
+            raise InputError(
+                f"{source} unpacks to over the limit of {limit // 10**6} MB. Is it the right file?"
+            )
     return b"".join(parts)
 
 
@@ -99,7 +125,8 @@ def _from_zip(
         if not name.endswith("/") and not name.rpartition("/")[2].startswith(".")
     ]
     if len(names) == 1 and sheet != names[0]:
-        return _unpacked(archive.open(names[0]), source, limit), source, [], sheet
+        return _unpacked(_blocks(archive.open(names[0])), source, limit), source, [], sheet
     data = [name for name in names if "readme" not in name.lower()]
     name, notices = choose_part(names, data, sheet, source, "file")
-    return _unpacked(archive.open(name), source, limit), f'{source} file "{name}"', notices, None
+    content = _unpacked(_blocks(archive.open(name)), source, limit)
+    return content, f'{source} file "{name}"', notices, None

@@ -1,6 +1,5 @@
 """Data that already come as typed columns: pandas and polars frames, Parquet and Feather."""
 
-import io
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,6 +12,8 @@ from jaxmarkov.data.numbers import StoredNumber
 from jaxmarkov.errors import InputError
 
 ARROW_MARKS = (b"PAR1", b"ARROW1\0")
+# Otherwise one blank turns a column of integers into floats, which merge long identifiers.
+_EXACT_INTEGERS = {"integer_object_nulls": True}
 
 
 def labelled_column(
@@ -44,20 +45,39 @@ def as_dates(seconds: np.ndarray, origin: str = "1970-01-01") -> np.ndarray:
     return np.asarray(np.datetime64(origin, "ms") + np.round(seconds * 1000).astype("m8[ms]"))
 
 
+def as_typed(singles: np.ndarray) -> np.ndarray:
+    """Single-precision numbers as the decimals that were typed: 5.7, and not 5.6999998."""
+    distinct, codes = np.unique(singles.astype(np.float32), return_inverse=True)
+    shortest = distinct.astype(str).astype(float)
+    return np.where(distinct == np.round(distinct), distinct, shortest)[codes]
+
+
 def read_arrow(content: bytes, source: str, wanted: Callable[[str], bool]) -> RecordTable:
     """A Parquet or Feather file."""
-    import pandas as pd
+    from pyarrow import BufferReader, feather, parquet
 
-    kind, read = (
-        ("Parquet", pd.read_parquet) if content[:1] == b"P" else ("Feather", pd.read_feather)
-    )
+    kind, library = ("Parquet", parquet) if content[:1] == b"P" else ("Feather", feather)
     try:
-        frame = read(io.BytesIO(content))
+        table = library.read_table(BufferReader(content))
+        frame = table.to_pandas(**_EXACT_INTEGERS)
     except (OSError, ValueError, LookupError, TypeError, NotImplementedError):
         raise InputError(f"{source} is a damaged {kind} file. Save it again.") from None
+    # Parquet stores categories of numbers as plain numbers.
+    for column in (table.schema.pandas_metadata or {}).get("columns", ()):
+        if column["pandas_type"] == "categorical" and column["name"] in frame:
+            frame = frame.astype({column["name"]: "category"})
     if wanted("") and frame.index.dtype.kind == "O" and frame.index.names == [None]:
         frame = frame.rename_axis("")
-    return from_frame(frame, source, wanted, keep_order=False)
+    # Only pandas and R keep categories in a chosen order. Others list them as they first occur.
+    keep_order = bool({b"pandas", b"r"} & set(table.schema.metadata or ()))
+    return from_frame(frame, source, wanted, keep_order=keep_order)
+
+
+def _with_exact_integers(values: Any) -> Any:
+    """One blank would make pandas round a list of long identifiers to floats."""
+    if isinstance(values, list | tuple) and any(type(v) is int and abs(v) > 2**53 for v in values):
+        return np.array(values, object)
+    return values
 
 
 def as_pandas(frame: Any) -> Any:
@@ -66,11 +86,11 @@ def as_pandas(frame: Any) -> Any:
 
     if isinstance(frame, Mapping):
         try:
-            frame = pd.DataFrame(dict(frame))
+            frame = pd.DataFrame({name: _with_exact_integers(frame[name]) for name in frame})
         except ValueError as error:
             raise InputError(f"The columns do not form a table ({error}).") from None
     elif not isinstance(frame, pd.DataFrame):
-        frame = frame.to_pandas()
+        frame = frame.to_pandas(**_EXACT_INTEGERS)
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     return frame
@@ -106,6 +126,8 @@ def _series_column(name: str, series: Any, keep_order: bool) -> Column:
     values, missing = np.asarray(distinct), codes < 0
     if values.dtype.kind == "b":
         values = values.astype(int)
+    if values.dtype == np.float32:
+        values = as_typed(values)
     if is_duration := values.dtype.kind == "m":
         values = values / np.timedelta64(1, "D")
     blank: Any = np.datetime64("NaT", "s") if values.dtype.kind == "M" else np.nan

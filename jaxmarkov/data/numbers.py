@@ -27,6 +27,8 @@ _WITH_UNIT = re.compile(
 )
 # The minus sign, and the full-width characters of East Asian keyboards.
 _ASCII_FORMS = {0x2212: "-", **{code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}}
+_DASH = r"[-\u2010-\u2014\u2212]"
+_OTHER_NEGATIVE = re.compile(rf"\( ?(.+?) ?\)|(.+?) ?{_DASH}|{_DASH} ?(.+)")
 _MARKS = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
 
 
@@ -45,6 +47,13 @@ def parse_number(text: str, decimal: str = ".") -> float | None:
 def is_number(text: str) -> bool:
     """Whether text is a number under either decimal mark."""
     return parse_number(text, ".") is not None or parse_number(text, ",") is not None
+
+
+def magnitude_of_negative(text: str) -> str | None:
+    """The "0.38" of "(0.38)" or "0.38-", as accounts write a negative, or of one after a dash."""
+    match = _OTHER_NEGATIVE.fullmatch(text)
+    parts = match and split_unit(match[1] or match[2] or match[3])
+    return parts[0] if parts else None
 
 
 def split_unit(text: str) -> tuple[str, str] | None:

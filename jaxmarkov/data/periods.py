@@ -48,6 +48,8 @@ _CODES = (
     (100, 100, range(10, 13), "m"),
     (10, 10, range(4, 5), "q"),
 )
+_STATA_WEEK = re.compile(r"([12]\d{3})w([1-9]|[1-4]\d|5[0-2])", re.ASCII)
+STATA_WEEK_DAYS = DAYS_IN["years"] / 52
 _CLOCK = re.compile(r"(?:(-?\d+) days?,? \+?)?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?", re.ASCII)
 _AMOUNT = r"(?P<amount>-?\d+(?:[.,]\d{1,2}|\.\d+)?)"
 _DURATIONS = (
@@ -82,6 +84,14 @@ def parse_period(text: str) -> tuple[datetime.datetime, str] | None:
         return datetime.datetime(year, (part - 1) * months + 1, 1), kind
     except ValueError:
         return None
+
+
+def stata_weeks(texts: Sequence[str]) -> list[float] | None:
+    """Days since 1970, if all are weeks as Stata writes them, such as 2020w7. Its year has 52."""
+    weeks = [match for text in texts if (match := _STATA_WEEK.fullmatch(text))]
+    if len(weeks) < len(texts):
+        return None
+    return [((int(week[1]) - 1970) * 52 + int(week[2]) - 1) * STATA_WEEK_DAYS for week in weeks]
 
 
 def coded_periods(numbers: np.ndarray) -> list[str] | None:

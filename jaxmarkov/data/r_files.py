@@ -1,6 +1,5 @@
 """A data frame or matrix in one of R's files, .rds or .RData. No other object is looked into."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
@@ -23,17 +22,18 @@ def read_r(
     content: bytes, source: str, sheet: str | int | None, wanted: Callable[[str], bool]
 ) -> RecordTable:
     """Read the first table in the file, or the one that ``sheet`` names."""
-    from rdata.parser import parse_data
+    from jaxmarkov.data.r_parsing import parse_r, recode_as_utf8
 
     try:
-        with warnings.catch_warnings(action="ignore"):
-            top = parse_data(content).object
+        parsed = parse_r(content)
+        top = parsed.object
         objects = {"": top} if _is_table(top) else dict(_members(top))
         tables = [name for name, value in objects.items() if _is_table(value)]
         if not tables:
             raise InputError(f"{source} holds no data frame or matrix. Save one with saveRDS().")
         name, notices = choose_part(tables, tables, sheet, source, "object")
         source = f'{source} object "{name}"' if len(tables) > 1 else source
+        notices += recode_as_utf8(objects[name], parsed.extra.encoding, source)
         return _table(objects[name], source, wanted, notices)
     except InputError:
         raise
@@ -50,11 +50,7 @@ def _resolved(value: "RObject") -> "RObject":
 
 
 def _text(value: "RObject") -> str:
-    raw = _resolved(value).value or b""
-    try:
-        return str(raw.decode())
-    except UnicodeDecodeError:
-        return str(raw.decode("cp1252", "replace"))
+    return str((_resolved(value).value or b"").decode(errors="replace"))
 
 
 def _members(value: "RObject | None") -> Iterator[tuple[str, "RObject"]]:

@@ -34,6 +34,7 @@ class RecordOptions(TypedDict, total=False):
         drop_incomplete: Leave out subjects who lack a covariate, in place of an error.
         sheet: The sheet of a workbook, the file in a zip archive, or the object in an R file.
         decimal: The decimal mark, where a file leaves it in doubt.
+        encoding: The encoding of text files, such as ``"windows-1251"``.
         states: The order of the states.
         allow: The one-cycle moves besides staying: ``"a:b,b:c"``, ``"forward"``, ``"adjacent"``.
         absorbing: States that are never left.
@@ -75,6 +76,7 @@ class RecordOptions(TypedDict, total=False):
     drop_incomplete: bool
     sheet: str | int | None
     decimal: str | None
+    encoding: str | None
     states: Any
     allow: Any
     absorbing: Any

@@ -171,6 +171,8 @@ def _in_cycles(histories: Histories, times: Times, options: RecordOptions) -> Hi
     days = days or (length * DAYS_IN[times.unit] if times.unit else None)
     if times.are_dates:
         moment = moment - moment[histories.first][histories.owner]
+        if length % 7 == 0:
+            moment = moment * (7 / times.week)
         if times.unit and not has_unit and length < 0.9 * DAYS_IN[times.unit]:
             cycle = "1w" if times.unit == "weeks" else f"{DAYS_IN[times.unit] / 30.4375:.0f}m"
             raise InputError(

@@ -1,6 +1,5 @@
-"""Bytes to text: opening a file, and finding its encoding and delimiter."""
+"""Text files: opening one, removing its stray characters, and finding its delimiter."""
 
-import codecs
 import csv
 import io
 import os
@@ -10,18 +9,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from jaxmarkov.data.encodings import encoding_of
 from jaxmarkov.data.numbers import is_number
 from jaxmarkov.errors import InputError
 
 _BLOCK_BYTES = 2**20
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
 _HARMFUL_CONTROL = re.compile(rf"\d{_CONTROL.pattern}+\d|{_CONTROL.pattern}{{5}}")
 _DECLARED = re.compile(r'"?sep=([^\r\n])"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)
@@ -54,27 +46,18 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
 
 def decode(content: bytes, source: str) -> tuple[str, list[str]]:
     """The text of a file, with notices if its encoding was guessed or stray characters removed."""
-    encoding = _unicode_encoding(content)
-    notices = []
+    encoding, notices = encoding_of(content, source)
     try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise InputError(f"{source} is cut short or damaged. Save it again.") from None
-        # Latin-1 fills the five gaps in Windows-1252, so that distinct labels stay distinct.
-        table = {b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 160)}
-        text = content.decode("latin-1").translate(table)
-        notice = (
-            f"{source} is not UTF-8 and was read as Western European (Windows-1252). "
-            "If labels look wrong, save it as UTF-8."
-        )
-        notices.append(notice)
-    text = text.rstrip("\x1a\0")
-    if len(_CONTROL.findall(text, 0, _SAMPLE)) > max(4, min(len(text), _SAMPLE) // 50):
+        text = content.decode(encoding).removeprefix("\ufeff").rstrip("\x1a\0")
+    except UnicodeDecodeError as error:
+        _refuse_binary(content.decode(encoding, "replace"), source)
+        before = content[: error.start].decode(encoding, "replace")
         raise InputError(
-            f"{source} is neither text, a workbook, nor a Stata, SAS, SPSS, R or Parquet file. "
-            "Save it as CSV or Excel."
-        )
+            f"{source} row {_line_at(before, len(before))} is not valid {encoding}, so the file is "
+            "cut short, damaged or in another encoding. Correct the row, or name the encoding "
+            "with --encoding."
+        ) from None
+    _refuse_binary(text, source)
     if first := _CONTROL.search(text):
         if harmful := _HARMFUL_CONTROL.search(text, max(first.start() - 1, 0)):
             raise InputError(
@@ -93,15 +76,12 @@ def _line_at(text: str, position: int) -> int:
     return max(text.count(mark, 0, position) for mark in "\r\n") + 1
 
 
-def _unicode_encoding(content: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
-    head = content[:_SAMPLE]
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if abs(odd - even) > len(head) / 4:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8"
+def _refuse_binary(text: str, source: str) -> None:
+    if len(_CONTROL.findall(text, 0, _SAMPLE)) > max(4, min(len(text), _SAMPLE) // 50):
+        raise InputError(
+            f"{source} is neither text, a workbook, nor a Stata, SAS, SPSS, R or Parquet file. "
+            "Save it as CSV or Excel. If it is text, check --encoding."
+        )
 
 
 def sniff_delimiter(text: str) -> str:

@@ -13,10 +13,12 @@ from jaxmarkov.data.cycles import MAX_CYCLES
 from jaxmarkov.data.dates import DATE_ORDERS, are_compact_dates, parse_dates, with_slashes
 from jaxmarkov.data.periods import (
     DAYS_IN,
+    STATA_WEEK_DAYS,
     coded_periods,
     in_one_unit,
     parse_duration,
     parse_period,
+    stata_weeks,
     unit_named,
 )
 from jaxmarkov.errors import InputError
@@ -34,11 +36,13 @@ class Times(NamedTuple):
 
     Attributes:
         unit: What numbers count, if their cells say; or the period that each date stands for.
+        week: The days that a week takes up among these dates.
     """
 
     values: np.ndarray
     are_dates: bool
     unit: str | None = None
+    week: float = 7.0
 
 
 def read_times(table: RecordTable, column: Column, date_order: str | None) -> Times:
@@ -63,6 +67,14 @@ def read_times(table: RecordTable, column: Column, date_order: str | None) -> Ti
     else:
         given = given[[column.text(code).casefold() not in MISSING_MARKS for code in given]]
         texts = [column.text(code) for code in given]
+        if weeks := stata_weeks(texts):
+            values[given] = weeks
+            _notice(
+                table,
+                f'Column "{column.name}" was read as Stata\'s weeks, of which every year has 52. '
+                "ISO weeks are written as 2020-W07.",
+            )
+            return Times(values[column.codes], True, "weeks", STATA_WEEK_DAYS)
         if any(map(parse_duration, texts[:3])) and not any(map(parse_period, texts[:3])):
             durations = [_duration(text, place, k) for k, text in enumerate(texts)]
             values[given], unit = in_one_unit(durations)

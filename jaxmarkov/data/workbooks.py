@@ -27,6 +27,10 @@ _VALUE = re.compile(rb"<(?:\w+:)?(?:v|is|f)[ >]")
 _FAR_RIGHT = re.compile(_CELL % b"2,3" + rb"[^>/]*>")
 _FILLED_ROW = re.compile(rb'<(?:\w+:)?row [^>]*?\br="(\d+)"[^>/]*>')
 _HIDDEN_ROW = re.compile(rb'<(?:\w+:)?row (?=[^>]*\bhidden="(?:1|true)")[^>]*?\br="(\d+)"')
+_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+_MOST_COLUMNS = 16_384
+
+Merge = tuple[tuple[int, int], tuple[int, int]]
 
 
 class Sheet(NamedTuple):
@@ -40,7 +44,7 @@ class Sheet(NamedTuple):
     source: str
     rows: list[list[Any]]
     notices: list[str]
-    merged: list[tuple[tuple[int, int], tuple[int, int]]]
+    merged: list[Merge]
     shows_errors: bool
 
 
@@ -99,6 +103,8 @@ def read_workbook(
         _check_extent(markup, source)
         found = book.get_sheet_by_name(name)
         rows, merged = found.to_python(skip_empty_area=False), found.merged_cell_ranges
+        if merged is None:
+            merged = _open_document_merges(content, name)
     except InputError:
         raise
     except (CalamineError, zipfile.BadZipFile, zlib.error, SyntaxError, LookupError, ValueError):
@@ -106,6 +112,11 @@ def read_workbook(
             f"{source} cannot be read as a workbook: it may be cut short, protected by a "
             "password or some other kind of archive. Save it again as .xlsx or CSV."
         ) from None
+    if merged is None and any("" in row for row in rows):
+        notices.append(
+            f"{source}: in this format, merged cells are read as blank after the first. If it has "
+            "any, save it as .xlsx."
+        )
     _mark_errors(rows, markup)
     if unseen := _HIDDEN_ROW.findall(markup):
         notices.append(
@@ -113,6 +124,42 @@ def read_workbook(
             "read with the others. Delete them if they do not belong."
         )
     return Sheet(source, rows, notices, merged or [], shows_errors=bool(markup))
+
+
+def _open_document_merges(content: bytes, name: str) -> list[Merge] | None:
+    """The merged cells of an .ods sheet, which the library omits. None for another format."""
+    if not content.startswith(b"PK"):
+        return None
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    if "content.xml" not in archive.namelist():
+        return None
+    markup = archive.read("content.xml")
+    if b"-spanned" not in markup:
+        return []
+
+    def count(element: ElementTree.Element, what: str) -> int:
+        return int(element.get(f"{_TABLE}number-{what}", 1))
+
+    merges, top = [], 0
+    for _, element in ElementTree.iterparse(io.BytesIO(markup)):
+        if element.tag == f"{_TABLE}table-row":
+            left = 0
+            for cell in element:
+                height, width = count(cell, "rows-spanned"), count(cell, "columns-spanned")
+                after = left + count(cell, "columns-repeated")
+                if height * width > 1 and len(cell):
+                    merges += [
+                        ((top, j), (top + height - 1, j + width - 1))
+                        for j in range(left, min(after, _MOST_COLUMNS))
+                    ]
+                left = after
+            top += count(element, "rows-repeated")
+            element.clear()
+        elif element.tag == f"{_TABLE}table":
+            if element.get(f"{_TABLE}name") == name:
+                break
+            merges, top = [], 0
+    return merges
 
 
 def _markup(content: bytes, parts: dict[str, str], name: str) -> bytes:

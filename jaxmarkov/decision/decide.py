@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxmarkov.data.clocks import YEAR, Timescale
+from jaxmarkov.data.encodings import text_encoding
 from jaxmarkov.decision.parameters import Drawn, draw_parameters, has_draws, one_at_a_time
 from jaxmarkov.decision.plan import Payment, Plan, Strategy, read_plan
 from jaxmarkov.decision.result import Decision
@@ -272,6 +273,7 @@ def decide(
     method: str | None = None,
     level: float = 0.95,
     seed: int = 0,
+    encoding: str | None = None,
     progress: Progress | None = None,
 ) -> Decision:
     """Compare strategies on cost and effect, with probabilistic and one-way sensitivity analyses.
@@ -283,8 +285,9 @@ def decide(
         method: Where the fit's parameters are drawn from: ``"posterior"``, ``"bootstrap"`` or the
             normal approximation to the ``"likelihood"``. By default, the first of these it has.
         level: That of the intervals.
+        encoding: That of the plan and of the text files that it names.
     """
     how: Any = {"draws": draws, "method": method, "level": level, "seed": seed}
-    with kept_notices() as notices:
+    with kept_notices() as notices, text_encoding(encoding):
         found = run_plan(fit, read_plan(plan, fit), **how, progress=progress)
     return replace(found, notices=tuple(notices))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Unpack, overload
 
 from jaxmarkov.cohort.data_summary import DataSummary
+from jaxmarkov.data.encodings import text_encoding
 from jaxmarkov.data.record_options import RecordOptions, check_keywords
 from jaxmarkov.records.pipeline import Pipeline
 from jaxmarkov.records.result import HiddenFit, PanelFit, PiecewiseFit
@@ -135,7 +136,8 @@ def fit_panel(
     0.5
     """
     check_keywords(options, "fit_panel", FitOptions.__optional_keys__)
-    return Pipeline.of(PanelFit, {**options, "by": by}).run(records)
+    with text_encoding(options.get("encoding")):
+        return Pipeline.of(PanelFit, {**options, "by": by}).run(records)
 
 
 @overload
@@ -155,7 +157,8 @@ def fit_piecewise(
     ``observed="visits"``; and 0 to 3 cuts are compared, unless ``cuts`` or ``at`` is given.
     """
     check_keywords(options, "fit_piecewise", FitOptions.__optional_keys__)
-    return Pipeline.of(PiecewiseFit, {**options, "by": by}).run(records)
+    with text_encoding(options.get("encoding")):
+        return Pipeline.of(PiecewiseFit, {**options, "by": by}).run(records)
 
 
 @overload
@@ -172,4 +175,5 @@ def fit_hmm(
     The arguments are those of :func:`fit_panel` and of :class:`HiddenOptions`.
     """
     check_keywords(options, "fit_hmm", HiddenOptions.__optional_keys__)
-    return Pipeline.of(HiddenFit, {**options, "by": by}).run(records)
+    with text_encoding(options.get("encoding")):
+        return Pipeline.of(HiddenFit, {**options, "by": by}).run(records)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from jaxmarkov.cohort.preparation import Cohort
+from jaxmarkov.data.encodings import text_encoding
 from jaxmarkov.data.record_options import check_keywords
 from jaxmarkov.errors import InputError, NoticeWarning
 from jaxmarkov.model.spec import Model
@@ -93,7 +94,8 @@ class Source:
             for name, value in (self.settings | reading).items()
             if name not in ("by", "group") and value is not None
         }
-        cohort = new_cohort(records, self.model, options, self.observed)
+        with text_encoding(reading.get("encoding")):
+            cohort = new_cohort(records, self.model, options, self.observed)
         for text in cohort.notices:
             if self.own is None or text not in self.own.notices:
                 warnings.warn(text, NoticeWarning, stacklevel=3)
@@ -139,10 +141,11 @@ def build_model(records: object, kind: str = "panel", **options: Unpack[HiddenOp
     pipeline = Pipeline.of(fit_kind, given)
     if pipeline.request.given is None:
         pipeline = replace(pipeline, request=CutRequest((), [0], None, 0))
-    reading = pipeline.read(records)
-    if len(reading.observations) > 1:
-        raise InputError("build_model makes one model, so give n_states one number.")
-    cohort = next(reading.cohorts(reading.histories))
+    with text_encoding(options.get("encoding")):
+        reading = pipeline.read(records)
+        if len(reading.observations) > 1:
+            raise InputError("build_model makes one model, so give n_states one number.")
+        cohort = next(reading.cohorts(reading.histories))
     request = pipeline.request.on(cohort, pipeline.options)
     request.least_length(cohort)
     family = Family(cohort, pipeline.options, reading.custom)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxmarkov.cohort.data_summary import DataSummary
 from jaxmarkov.cohort.preparation import Cohort
 from jaxmarkov.data.distributions import parse_values
+from jaxmarkov.data.encodings import text_encoding
 from jaxmarkov.data.ranges import whole_numbers
 from jaxmarkov.data.record_options import check_keywords
 from jaxmarkov.errors import InputError, NoticeWarning
@@ -310,7 +311,8 @@ class RecordFit(Fit):
         cohort, notices = self._cohort, []
         if records is not None:
             kept = {name: v for name, v in self.settings.items() if name not in _OF_THE_FITTED_FILE}
-            cohort = new_cohort(records, self._model, kept | reading, self.observed)
+            with text_encoding(reading.get("encoding")):
+                cohort = new_cohort(records, self._model, kept | reading, self.observed)
             # The fit's own options need not all have something to do in a new file.
             notices = [text for text in cohort.notices if " has no effect" not in text or reading]
         elif cohort is None:

@@ -25,7 +25,7 @@ from jaxmarkov.results.traced_scenario import (
     shown_values,
 )
 
-_FOR_TABLES = ("profiles", "versus", "population", "each_draw", "level", "method")
+_FOR_TABLES = ("profiles", "versus", "population", "encoding", "each_draw", "level", "method")
 
 
 def _full_precision() -> AbstractContextManager[Any]:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmarkov.data.distributions import parse_values
+from jaxmarkov.data.encodings import text_encoding
 from jaxmarkov.data.labels import quote
 from jaxmarkov.errors import InputError, kept_notices, notice, without_notices
 from jaxmarkov.fitting.draws import Draws
@@ -57,7 +58,8 @@ class _Arm:
 
     def __init__(self, question: Question, fit: Uncertain, options: Any, profile: Profile) -> None:
         source, settings = options.get("population"), getattr(fit, "settings", {})
-        (first, share), *others = population_of(source, fit._model.design, settings, profile)
+        with text_encoding(options.get("encoding")):
+            (first, share), *others = population_of(source, fit._model.design, settings, profile)
         self.scenario = question.scenario(fit, options | {"profile": first | profile})
         with without_notices():
             self.members = [(self.scenario, share)] + [

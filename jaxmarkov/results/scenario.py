@@ -39,6 +39,7 @@ class ScenarioOptions(TypedDict, total=False):
             then gain a ``quantity``: ``profile``, ``versus``, ``difference`` or ``ratio``.
         population: A file or frame of subjects, over whose first rows the measure is averaged.
             ``profile`` overrides the covariates that it names.
+        encoding: That of a text file given as ``population``.
         each_draw: Give the ``value`` for each of the fit's draws, in place of an interval.
         path: Later changes to them, by time: ``{24: {"treated": 1}}``.
         start: The time to start from; by default 0.
@@ -54,6 +55,7 @@ class ScenarioOptions(TypedDict, total=False):
     profiles: Any
     versus: Any
     population: Any
+    encoding: str | None
     each_draw: bool
     path: Any
     start: int

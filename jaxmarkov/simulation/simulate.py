@@ -11,6 +11,7 @@ import numpy as np
 from jaxmarkov.cohort.preparation import OBSERVED, state_mask
 from jaxmarkov.data.covariates import Covariates
 from jaxmarkov.data.distributions import parse_distribution, parse_values
+from jaxmarkov.data.encodings import text_encoding
 from jaxmarkov.errors import InputError
 from jaxmarkov.model.coverage import shares_at
 from jaxmarkov.model.links import LINKS
@@ -35,6 +36,7 @@ def simulate(
     observed: str | None = None,
     exact: Any = None,
     seed: int = 0,
+    encoding: str | None = None,
     states: Any = None,
     cuts: Sequence[int] = (),
     coefficients: Any = None,
@@ -59,6 +61,7 @@ def simulate(
             with the same covariates, or the first state.
         observed: ``"changes"`` adds a row for every change. By default, as in the fit.
         exact: States whose entry is a row of its own. By default, as in the fit.
+        encoding: That of a text file of visits.
         states: With given matrices, their labels; by default 1, 2, ...
         cuts: With given matrices, where the intervals meet.
         coefficients: With given matrices, which then hold at all covariates zero,
@@ -103,9 +106,10 @@ def simulate(
         first = spec.coverage.first_states if spec.coverage else None
         if first is not None and (profile or is_table(visits)):
             source = replace(source, start=lambda rows: shares_at(first, spec.standardised(rows)))
-        schedule = read_schedule(
-            visits, subjects, given, spec.design.formula, spec, None, source.random_by
-        )
+        with text_encoding(encoding):
+            schedule = read_schedule(
+                visits, subjects, given, spec.design.formula, spec, None, source.random_by
+            )
         observed = observed or getattr(model, "observed", None)
         if exact is None:
             exact = [state for state in getattr(model, "exact", ()) if state in spec.states]
@@ -116,7 +120,8 @@ def simulate(
         terms = dict.fromkeys(term for each in effects for move in each.values() for term in move)
         formula = " + ".join(dict.fromkeys(term.partition("[")[0] for term in terms))
         given = parse_values(profile, "profile")
-        schedule = read_schedule(visits, subjects, given, formula, None, clock, random_by)
+        with text_encoding(encoding):
+            schedule = read_schedule(visits, subjects, given, formula, None, clock, random_by)
         parts |= {"coefficients": effects, "link": one_of("link", link, LINKS)}
         source = Source.given(model, schedule.covariates.design.columns, parts)
     changes = one_of("--observed", observed or "visits", OBSERVED) == "changes"

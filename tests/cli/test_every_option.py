@@ -108,6 +108,10 @@ ROWS = [
     changes("--decimal ,", "commas.csv", on=TABLES),
     reads("--decimal ,", "visit_commas.csv", on=RECORDS),
     idle("--decimal ,", on="predict"),
+    changes("--encoding windows-1251", "russian.csv", on=TABLES),
+    idle("--encoding windows-1251", on=f"{SAVED} simulate"),
+    refused("--encoding utf-32", on=f"{RECORDS} decide"),
+    refused("--encoding unheard-of"),
     changes("--cycles 3"),
     changes("--prove 0", "--min-stay 0.9"),
     refused("--prove -1"),
@@ -449,6 +453,8 @@ def write_inputs():
     wide.assign(end=last.time, died=(last.state == "dead") * 1).to_csv("wide.csv")
     table = pd.DataFrame(1000 * matrix @ matrix, oracle.STATES, oracle.STATES).round()
     table.to_csv("table.csv")
+    russian = {"ill": "болен"}
+    table.rename(index=russian, columns=russian).to_csv("russian.csv", encoding="cp1251")
     (table / 1000).to_csv("shares.csv")
     (table / 10).to_csv("percentages.csv")
     (table + 1).clip(upper=999).to_csv("commas.csv", sep="\t", decimal=",", float_format="%.3f")

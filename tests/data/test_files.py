@@ -2,8 +2,8 @@ import bz2
 import gzip
 import lzma
 import subprocess
-import types
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -13,6 +13,7 @@ import pytest
 
 from jaxmarkov import InputError, NoticeWarning
 from jaxmarkov.data.cells import read_cells
+from jaxmarkov.data.encodings import text_encoding
 from jaxmarkov.data.moves import parse_moves
 from jaxmarkov.data.tables import read_tables
 from tests.conftest import unavailable
@@ -42,6 +43,15 @@ e$time <- difftime(d$time, d$time[c(1, 1, 1, 1, 5, 5)], units = "weeks"); saveRD
 d$state <- as.integer(d$state); d$arm <- as.character(d$arm); d$age[2] <- tagged_na("B")
 write_xpt(d, "a.xpt", version = 5); suppressWarnings(write_sas(d, "a.sas7bdat"))
 d$time <- as.POSIXct(d$time); write_xpt(d, "moments.xpt")
+v <- data.frame(subject = 4:1, time = 0, state = as.character(c(1L, NA, 2L, 1L)))
+saveRDS(v, "falling.rds")
+logistic <- glm(am ~ wt, binomial, mtcars); curve <- nls(mpg ~ a / wt, mtcars, list(a = 1))
+bytes <- as.raw(1:5); compiled <- lapply; package <- as.environment("package:stats")
+suppressWarnings(save(logistic, curve, bytes, compiled, package, v, file = "models.RData"))
+w <- data.frame(subject = 1, time = 0:1, state = c("bien", "d\\u00e9c\\u00e8s"))
+w$state <- iconv(w$state, "UTF-8", "latin1"); saveRDS(w, "latin.rds")
+Encoding(w$state) <- "unknown"; saveRDS(w, "unmarked.rds")
+w$state <- c("bien", rawToChar(as.raw(c(0xe6, 0xe8, 0xe2)))); saveRDS(w, "russian.rds")
 m <- matrix(c(8, 1, 2, 9), 2, dimnames = list(c("a", "b"), c("a", "b")))
 saveRDS(m, "matrix.rds"); saveRDS(as.table(m), "table.rds"); saveRDS(data.frame(m), "frame.rds")
 saveRDS(unname(m), "bare.rds"); saveRDS(m > 1, "mask.rds")
@@ -93,6 +103,22 @@ def test_count_tables_of_other_programs(made, name):
     assert tables.counts.tolist() == [[[8, 2], [1, 9]]]
 
 
+@pytest.mark.parametrize("name", ["falling.rds", "models.RData"])
+def test_compact_vectors_and_a_frame_saved_after_fitted_models(made, name):
+    # A fitted model holds a frame of its own, which is not one of the workspace's.
+    rows = [row.cells for row in read_cells(made / name).rows]
+    assert rows[1:] == [("4", "0", "1"), ("3", "0"), ("2", "0", "2"), ("1", "0", "1")]
+
+
+def test_text_in_r_files(read, made):
+    assert read(made / "latin.rds").histories.labels == ("bien", "décès")
+    assert read(made / "unmarked.rds").histories.labels == ("bien", "décès")
+    with text_encoding("windows-1251"):
+        assert read(made / "russian.rds").histories.labels == ("bien", "жив")
+    with text_encoding("utf-8"), pytest.raises(InputError, match="not valid utf-8"):
+        read(made / "russian.rds")
+
+
 def test_an_r_file_may_hold_a_mask_several_tables_or_none(read, made):
     assert parse_moves(made / "mask.rds", ["a", "b"]).tolist() == [[True, True], [False, True]]
     assert '"d", "other"; "d" was read' in read(made / "many.RData").notices[0]
@@ -134,14 +160,19 @@ def test_months_as_stata_counts_them(read, tmp_path):
     assert read(tmp_path / "a.dta", cycle="1m").histories.time.tolist() == [0, 1, 4]
 
 
-def test_sas_labels_come_from_a_catalogue_beside_the_file(read, tmp_path, monkeypatch):
-    frame = pd.DataFrame({"subject": 1, "time": [0, 1], "state": [1, 2]})
-    pyreadstat.write_xport(frame, tmp_path / "a.xpt", variable_format={"state": "STAGE."})
-    # Only SAS itself writes catalogues.
-    (tmp_path / "formats.sas7bcat").touch()
-    about = types.SimpleNamespace(value_labels={"STAGE": {1.0: "well", 2.0: "ill"}})
-    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda path: (None, about))
-    assert read(tmp_path / "a.xpt").histories.labels == ("well", "ill")
+def test_sas_labels_come_from_a_catalogue_beside_the_file(read, tmp_path):
+    frame = pd.DataFrame({"subject": 1, "time": [0, 1], "state": [1, 2], "sex": ["F", "M"]})
+    formats = {"state": "STAGE8.", "sex": "$SEX."}
+    pyreadstat.write_xport(frame, tmp_path / "a.xpt", variable_format=formats)
+    # The ReadStat library wrote this, with the formats STAGE and $SEX. pyreadstat writes none.
+    catalogue = Path(__file__).with_name("formats.sas7bcat.gz").read_bytes()
+    (tmp_path / "formats.sas7bcat").write_bytes(gzip.decompress(catalogue))
+    cohort = read(tmp_path / "a.xpt", covariates="sex")
+    assert cohort.histories.labels == ("well", "ill")
+    assert cohort.covariates.design.levels["sex"] == ("Female", "Male")
+    assert "Value labels were read" in cohort.notices[0]
+    pyreadstat.write_xport(frame, tmp_path / "a.xpt", variable_format={"state": "OTHER."})
+    assert not any("Value labels" in notice for notice in read(tmp_path / "a.xpt").notices)
 
 
 def packed(path, text):
@@ -165,6 +196,17 @@ def test_compressed_files_are_read_up_to_their_unpacked_limit(read, tmp_path, en
         read_tables(path, cycles=1)
     with pytest.raises(InputError, match="unpacks to over the limit of 1 MB"):
         read_cells(packed(path, TABLE * 60_000), limit=10**6)
+
+
+@pytest.mark.parametrize("module", [gzip, bz2, lzma])
+def test_every_stream_of_a_compressed_file_is_read_or_the_file_is_refused(read, tmp_path, module):
+    first, second = module.compress(RECORDS.encode()), module.compress(b"3,0,well\n3,7,ill\n")
+    (path := tmp_path / "a").write_bytes(first + bytes(4) + second + bytes(8))
+    assert read(path).histories.time.tolist() == [0, 2, 0, 3, 0, 7]
+    for at in (0, len(second) // 2):
+        path.write_bytes(first + second[:at] + bytes([second[at] ^ 0xFF]) + second[at + 1 :])
+        with pytest.raises(InputError, match="damaged"):
+            read(path)
 
 
 def test_a_file_is_chosen_from_an_archive_of_several(read, tmp_path):
@@ -237,6 +279,47 @@ def test_merged_cells_belong_to_each_row(read, book, tmp_path):
     book.active.merge_cells("B2:B3")
     book.active.merge_cells("D4:D5")
     assert read(saved(book, tmp_path)).histories.state.tolist() == [0, 1, 0, 0]
+
+
+def test_merged_cells_of_an_open_document_sheet(read, tmp_path):
+    def row(*cells, repeated=1):
+        opening = f'table:table-row table:number-rows-repeated="{repeated}"'
+        return f"<{opening}>{''.join(cells)}</table:table-row>"
+
+    def cell(text, span=1):
+        opening = f'table:table-cell office:value-type="string" table:number-rows-spanned="{span}"'
+        return f"<{opening}><text:p>{text}</text:p></table:table-cell>"
+
+    gap, covered = (
+        '<table:table-cell table:number-columns-repeated="2"/>',
+        "<table:covered-table-cell/>",
+    )
+    sheets = {
+        "Cover": [row(cell("Visits", 9))],
+        "Data": [
+            row(gap, repeated=3),
+            row(gap, *map(cell, ("subject", "time", "state"))),
+            row(gap, cell(1, 3), cell(0), cell("well")),
+            row(gap, covered, cell(1), cell("ill", 2)),
+            row(gap, covered, cell(2), covered),
+        ],
+    }
+    tables = (
+        f'<table:table table:name="{k}">{"".join(v)}</table:table>' for k, v in sheets.items()
+    )
+    spaces = " ".join(
+        f'xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"'
+        for name in ("office", "table", "text")
+    )
+    with zipfile.ZipFile(tmp_path / "a.ods", "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr(
+            "content.xml",
+            f"<office:document-content {spaces}><office:body><office:spreadsheet>{''.join(tables)}"
+            "</office:spreadsheet></office:body></office:document-content>",
+        )
+    assert read(tmp_path / "a.ods", allow="all").histories.state.tolist() == [0, 1, 1]
 
 
 def test_a_stray_cell_far_away_does_not_exhaust_the_memory(read, book, tmp_path):
