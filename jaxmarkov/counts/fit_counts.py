@@ -36,6 +36,7 @@ class CountOptions(TypedDict, total=False):
         missing: The labels of columns that count subjects who were lost to follow-up.
         sheet: The sheet of a workbook.
         decimal: The decimal mark, where a file leaves it in doubt.
+        encoding: The encoding of text files, such as ``"windows-1251"``.
     """
 
     states: ArrayLike | None
@@ -48,6 +49,7 @@ class CountOptions(TypedDict, total=False):
     missing: ArrayLike | None
     sheet: str | int | None
     decimal: str | None
+    encoding: str | None
 
 
 def fit_counts(

@@ -26,7 +26,7 @@ from jaxmarkov.results.starting import StartingCohort, longest_traced_run, start
 
 _FOR_TABLES = (
     *("profiles", "versus", "population", "population_weights", "each_draw"),
-    *("level", "method", "progress"),
+    *("level", "method", "progress", "encoding"),
 )
 # The clocks run for this many times as long as the model's own parameters need.
 _MARGIN = 2

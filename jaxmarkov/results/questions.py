@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmarkov.data.distributions import parse_values
+from jaxmarkov.data.encodings import text_encoding
 from jaxmarkov.data.labels import quote
 from jaxmarkov.errors import InputError, kept_notices, notice, without_notices
 from jaxmarkov.fitting.draws import Draws
@@ -55,13 +56,11 @@ class _Arm:
     """One side of a question: a fit, and the cohort whose course it follows."""
 
     def __init__(self, question: Question, fit: Uncertain, options: Any, profile: Profile) -> None:
-        model, settings, own = (
-            fit._model,
-            getattr(fit, "settings", {}),
-            options | {"profile": profile},
-        )
+        model, own = fit._model, options | {"profile": profile}
         source, weights = options.get("population"), options.get("population_weights")
-        population = population_of(source, [model.design], settings, profile, weights)
+        with text_encoding(options.get("encoding")):
+            settings = getattr(fit, "settings", {})
+            population = population_of(source, [model.design], settings, profile, weights)
         course = Course.at(starting_cohort(model, own, population), fit._estimate.point)
         self.cohort = question.prepare(course, own)
         self.course = replace(course, cohort=self.cohort, progress=options.get("progress"))

@@ -31,6 +31,7 @@ class ScenarioOptions(TypedDict, total=False):
         population: A file or frame of subjects, over whose first rows the measure is averaged.
             ``profile`` overrides the covariates that it names.
         population_weights: Its column of weights. By default the fit's, if the file has it.
+        encoding: That of a text file given as ``population``.
         each_draw: Give the ``value`` for each of the fit's draws, in place of an interval.
         path: Later changes to them, by time: ``{24: {"treated": 1}}``.
         start: The time to start from; by default 0.
@@ -48,6 +49,7 @@ class ScenarioOptions(TypedDict, total=False):
     versus: Any
     population: Any
     population_weights: str | None
+    encoding: str | None
     each_draw: bool
     path: Any
     start: int
