@@ -25,15 +25,6 @@ def is_tracer(value: object) -> bool:
     return False
 
 
-def shown(value: Any) -> Any:
-    """A value in NumPy, unless ``jit`` or ``vmap`` hides it. Plain ``jax.grad`` does not."""
-    if not is_jax(value):
-        return value
-    from jax.lax import stop_gradient
-
-    return value if is_tracer(plain := stop_gradient(value)) else np.asarray(plain, float)[()]
-
-
 def array_library(*values: Any) -> ModuleType:
     """JAX's functions if any of the values is its own, and otherwise NumPy's."""
     return next((value.__array_namespace__() for value in values if is_jax(value)), np)

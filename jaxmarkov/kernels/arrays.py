@@ -64,6 +64,16 @@ def constant(array: Tensor) -> Tensor:
     return lax.stop_gradient(array)
 
 
+def shown(value: Any) -> Any:
+    """A value in NumPy, unless ``jit`` or ``vmap`` hides it. Plain ``jax.grad`` does not."""
+    if isinstance(value, _ON_HOST) or not hasattr(value, "__array_namespace__"):
+        return value
+    import jax
+
+    plain = constant(value) if isinstance(value, jax.core.Tracer) else value
+    return value if isinstance(plain, jax.core.Tracer) else np.asarray(plain, float)[()]
+
+
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """``left @ right`` with every digit. A GPU would round single precision to about three."""
     if not is_traced(left, right):

@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 
 from jaxmarkov.data.covariates import pooled, ranked
-from jaxmarkov.data.tracing import array_library, shown
+from jaxmarkov.data.tracing import array_library
 from jaxmarkov.errors import InputError
-from jaxmarkov.kernels.arrays import Tensor
+from jaxmarkov.kernels.arrays import Tensor, shown
 
 # A share among so many subjects has a standard error of at most 1.6 in 100.
 _ENOUGH = 1000
@@ -135,7 +135,9 @@ class ObservedShares:
     @cached_property
     def _windows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The observed and the expected around each cell, and where they have enough subjects."""
-        observed, expected = (self._sums(own, self._reach) for own in (self.observed, self.expected))
+        observed, expected = (
+            self._sums(own, self._reach) for own in (self.observed, self.expected)
+        )
         return observed, expected, (self._reach < len(self.ages))[..., None] & (expected > 0)
 
     @cached_property

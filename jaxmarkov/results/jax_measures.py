@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmarkov.data.tracing import is_tracer, shown
+from jaxmarkov.data.tracing import is_tracer
 from jaxmarkov.errors import InputError, without_notices
+from jaxmarkov.kernels.arrays import shown
 from jaxmarkov.model.spec import Model
 from jaxmarkov.results.course import Course, discount_factor
 from jaxmarkov.results.parameter_tree import Parameters, ParameterTree

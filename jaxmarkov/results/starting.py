@@ -14,9 +14,9 @@ import numpy as np
 
 from jaxmarkov.data.clocks import FOLLOW_UP
 from jaxmarkov.data.distributions import parse_distribution, parse_values
-from jaxmarkov.data.tracing import array_library, divide, is_tracer, shown
+from jaxmarkov.data.tracing import array_library, divide, is_tracer
 from jaxmarkov.errors import InputError, notice
-from jaxmarkov.kernels.arrays import Tensor
+from jaxmarkov.kernels.arrays import Tensor, shown
 from jaxmarkov.model.spec import Model
 from jaxmarkov.results.members import Members, Profile
 from jaxmarkov.results.populations import ONE_SUBJECT, Population

@@ -14,7 +14,6 @@ from jaxmarkov.records.reading import Reading
 from tests import oracle
 
 
-
 def test_kaplan_meier_with_late_entry_agrees_with_rs_survival(rscript, tmp_path):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"begin": rng.integers(4, size=200), "event": rng.integers(2, size=200)})
