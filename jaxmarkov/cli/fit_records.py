@@ -95,14 +95,7 @@ class RecordCommand:
         delivery = Delivery.checked(
             self.out, inputs, self.measures, self.resampling, **self._subject_files
         )
-        if self.forecast is not None:
-            whole_numbers(self.forecast, "--forecast", MAX_FORECAST)
-            if self.decode is None and self.prognosis is None:
-                raise InputError("--forecast adds rows to a table. Name its file with --decode.")
-        if self.own_columns and self.decode is None:
-            tell("Notice", "--own-columns has no effect without --decode.")
-        if self.effects is not None and self.groups.random is None:
-            raise InputError("--effects writes predicted random effects. Add --random, or drop it.")
+        self._check_subject_files()
         parts = (
             self.columns,
             self.rows,
@@ -158,6 +151,16 @@ class RecordCommand:
         self._write_subjects(fit, self._subject_files, failures)
         failures.report()
         return 0 if fit.converged else NOT_CONVERGED
+
+    def _check_subject_files(self) -> None:
+        if self.forecast is not None:
+            whole_numbers(self.forecast, "--forecast", MAX_FORECAST)
+            if self.decode is None and self.prognosis is None:
+                raise InputError("--forecast adds rows to a table. Name its file with --decode.")
+        if self.own_columns and self.decode is None:
+            tell("Notice", "--own-columns has no effect without --decode.")
+        if self.effects is not None and self.groups.random is None:
+            raise InputError("--effects writes predicted random effects. Add --random, or drop it.")
 
     def _checks(self, fit: RecordFit) -> Any:
         with progress_bar() as progress:

@@ -41,8 +41,9 @@ class Entries:
                 "hex|escape|unicode", str(error).lower()
             ):
                 raise InputError(
-                    f"{source} is not valid TOML: {error}. A backslash has a special meaning between "
-                    "double quotes. Write a path with / in place of backslashes, or in 'single quotes'."
+                    f"{source} is not valid TOML: {error}. A backslash has a special meaning "
+                    "between double quotes. Write a path with / in place of backslashes, or in "
+                    "'single quotes'."
                 ) from None
             raise InputError(
                 f'{source} is not valid TOML: {error}. Put text in straight "quotes", and write '

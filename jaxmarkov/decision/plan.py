@@ -267,8 +267,8 @@ def _better(rewards: dict[str, Entries], cost: str, effect: str) -> str:
         notice(f"{rewards[name].place('better')} has no effect, as the effect is {effect}.")
     if effect not in said and _HARMS.search(effect) and not _AVOIDED.search(effect):
         notice(
-            f'{rewards[effect].place()}: more of "{effect}" is taken to be better. If it is a harm, '
-            'add better = "less" to that reward; better = "more" ends this notice.'
+            f'{rewards[effect].place()}: more of "{effect}" is taken to be better. If it is a '
+            'harm, add better = "less" to that reward; better = "more" ends this notice.'
         )
     return said.get(effect, _BETTER[0])
 

@@ -44,7 +44,7 @@ class Decision(Record):
         n_draws: How many draws the probabilistic results rest on.
         assumptions: What the tables are for: the start, horizon, discount rates and so on.
         converged: Whether every fit did.
-        better: Whether ``"more"`` or ``"less"`` of the effect is. If less, a gain is what is averted.
+        better: Whether ``"more"`` or ``"less"`` of the effect is. A gain may be a fall.
     """
 
     strategies: tuple[str, ...]

@@ -17,7 +17,7 @@ Inputs = Mapping[str, np.ndarray]
 def with_ratios(
     matrices: np.ndarray, leaves: np.ndarray, treated: np.ndarray, kind: str, ratio: np.ndarray
 ) -> np.ndarray:
-    """Rows of matrices (rows, S, ...) with a ratio on the ``treated`` moves, of all that ``leaves``.
+    """Matrices (rows, S, ...) with a ratio on the ``treated`` moves. ``leaves`` marks all moves.
 
     A hazard ratio takes the competing hazards as constant through the cycle. Under a risk ratio,
     staying becomes negative if the moves add up to more than 1.

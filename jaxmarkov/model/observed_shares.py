@@ -34,7 +34,7 @@ class ObservedShares:
         clock: The one whose readings are the ``ages``. Without one there is a single age.
         observed: (groups, ages, states) the weight of the rows, and ``expected`` the regression's.
         entered: (groups, ages) the subjects who were first seen there, and ``left`` last seen.
-        worth: How many subjects a unit of weight is as precise as. Survey weights make it less than 1.
+        worth: How many subjects a unit of weight is as precise as. It is 1 but in a survey.
     """
 
     variables: tuple[str, ...]
@@ -82,7 +82,7 @@ class ObservedShares:
 
         observed, expected = (np.stack([table(cell, c) for c in own.T], -1) for own in counts)
         enters = (np.diff(owner, prepend=-1) != 0) | (np.diff(group[pattern], prepend=-1) != 0)
-        ends = (
+        entered, left = (
             table(cell[pattern[at]], worth * weight[at]) for at in (enters, np.roll(enters, -1))
         )
         groups = np.array([values[example] for values in categories.values()], float)
@@ -93,7 +93,8 @@ class ObservedShares:
             first + step * np.arange(shape[1]),
             observed,
             expected,
-            *ends,
+            entered,
+            left,
             worth,
         )
 
@@ -123,7 +124,7 @@ class ObservedShares:
         return np.sum([self._subjects(k) < _ENOUGH for k in range(len(self.ages))], axis=0)
 
     def _place(self, values: Mapping[str, Tensor], members: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Each member's group, whether the table has that group, and its position among the ages."""
+        """Each member's group, whether the table has it, and its position among the ages."""
         is_in = np.ones((members, len(self.groups)), bool)
         for name, levels in zip(self.variables, self.groups.T, strict=True):
             is_in = is_in & (shown(values[name])[:, None] == levels)
@@ -180,6 +181,7 @@ class ObservedShares:
         for member in np.flatnonzero(~counts.any(1))[:1]:
             raise InputError(
                 f"--prevalence raw: nobody in that group was seen at {self.clock} "
-                f"{values[str(self.clock)][member]:.6g}. Give other --ages, or --prevalence observed."
+                f"{values[str(self.clock)][member]:.6g}. Give other --ages, or "
+                "--prevalence observed."
             )
         return counts / counts.sum(1, keepdims=True), self._subjects(0)[cell]

@@ -1,8 +1,8 @@
 """The one way to carry a cohort forward, with its members and the draws side by side.
 
 Arrays end in the axes (classes, members, lanes). A lane is one point at one node of any random
-effect. Rows are the model's states and substates, with those that can be left first. Nothing is added
-up over any of these here. The arrays may be NumPy's or JAX's.
+effect. Rows are the model's states and substates, with those that can be left first. Nothing is
+added up over any of these here. The arrays may be NumPy's or JAX's.
 """
 
 from collections.abc import Callable, Iterator
@@ -56,7 +56,7 @@ class Stretch(NamedTuple):
     Attributes:
         shares: (cycles + 1, rows, origins, ...) before each cycle, and after the last.
         moves: (cycles, living rows, rows, ...).
-        is_invalid: (cycles, living rows, ...) where they add up to more than 1 while anyone is left.
+        is_invalid: (cycles, living rows, ...) where they exceed 1 while anyone is left.
     """
 
     cycles: np.ndarray
@@ -121,7 +121,7 @@ class Lanes:
         return Cells(self.order[: self.living, None], self.order[None])
 
     def cycles_until_steady(self) -> int:
-        """After so many, no cut or change of covariates is to come. A traced start is taken as 0."""
+        """After so many, no cut or change of covariates is to come. A traced start counts as 0."""
         start = 0 if is_traced(self.members.start) else int(self.members.start.min())
         cycles = max(int(self.cuts.max(initial=start)) - start, int(self.members.since.max()))
         if cycles > MAX_CYCLES:
@@ -132,7 +132,7 @@ class Lanes:
         return cycles
 
     def _in_intervals(self, design: Tensor, intervals: range) -> Tensor:
-        """(living rows, rows, intervals, times, ...) the fitted moves at (times, members, terms)."""
+        """(living rows, rows, intervals, times, ...) the moves at (times, members, terms)."""
         model, (times, members, terms) = self.model, design.shape
         rows, design = model.transitions, design.reshape(times * members, terms)
         regimes = np.add.outer(np.arange(model.classes) * (len(model.cuts) + 1), intervals).ravel()

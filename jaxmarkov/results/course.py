@@ -268,8 +268,11 @@ class Course:
         return Totals(*(part[..., 0, :] for part in self._over_blocks(compute)))
 
     def rewards(self, in_states: np.ndarray, on_moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Weighted sums of the occupancy at times (rewards, horizon + 1), and of the flows in cycles
-        (rewards, horizon). They are (points, origins, rewards, states) and (..., states, states)."""
+        """Sums of the occupancy and the flows, with weights for times and for cycles.
+
+        The weights are (rewards, horizon + 1) and (rewards, horizon). The sums are
+        (points, origins, rewards, states) and (points, origins, rewards, states, states).
+        """
 
         def weigh(cycles: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
             return in_states[:, cycles], on_moves[:, cycles] if len(on_moves) else None
@@ -300,6 +303,7 @@ class Course:
                 steps = accruing.cycles_until_nobody_is_left(lanes, now, 1.0)
             steps = steps if horizon is None else min(steps, max(horizon, 1))
             for stretch in lanes.stretches(now, range(steps)):
+                assert stretch.is_invalid is not None
                 for time, row, _, member, _ in np.argwhere(stretch.is_invalid)[:1]:
                     cycle, profile = stretch.cycles[time], lanes.members.profile(member)
                     later = f", {cycle} cycles on" if cycle else ""

@@ -52,8 +52,8 @@ def note_late_entry(cohort: StartingCohort) -> None:
         if last + slack < values[name].max() <= model.coverage.ranges[name][1]:
             notice(
                 f"These figures are for subjects who enter at {name}={values[name].max():.6g}, but "
-                f"nobody entered the data after {last:.6g}, so their first states are extrapolated. "
-                "Give --from-state, or ask for a life table."
+                f"nobody entered the data after {last:.6g}, so their first states are "
+                "extrapolated. Give --from-state, or ask for a life table."
             )
 
 

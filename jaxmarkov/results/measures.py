@@ -332,7 +332,8 @@ class Measures(Matrices):
             closing_age: The age after which no time is counted. By default, none.
             prevalence: The population's states at each age. ``"observed"`` smooths those in the
                 data as far as their number needs, ``"raw"`` does not, and ``"period"``
-                is those of the survivors of a cohort that began at the youngest age. With ``from_state``, that is the population.
+                is those of the survivors of a cohort that began at the youngest age. With
+                ``from_state``, that is the population.
             half_cycle: Average the start and the end of each cycle.
         """
         self._living()

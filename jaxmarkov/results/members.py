@@ -1,4 +1,4 @@
-"""The members of a cohort: their weights, their starting times and their covariates through time."""
+"""The members of a cohort: their weights, starting times and covariates through time."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -71,7 +71,8 @@ class Members:
         for time, change in path.items():
             since.append(np.maximum(time - start, zeros))
             given = {name: _coded(design, name, value) + zeros for name, value in change.items()}
-            stages.append(design.later(stages[-1], since[-1] - since[-2]) | given)
+            elapsed: Tensor = since[-1] - since[-2]
+            stages.append(design.later(stages[-1], elapsed) | given)
         values = {}
         for name in design.variables:
             own = [stage[name] for stage in stages]

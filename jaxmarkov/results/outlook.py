@@ -34,7 +34,7 @@ class Outlook:
 
     @np.errstate(all="ignore")
     def _each(self, compute: Callable[[Lanes, np.ndarray], np.ndarray], size: int) -> np.ndarray:
-        """(lanes, subjects, classes, size) from a linear function that gives (size, origins, ...)."""
+        """(lanes, subjects, classes, size) from a linear function's (size, origins, ...)."""
         model, room = self.model, lanes_at_once(self.model) // len(self.model.parent) + 1
         now = self.now.reshape(*self.now.shape[:2], model.classes, -1)
         order = np.argsort(self.member, kind="stable")

@@ -105,7 +105,7 @@ def _weights(
     fitted: str | None,
     used: Collection[str],
 ) -> tuple[np.ndarray, str | None]:
-    """From the column that was named, or else the fit's. Any other that may be one gets a notice."""
+    """From the column that was named, or else the fit's. A likely other gets a notice."""
     name = named or (fitted if fitted and table.has(fitted) else None)
     if name is not None:
         weights = table.read_numbers(table.column(name, "--population-weights"))[rows]
@@ -113,12 +113,12 @@ def _weights(
             raise InputError(f'{table.place(int(row))} needs a "{name}" of 0 or more. Correct it.')
         return weights, name
     others = [own for own in table.heading if _LIKE_A_WEIGHT.search(own) and own not in used]
-    if others or fitted:
-        cause = f'has no column "{fitted}"' if not others else f'has a column "{others[0]}"'
+    causes = [f'it has a column "{others[0]}"'] if others else []
+    causes += [f'the fit was weighted by "{fitted}"'] if fitted else []
+    if causes:
         notice(
-            f"The mean over {table.source} is unweighted, although "
-            + ("the fit was weighted. The file " if fitted else "the file ")
-            + f"{cause}. Name any weights with --population-weights, or population_weights in a plan."
+            f"The mean over {table.source} is unweighted, although {' and '.join(causes)}. Name "
+            "any weights with --population-weights, or with population_weights in a plan."
         )
     return np.ones(len(rows)), None
 

@@ -81,7 +81,7 @@ class _Arm:
         return self.fit._over_draws(self, held_draws(self.fit, method))
 
     def errors_from_states(self) -> np.ndarray:
-        """(changes, rows) whose squares add up to the variance from the observed starting states."""
+        """(changes, rows) whose squares sum to the variance from the observed starting states."""
         courses = [replace(self.course, cohort=own) for own in self.cohort.with_other_states()]
         if not courses:
             return np.zeros((1, len(self.question.labels)))

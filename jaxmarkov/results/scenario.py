@@ -156,6 +156,6 @@ def years_in_a_cycle(model: Model) -> float | None:
 def have_one_cycle(first: Model, second: Model) -> bool:
     """Whether nothing shows that two models' cycles differ in length."""
     ours, theirs = first.design.clocks, second.design.clocks
-    pairs = [(ours[name], theirs[name]) for name in ours.keys() & theirs.keys()]
+    pairs: list[Any] = [(ours[name], theirs[name]) for name in ours.keys() & theirs.keys()]
     pairs.append((years_in_a_cycle(first), years_in_a_cycle(second)))
     return all(None in pair or np.isclose(*pair, rtol=0.02, atol=0) for pair in pairs)

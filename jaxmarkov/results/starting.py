@@ -157,7 +157,7 @@ def _start_on_clock(model: Model, given: Profile, start: int) -> tuple[Tensor, P
 
 def _start_and_clocks(model: Model, given: Profile, start: int | None) -> tuple[Tensor, Profile]:
     """The time to start from, and the readings of the clocks that follow from it."""
-    time, clocks = whole_option("--start", start or 0, 0), {}
+    time, clocks = whole_option("--start", start or 0, 0), Profile()
     if model.timescale.clock is not None:
         time, clocks = _start_on_clock(model, given, time)
     elif FOLLOW_UP in model.design.clocks:

@@ -362,6 +362,7 @@ ROWS = [
     changes("--population visits.csv", f"{TIME} {TREATED}", on=RECORDS),
     changes("--population visits.csv", TIME, on=SAVED),
     idle("--population visits.csv", TIME, on="counts"),
+    idle("--population-weights treated", TIME),
     changes("--each-draw", f"{TIME} --bootstrap 8", on=FITS),
     changes("--each-draw", f"draws.fit {TIME}", on=SAVED),
     refused("--each-draw", TIME, on=FITS),

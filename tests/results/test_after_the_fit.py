@@ -63,7 +63,7 @@ def test_cycles_of_different_lengths_are_not_compared():
     slow, fast = (jm.fit_panel(records(), clock=f"age={rate}", **options) for rate in (0.5, 1))
     with pytest.raises(jm.InputError, match="same length of cycle"):
         slow.survival(2, versus=fast)
-    with pytest.raises(jm.InputError, match="age grows by 0.5"):
+    with pytest.raises(jm.InputError, match=r"age grows by 0\.5"):
         jm.decide(slow, plan({"living": 1}) | {"cycle_length": "1y"})
 
 
