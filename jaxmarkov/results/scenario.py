@@ -158,4 +158,4 @@ def have_one_cycle(first: Model, second: Model) -> bool:
     ours, theirs = first.design.clocks, second.design.clocks
     pairs: list[Any] = [(ours[name], theirs[name]) for name in ours.keys() & theirs.keys()]
     pairs.append((years_in_a_cycle(first), years_in_a_cycle(second)))
-    return all(None in pair or np.isclose(*pair, rtol=0.02, atol=0) for pair in pairs)
+    return all(None in pair or abs(pair[0] / pair[1] - 1) <= 0.02 for pair in pairs)
