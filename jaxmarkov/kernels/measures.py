@@ -1,4 +1,4 @@
-"""Where a cohort is over time. Every derived figure comes from ``propagate``."""
+"""Where a chain is over time, for the public building blocks."""
 
 from jaxmarkov.kernels.arrays import Tensor, is_traced, namespace, scan
 
