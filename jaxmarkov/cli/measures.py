@@ -311,7 +311,6 @@ class MeasureOptions:
 
     def check_inputs(self, states: Sequence[str], design: Design, settings: dict[str, Any]) -> None:
         """Read the population and any other fit now, so that a fault in them costs no fit."""
-        from jaxmarkov.io.saving import load
         from jaxmarkov.results.populations import population_of
         from jaxmarkov.results.profiles import listed_profiles
 
@@ -322,7 +321,12 @@ class MeasureOptions:
         if self.population is not None:
             with without_notices():
                 population_of(self.population, [design], settings, fixed, self.population_weights)
-        if self._other_fit is not None and (other := load(self._other_fit).states) != tuple(states):
+        if self._other_fit is None:
+            return
+        # Saved fits need JAX, which a small fit should not wait for.
+        from jaxmarkov.io.saving import load
+
+        if (other := load(self._other_fit).states) != tuple(states):
             raise InputError(
                 f"--versus: the fits must have the same states in the same order ({quote(states)} "
                 f"and {quote(other)}). Give them with --states."
