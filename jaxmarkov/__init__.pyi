@@ -8,8 +8,10 @@ from .analysis.comparison import compare as compare
 from .analysis.comparison import likelihood_ratio_test as likelihood_ratio_test
 from .analysis.decisions.decide import decide as decide
 from .analysis.decisions.decision import Decision as Decision
+from .analysis.hazards.hazard_comparison import HazardComparison as HazardComparison
 from .analysis.simulation.simulate import simulate as simulate
 from .api.build_model import build_model as build_model
+from .api.compare_hazards import compare_hazards as compare_hazards
 from .api.fit_counts import fit_counts as fit_counts
 from .api.fit_records import fit_hmm as fit_hmm
 from .api.fit_records import fit_panel as fit_panel

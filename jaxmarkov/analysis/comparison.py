@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxmarkov.errors import InputError, NoticeWarning, notice
 from jaxmarkov.fitting.chi_squared import ChiSquaredTest, chi_squared_test
+from jaxmarkov.model.laws import CONSTANT, LAWS
 from jaxmarkov.model.spec import Model
 from jaxmarkov.options.signatures import public
 from jaxmarkov.results.candidates import (
@@ -20,6 +21,13 @@ from jaxmarkov.results.fit import Fit
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+_SPECIAL_CASES = {
+    "weibull": (CONSTANT,),
+    "gompertz": (CONSTANT,),
+    "gengamma": (CONSTANT, "weibull", "lognormal"),
+}
 
 
 def _require_same_data(fits: Mapping[str, Fit]) -> None:
@@ -87,6 +95,31 @@ def _has_the_ties_of(small: Model, large: Model, order: Any) -> bool:
     return bool((ours[:, None] == ours)[is_tied].all())
 
 
+def _laws(model: Model) -> np.ndarray:
+    """(rows, rows) the name of each move's law, which is constant where it has none."""
+    if (hazards := model.transitions.hazards) is None:
+        return np.full(model.transitions.free.shape, CONSTANT)
+    return np.array([*hazards.names, CONSTANT])[hazards.law]
+
+
+def _has_laws_within(small: Model, large: Model, order: Any) -> bool:
+    """Whether each of its laws is a case of the larger model's, with covariates that act alike."""
+    has_terms = (small.transitions.slots >= 0).any((0, 3)) | (small.random is not None)
+    is_tied = len(np.unique(used := small.transitions.slots[small.transitions.slots >= 0])) < len(
+        used
+    )
+    pairs = zip(_laws(small).flat, _laws(large)[order].flat, has_terms.flat, strict=True)
+    return all(
+        ours == theirs
+        or (
+            ours in _SPECIAL_CASES.get(theirs, ())
+            # A Weibull's hazard ratios are acceleration factors too, but not where they are shared.
+            and not (terms and is_tied and LAWS[ours].multiplies != LAWS[theirs].multiplies)
+        )
+        for ours, theirs, terms in pairs
+    )
+
+
 def _not_chi_squared(small: Any, large: Any) -> str | None:
     one, other = small._model, large._model
     if one.precision is not None or other.precision is not None:
@@ -126,7 +159,11 @@ def _not_chi_squared(small: Any, large: Any) -> str | None:
         or set(one.design.variables) - set(other.design.variables)
         or (one.transitions.free & ~other.transitions.free[order]).any()
         or not _has_the_ties_of(one, other, order)
-        or (one.design.columns and one.transitions.link not in (None, other.transitions.link))
+        or not _has_laws_within(one, other, order)
+        or (
+            (one.design.formula or one.design.background)
+            and one.transitions.link not in (None, other.transitions.link)
+        )
         or _dimension(small) == _dimension(large)
     ):
         return "neither model contains the other. Compare them by AIC or BIC"

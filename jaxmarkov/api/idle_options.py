@@ -1,6 +1,7 @@
 """Notices for the options that were given to a fit of records and could change nothing."""
 
 from jaxmarkov.fitting.cuts.cut_search import CutRequest
+from jaxmarkov.formulas.design import STATE_TIME
 from jaxmarkov.messages import as_flag
 from jaxmarkov.notation.labels import fold
 from jaxmarkov.notation.named_values import assignments
@@ -32,7 +33,11 @@ def idle_option_notices(
             not ordered or not set(named) <= set(ordered),
             "it names a column that is not an outcome with labels",
         ),
-        "link": (fit.link is None, "no covariate acts on a move"),
+        "link": (
+            fit.link is None or bool(options.hazard),
+            "--hazard sets it" if options.hazard else "no covariate acts on a move",
+        ),
+        "time_so_far": (not model.is_timed, "no move depends on the time in a state"),
         "coefficient_prior": (not has_terms, "there are no covariates"),
         "drop_incomplete": (not has_terms, "there are no covariates"),
         "value_codes": (not any(model.outcome_columns), "there are no measurements"),
@@ -45,12 +50,13 @@ def idle_option_notices(
         "starts": (
             changes
             and model.classes == 1
-            and not (model.substates or model.design.background or model.random),
+            and not (model.substates or model.design.background or model.random or options.hazard),
             "this likelihood has only one maximum",
         ),
     }
     idle = [name for name in model.design.clocks if name not in model.design.ticking]
     idle = [name for name in idle if name != model.timescale.clock or not has_cuts]
+    idle += [STATE_TIME] if model.design.has_state_time and not model.is_timed else []
     return [
         f"--clock {name} is in no formula, so no risk changes with it. Add it to --covariates."
         for name in idle

@@ -7,11 +7,13 @@ from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.quadrature import MOST_NODES
 from jaxmarkov.fitting.records.clusters import NO_BOOTSTRAP
 from jaxmarkov.messages import as_flag
+from jaxmarkov.model.links import DEFAULT_LINK
 from jaxmarkov.notation.choices import whole_option
 from jaxmarkov.options.for_records import RecordOptions
 from jaxmarkov.options.shared import RateOptions
 from jaxmarkov.reading.cohorts.replicate_weights import replicate_factor
 from jaxmarkov.reading.records.clocks import clock_rates
+from jaxmarkov.reading.records.state_time import HAZARD_LINK, named_laws
 from jaxmarkov.results.uncertain import check_resampling
 
 MAX_CLASSES = 8
@@ -30,6 +32,7 @@ _NOT_WITH_RATES = {
     "fix": "that sets a probability for a cycle",
     "min_stay": "that limits a probability for a cycle",
     "visit_process": "its visits have a chance in each cycle",
+    "hazard": "its laws count whole cycles, which can be short",
     "window": "that rounds the times",
     "test_cut": "its simulated cohorts move in whole cycles",
     **dict.fromkeys(("prove", "checkpoint"), "a proof is over matrices for a cycle"),
@@ -128,6 +131,10 @@ def require_usable(options: RecordOptions) -> None:
             "of cuts by BIC."
         )
     _require_one_design(options)
+    if named_laws(options) and options.link not in (DEFAULT_LINK, HAZARD_LINK):
+        raise InputError(
+            f"--hazard says how covariates act, so --link {options.link} cannot. Drop it."
+        )
     if options.rates:
         _require_rates_can_work(options)
     clock_rates(options)

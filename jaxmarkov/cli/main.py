@@ -39,6 +39,7 @@ COMMANDS = {
     "panel": "records",
     "piecewise": "records",
     "hmm": "records",
+    "hazards": "hazards",
     "show": "saved_fits",
     "compare": "saved_fits",
     "predict": "saved_fits",

@@ -55,7 +55,8 @@ class CheckFlags(CheckOptions):
             from jaxmarkov.analysis.checks.check_fit import require_possible
 
             unseen = options.classes > 1, options.substates, options.random, options.visit_process
-            require_possible(cohort, any(unseen), self.replicates, self.phases)
+            is_timed = cohort.covariates.design.has_state_time
+            require_possible(cohort, is_timed or any(unseen), self.replicates, self.phases)
         if self.group is not None:
             subject_groups(cohort.histories, self.group, "--group")
 

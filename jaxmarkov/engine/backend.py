@@ -32,18 +32,30 @@ _MARGIN = 1.5
 # The same in NumPy: for one cell of a product of matrices, and for Python to get through a step.
 _CELL_ON_HOST = 1e-8
 _STEP_ON_HOST = 1e-5
+# The same where stays are followed cycle by cycle.
+_STAY_CELL_ON_HOST = 4e-8
+_CYCLE_ON_HOST = 5e-5
+
+
+def _seconds_in_stays(units: Units, model: Model) -> float:
+    assert units.stays is not None
+    size = len(model.parent)
+    cells = units.cycles @ (size + units.stays.window * model.timed.sum()).astype(float) * size
+    return float(cells * _STAY_CELL_ON_HOST + units.stays.slot.max() * _CYCLE_ON_HOST)
 
 
 def _seconds_on_host(units: Units, model: Model) -> float:
     """Roughly, for one gradient."""
+    copies = model.classes * (1 if model.random is None else 1.5 * model.random.nodes)
     cycles, opens = units.spans.end - units.spans.start, units.moves.opens != GOES_ON
-    if has_clock(model):
+    if units.stays is not None and units.cohort is not None and not units.cohort.changes:
+        return _seconds_in_stays(units, model) * copies
+    if has_clock(model) or model.is_timed:
         products = 2 * cycles.sum()
     else:
         products = (1 + 2 * model.varies * np.log2(cycles + 1)).sum()
     longest = np.diff(np.flatnonzero(opens), append=len(opens)).max()
     cells = (products + len(opens) * (longest > 1)) * len(model.parent) ** 2
-    copies = model.classes * (1 if model.random is None else 1.5 * model.random.nodes)
     return float(cells * copies * _CELL_ON_HOST + longest * _STEP_ON_HOST)
 
 

@@ -8,9 +8,10 @@ import numpy as np
 from jaxmarkov.engine.operators import MovingDesign, Operators
 from jaxmarkov.engine.passes import Passes
 from jaxmarkov.engine.readers import Pairs, StepReader
+from jaxmarkov.engine.stay_reader import StayReader
+from jaxmarkov.engine.stays import design_in_stays
 from jaxmarkov.engine.steps import (
     ANY_STATE,
-    Evidence,
     Pool,
     Runs,
     Spans,
@@ -21,6 +22,7 @@ from jaxmarkov.engine.steps import (
     ranges,
     spans_of,
 )
+from jaxmarkov.engine.units import GOES_ON, Units
 from jaxmarkov.maths.kernels.pooling import pooled
 from jaxmarkov.maths.kernels.streams import Streams
 from jaxmarkov.model.spec import Model
@@ -32,6 +34,8 @@ _MIXTURE_ROWS = 2**14
 _MOST_OPERATORS = 4096
 _MOST_STEPS = 2**15
 _HOST_LANES = 512
+# The probabilities in one batch of histories that are followed cycle by cycle.
+_STAY_NUMBERS = 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +50,7 @@ class Batch:
     """
 
     operators: Operators
-    reader: Pairs | StepReader
+    reader: Pairs | StepReader | StayReader
     weighted: slice
     pool: Pool | None = None
     class_design: np.ndarray | None = None
@@ -106,12 +110,17 @@ def _pairs(cohort: Cohort, model: Model, *, split: bool) -> tuple[list[Batch], P
     spans, masks = spans_of(cohort, model, later)
     origin, end, design = rows.state[later - 1], rows.state[later], _design(cohort, model)
     if cohort.changes:
+        by_cycle = callable(design) or model.is_timed
         runs = Runs.of(
-            spans._replace(during=0 * later, last=0 * later + 1), model, by_cycle=callable(design)
+            spans._replace(during=0 * later, last=0 * later + 1), model, by_cycle=by_cycle
         )
-        design, pattern = (
-            design(runs.pattern, runs.elapsed) if callable(design) else (design, runs.pattern)
-        )
+        pattern = runs.pattern
+        if model.is_timed:
+            durations = rows.durations[later - 1][runs.span] + runs.elapsed
+            durations = np.where(model.timed[origin[runs.span]], durations, 1)
+            design, pattern = design_in_stays(cohort, model, pattern, runs.elapsed, durations)
+        elif callable(design):
+            design, pattern = design(pattern, runs.elapsed)
         later, origin, count = later[runs.span], origin[runs.span], runs.cycles
         end, free = np.where(runs.mask, end[runs.span], origin), np.full(len(later), ANY_STATE)
         spans, masks = Spans(pattern, runs.start, runs.start + 1, free, free), masks[:1]
@@ -131,20 +140,13 @@ def _history_reader(
     used, local = np.unique(steps.operator[~steps.opens], return_inverse=True)
     operator[~steps.opens] = len(openings) + local
     observations, evidence = np.unique(steps.evidence, return_inverse=True)
-    table = sequences.evidence.take(observations)
-    blank = [seen.dtype == bool or np.nan for seen in table.seen]
+    table = sequences.evidence.take(observations).with_a_blank()
     patterns, pattern = np.unique(table.pattern, return_inverse=True)
-    table = Evidence(
-        np.insert(table.possible, len(pattern), True, axis=0),
-        tuple(
-            np.insert(a, len(pattern), b, axis=0) for a, b in zip(table.seen, blank, strict=True)
-        ),
-        np.append(pattern, 0),
-    )
+    table = table._replace(pattern=pattern)
     width = min(max(len(operator) // lengths.max(), 1), _HOST_LANES)
     place = in_lanes(lengths, width)
     streams = Streams(
-        np.append(operator, 0)[place], np.append(evidence, len(pattern))[place], len(openings)
+        np.append(operator, 0)[place], np.append(evidence, len(observations))[place], len(openings)
     )
     unit = np.append(steps.opens.cumsum() - 1, len(lengths))[place]
     passes, tables = Passes(streams), (design[openings], table, design[patterns])
@@ -173,6 +175,37 @@ def _histories(cohort: Cohort, model: Model, *, split: bool) -> tuple[list[Batch
     return batches, pool
 
 
+def stay_batches(units: Units, model: Model, *, split: bool) -> Iterator[tuple[Batch, np.ndarray]]:
+    """Batches of a timed model's histories, each with its histories' numbers.
+
+    Those with like windows go together, since a batch costs as much as its widest.
+    """
+    assert units.stays is not None
+    first = np.flatnonzero(units.moves.opens != GOES_ON)
+    steps, window = np.diff(first, append=len(units.cycles)), units.stays.window[first]
+    ticks = np.add.reduceat(np.maximum(units.cycles, 1), first)
+    order, size = np.lexsort((ticks, np.ceil(2 * np.log2(window + 1)))), len(model.parent)
+    numbers = ticks * (size + window * model.timed.sum()) * size
+    # The histories without a window are many and cheap, so they do not join the others.
+    starts = numbers[order].cumsum() - numbers[order]
+    group = (starts // _STAY_NUMBERS + (window[order] > 0)) * split
+    edges = np.flatnonzero(np.diff(group, prepend=-1, append=-1))
+    for part in map(slice, edges[:-1], edges[1:]):
+        chosen = order[part]
+        yield (
+            Batch(*StayReader.of(units, model, ranges(first[chosen], steps[chosen])), part),
+            chosen,
+        )
+
+
+def _stays(cohort: Cohort, model: Model, *, split: bool) -> tuple[list[Batch], Pool]:
+    units = Units.distinct(cohort, replace(model, membership=None, random=None))
+    assert units.pool is not None
+    batches, histories = zip(*stay_batches(units, model, split=split), strict=True)
+    unit = np.argsort(np.concatenate(histories))[units.pool.unit]
+    return list(batches), units.pool._replace(unit=unit)
+
+
 def cohort_batches(
     cohort: Cohort, model: Model, *, shortcuts: bool = True
 ) -> tuple[list[Batch], Pool | None]:
@@ -184,16 +217,18 @@ def cohort_batches(
             and model.observation is None
             and not model.substates
             and part.histories.known.all()
+            and (part.changes or not model.is_timed)
         ):
             return _pairs(part, model, split=split)
-        return _histories(part, model, split=split)
+        return (_stays if model.is_timed else _histories)(part, model, split=split)
 
     if model.membership is None:
         return build(cohort, split=True)
     # A mixture needs all of a subject's units together.
     rows, batches = cohort.histories, []
     edges = np.append(np.flatnonzero(rows.first), len(rows))
-    most = _MIXTURE_ROWS / (cohort.summary.gaps[1] + 1 if model.design.ticking else 1)
+    gap = cohort.summary.gaps[1] + 1
+    most = _MIXTURE_ROWS / (4 * gap if model.is_timed else gap if model.design.ticking else 1)
     for subjects in _parts(np.diff(edges), rows.owner, most, np.inf):
         part = cohort.take(np.arange(edges[subjects.start], edges[subjects.stop]))
         (batch,), pool = build(part, split=False)

@@ -1,6 +1,6 @@
 """How a batch's observations are scored, given the table of its spans' matrices.
 
-``Histories`` is the general case. ``Pairs`` is the shortcut for moves between known states. The
+``StepReader`` is the general case. ``Pairs`` is the shortcut for moves between known states. The
 last axis of a table is the latent classes times the batch of points.
 """
 
@@ -99,6 +99,20 @@ def openings_at(model: Model, design: np.ndarray, points: Tensor) -> tuple[Tenso
     )
 
 
+def by_row_and_class(model: Model, values: Tensor, rows: np.ndarray | None = None) -> Tensor:
+    """From (S, n, batch) to each class, and to each substate or those that ``rows`` marks."""
+    xp, rows = namespace(values), model.members if rows is None else rows
+    values = xp.tensordot(rows, values, 1) if model.substates else values
+    return values if model.classes == 1 else xp.tile(values, model.classes)
+
+
+def by_state(model: Model, values: Tensor, rows: np.ndarray | None = None) -> Tensor:
+    """The adjoint of ``by_row_and_class``."""
+    xp, rows = namespace(values), model.members if rows is None else rows
+    values = xp.tensordot(rows.T, values, 1) if model.substates else values
+    return values.reshape(*values.shape[:-1], model.classes, -1).sum(-2)
+
+
 @dataclass(frozen=True, eq=False)
 class StepReader:
     """Each unit is a sequence of steps.
@@ -125,23 +139,18 @@ class StepReader:
 
     def scorer(self, model: Model, table: Tensor, points: Tensor) -> Scorer:
         xp, count = namespace(table), len(self.opening_design)
-
-        def spread_out(values: Tensor, rows: np.ndarray = model.members) -> Tensor:
-            """From (S, n, batch) to each substate and class."""
-            values = xp.tensordot(rows, values, 1) if model.substates else values
-            return values if model.classes == 1 else xp.tile(values, model.classes)
-
-        def gathered(values: Tensor, rows: np.ndarray = model.members) -> Tensor:
-            values = xp.tensordot(rows.T, values, 1) if model.substates else values
-            return values.reshape(*values.shape[:-1], model.classes, -1).sum(-2)
-
         openings, from_openings = openings_at(model, self.opening_design, points)
         openings = xp.broadcast_to(
-            spread_out(openings, model.entering.T), (*table.shape[:2], count, table.shape[3])
+            by_row_and_class(model, openings, model.entering.T),
+            (*table.shape[:2], count, table.shape[3]),
         )
         operators = xp.concatenate([openings, look_up(table, self.entry)], axis=2)
         factors, logs, from_evidence = evidence_at(model, self.evidence, self.design, points)
-        tables = operators, spread_out(factors), None if logs is None else spread_out(logs)
+        tables = (
+            operators,
+            by_row_and_class(model, factors),
+            None if logs is None else by_row_and_class(model, logs),
+        )
 
         def unit_logs() -> Tensor:
             terms = self.passes.terms(*tables)
@@ -153,9 +162,9 @@ class StepReader:
             sums = self.passes(*tables, by_step)
             for_table = xp.zeros(table.shape, table.dtype)
             for_table = add_at(for_table, self.entry, sums.for_operators[:, :, count:])
-            for_points = from_evidence(gathered(sums.for_evidence))
+            for_points = from_evidence(by_state(model, sums.for_evidence))
             for_points += from_openings(
-                gathered(sums.for_operators[:, :, :count].sum(0), model.entering.T)
+                by_state(model, sums.for_operators[:, :, :count].sum(0), model.entering.T)
             )
             flat = (constant(part).reshape(self.unit.size, -1) for part in (by_step, sums.terms))
             return weighted_sum(*flat), for_table, for_points

@@ -145,6 +145,13 @@ class Evidence(NamedTuple):
         seen = tuple(part[chosen] for part in self.seen)
         return Evidence(self.possible[chosen], seen, self.pattern[chosen])
 
+    def with_a_blank(self) -> "Evidence":
+        """With a last observation that says nothing."""
+        count = len(self.pattern)
+        seen = (np.insert(part, count, part.dtype == bool or np.nan, axis=0) for part in self.seen)
+        possible = np.insert(self.possible, count, True, axis=0)
+        return Evidence(possible, tuple(seen), np.append(self.pattern, self.pattern[0]))
+
 
 def evidence_of(cohort: Cohort, model: Model) -> tuple[Evidence, np.ndarray]:
     """The distinct observations, and each row's number among them."""

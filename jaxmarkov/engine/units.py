@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmarkov.engine.stays import Stays, stays_of, timed_states
 from jaxmarkov.engine.steps import (
     ANY_STATE,
     Evidence,
@@ -78,7 +79,8 @@ def steady_terms(cohort: Cohort, model: Model) -> tuple[int, ...]:
     is_constant = is_paired or (rows.first | rows.last | cohort.keeps_covariates).all()
     is_grouped = model.random is not None and model.random.by is not None
     intercepts = model.transitions.entries[model.transitions.entries >= 0]
-    if is_grouped or not is_constant or len(np.unique(intercepts)) < len(intercepts):
+    is_tied = len(np.unique(intercepts)) < len(intercepts)
+    if is_grouped or is_tied or model.is_timed or not is_constant:
         return ()
     return tuple(np.setdiff1d(np.arange(len(model.design.columns)), model.design.moving).tolist())
 
@@ -119,6 +121,7 @@ class Units:
         masks: (masks, rows) what the spans' ``during`` and ``last`` refer to.
         cohort: The source of the covariates, or None for a count table.
         pool: Which subjects have which units, unless units are subjects.
+        stays: Those of each step, if the moves depend on the time in a state.
     """
 
     moves: Moves
@@ -128,14 +131,21 @@ class Units:
     cohort: Cohort | None = None
     pool: Pool | None = None
     groups: Groups | None = None
+    stays: Stays | None = None
 
     @classmethod
-    def of_subjects(cls, cohort: Cohort, model: Model) -> "Units":
-        """One unit for each subject, in order."""
-        groups, cohort = Groups.of(cohort, model), cohort.without_idle_rows()
+    def of_subjects(cls, cohort: Cohort, model: Model, *, predicts: bool = False) -> "Units":
+        """One unit for each subject, in order.
+
+        If it ``predicts``, every row has a step, which allows all that the earlier rows allow.
+        """
+        groups, cohort = (
+            Groups.of(cohort, model),
+            cohort if predicts else cohort.without_idle_rows(),
+        )
         rows, is_hidden = cohort.histories, model.opening is not None
         # A recorded first state needs no step of its own, unless it is the subject's only row.
-        row = np.flatnonzero(~rows.first | rows.last | is_hidden)
+        row = np.flatnonzero(~rows.first | rows.last | is_hidden | predicts)
         is_first = rows.first[row]
         before = row - ~is_first
         spans, masks = spans_of(cohort, model, row)
@@ -152,7 +162,10 @@ class Units:
         if is_hidden:
             opens = np.where(begins, 0, GOES_ON)
         else:
-            restarts = begins | (rows.known[before] & (not model.substates))
+            forgets = rows.known[before] & (not model.substates)
+            if model.is_timed and not cohort.changes:
+                forgets &= ~(rows.sets @ timed_states(model))[rows.state[before]]
+            restarts = begins | forgets
             opens = np.where(restarts, rows.state[before], GOES_ON)
         pattern = cohort.covariates.pattern[row] * has_row_terms(model)
         if model.membership is not None and model.membership.link is not None:
@@ -160,13 +173,19 @@ class Units:
         evidence, observation = evidence_of(cohort, model)
         moves = Moves(begins, opens, span, observation[row], pattern)
         moves, spans = Moves(begins, *map(narrow, moves[1:])), spans.take(example)
-        return cls(moves, Spans(*map(narrow, spans)), masks, evidence, cohort, None, groups)
+        units = cls(moves, Spans(*map(narrow, spans)), masks, evidence, cohort, None, groups)
+        if not model.is_timed:
+            return units
+        possible = evidence.possible[observation]
+        ends = possible[before], possible[row] | predicts
+        stays = stays_of(cohort, model, (before, row), opens != GOES_ON, ends)
+        return replace(units, stays=Stays(*map(narrow, stays)))
 
     @classmethod
     def distinct(cls, cohort: Cohort, model: Model) -> "Units":
         """As few units as will do, with those that share their matrices next to each other."""
         units = cls.of_subjects(cohort, model)
-        moves = units.moves
+        moves, stays = units.moves, units.stays
         if units.groups is not None:
             return units
         subject = moves.begins.cumsum() - 1
@@ -176,15 +195,17 @@ class Units:
         example = unit = np.arange(len(first))
         # Where most spans are distinct, so are most units, and finding the rest is not worth it.
         if len(units.spans.start) < len(first) / 2:
-            example, unit = distinct_sequences(moves.begins, *moves[1:])
+            example, unit = distinct_sequences(moves.begins, *moves[1:], *(stays or ()))
             latest = np.append(first[1:], len(subject))[example] - 1
             order = np.argsort(units.spans.pattern[moves.span[latest]], kind="stable")
             example, unit = example[order], np.argsort(order)[unit]
             lengths = np.diff(first, append=len(subject))
-            moves = moves.take(ranges(first[example], lengths[example]))
+            steps = ranges(first[example], lengths[example])
+            moves, stays = moves.take(steps), stays and stays.take(steps)
         # With weights by wave all states are known, so each unit is the move from one row.
         times = cohort.histories.factors_from(np.flatnonzero(~cohort.histories.last))
-        return replace(units, moves=moves, pool=Pool(narrow(unit), narrow(subject[first]), times))
+        pool = Pool(narrow(unit), narrow(subject[first]), times)
+        return replace(units, moves=moves, pool=pool, stays=stays)
 
     @classmethod
     def of_cells(cls, gaps: np.ndarray, cells: tuple[np.ndarray, ...], states: int) -> "Units":

@@ -3,7 +3,7 @@
 import math
 import operator
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import product
@@ -30,9 +30,16 @@ Product = tuple[tuple[str, bool], ...]
 
 
 def design_columns(
-    text: str, evaluator: Evaluator, categories: dict[str, Sequence[Level]], rows: int
+    text: str,
+    evaluator: Evaluator,
+    categories: dict[str, Sequence[Level]],
+    rows: int,
+    left_out: Collection[str] = (),
 ) -> Iterator[tuple[Term, str, np.ndarray]]:
-    """Each column's term, name and values. Learning fills in each factor's ``categories``."""
+    """Each column's term, name and values. Learning fills in each factor's ``categories``.
+
+    The factors that are ``left_out`` count as 1 in every product.
+    """
     formula, count = parse_formula(text, evaluator.syntax), 0
     factors: dict[str, Factor] = {}
     spanned: set[frozenset[tuple[str, bool]]] = {frozenset()}
@@ -51,6 +58,8 @@ def design_columns(
                 columns = []
                 for part in _products(term, factors, spanned):
                     blocks = {name: _block(name, factors[name], reduced) for name, reduced in part}
+                    for name in blocks.keys() & left_out:
+                        blocks[name] = dict.fromkeys(blocks[name], np.ones(rows))
                     _check_width(count := count + math.prod(map(len, blocks.values())), term)
                     columns += [(term, *column) for column in _multiplied(blocks, mention)]
         except InputError:

@@ -1,7 +1,7 @@
 """Covariates by formula: the columns of a design matrix, for the data and for any new profile."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -17,10 +17,16 @@ from jaxmarkov.formulas.formula import parse_formula
 from jaxmarkov.formulas.functions import Categories
 from jaxmarkov.formulas.splines import LEARNING_FUNCTIONS
 from jaxmarkov.maths.kernels.tracing import array_library, is_jax, is_tracer, rounded_readings
+from jaxmarkov.notation.cycles import MAX_CYCLES
 from jaxmarkov.notation.labels import as_label, find_state, quote
 from jaxmarkov.notation.numbers import parse_number
 
 Frame = Mapping[str, np.ndarray | Categories]
+
+STATE_TIME = "state_time"
+"""The variable that is 1 in the first cycle after entry to a state, 2 in the next, and so on."""
+DURATION = "cycles in the state"
+"""The column that holds that count for the named hazards."""
 
 
 def formula_variables(text: str, syntax: int = SYNTAX) -> list[str]:
@@ -79,6 +85,9 @@ class Design:
         state: The knots, centres and categories of the formula's transforms.
         clocks: The variables that grow with time, and by how much in a cycle.
         background: The life table behind the last column, if there is one.
+        has_state_time: Whether ``state_time`` is counted by the model, and not read from a column.
+            It is seldom known, so ``matrix`` leaves its factors out, and ``at_durations`` puts
+            them in.
     """
 
     formula: str = ""
@@ -89,6 +98,7 @@ class Design:
     state: Any = None
     clocks: dict[str, float] = field(default_factory=dict)
     background: LifeTable | None = None
+    has_state_time: bool = False
 
     @classmethod
     def learn(
@@ -159,9 +169,29 @@ class Design:
         still = {
             name for name, factor in factors.items() if not self.ticking.keys() & factor.variables
         }
+        still.add(DURATION)
         return [
             [name for name in term if self.ticking and name not in still] for term in self.factors
         ]
+
+    @cached_property
+    def _duration_factors(self) -> frozenset[str]:
+        """Those that change with the time in a state."""
+        if not self.has_state_time:
+            return frozenset()
+        factors = parse_formula(self.formula, self._syntax).factors
+        chosen = [name for name, factor in factors.items() if STATE_TIME in factor.variables]
+        for name in (name for name in chosen if len(set(factors[name].variables)) > 1):
+            raise InputError(
+                f"{name} has both {STATE_TIME} and another column inside one function. Write it as "
+                f"a sum of terms, or as an interaction such as treated:log({STATE_TIME})."
+            )
+        return frozenset([*chosen, DURATION])
+
+    @cached_property
+    def timed(self) -> np.ndarray:
+        """Which columns change with the time in a state."""
+        return np.array([not self._duration_factors.isdisjoint(t) for t in self.factors], bool)
 
     @property
     def moving(self) -> np.ndarray:
@@ -248,14 +278,37 @@ class Design:
 
     def matrix(self, frame: Frame) -> np.ndarray:
         """The design (rows, columns) of the variables' columns, coded as in the fit."""
+        return self._columns_without(frame, self._duration_factors)
+
+    def by_duration(self, durations: np.ndarray) -> np.ndarray:
+        """(durations, columns) the factors of ``state_time`` alone, which multiply ``matrix``."""
+        distinct, place = np.unique(durations, return_inverse=True)
+        frame = self._frame([self.typical], "--profile", (np.zeros(len(distinct), int), 0))
+        others = {name for term in self.factors for name in term} - self._duration_factors
+        rows = self._columns_without({**frame, STATE_TIME: distinct}, others)
+        if not np.isfinite(rows).all():
+            row, column = np.argwhere(~np.isfinite(rows))[0]
+            raise InputError(
+                f"{self.columns[column]} is not finite at {STATE_TIME}={distinct[row]:.6g}. Change "
+                "the formula."
+            )
+        return np.asarray(np.where(self.timed, rows, 1)[place])
+
+    def at_durations(self, rows: np.ndarray, durations: np.ndarray) -> np.ndarray:
+        """Some rows of ``matrix``, each in one cycle of a stay."""
+        return rows * self.by_duration(durations) if self.has_state_time else rows
+
+    def _columns_without(self, frame: Frame, left_out: Collection[str]) -> np.ndarray:
         frame, rows = _columns(frame)
         if not self.columns:
             return np.zeros((rows, 0))
         booleans = self.state.get("booleans", ())
         evaluator = Evaluator(frame, self.state["transforms"], self._syntax, booleans=booleans)
         categories = dict(self.state["categories"])
-        made = design_columns(self.formula, evaluator, categories, rows) if self.formula else ()
-        columns = {name: values for _, name, values in made}
+        made = design_columns(self.formula, evaluator, categories, rows, left_out)
+        columns = {name: values for _, name, values in (made if self.formula else ())}
+        if self.has_state_time:
+            columns[DURATION] = np.ones(rows) if DURATION in left_out else frame[STATE_TIME]  # type: ignore[assignment]
         if self.background is not None:
             years = self.clocks[self.background["variables"]["age"]]
             columns[self.columns[-1]] = cycle_risks(self.background, frame, years)
@@ -263,6 +316,29 @@ class Design:
             raise InputError(f'The formula "{self.formula}" does not make {absent[0]}. Fit again.')
         xp = array_library(*columns.values())
         return xp.stack([columns[name] for name in self.columns], axis=1)
+
+    def _frame(
+        self,
+        profiles: Sequence[Mapping[str, Any]],
+        flag: str,
+        later: tuple[np.ndarray, np.ndarray | int],
+        *,
+        traced: bool = False,
+    ) -> Frame:
+        which, cycles = later
+        frame: dict[str, np.ndarray | Categories] = {}
+        for name in self.variables:
+            values = [self.value(name, profile[name], flag, traced=traced) for profile in profiles]
+            if (levels := self.levels[name]) is None:
+                numbers = array_library(*values).asarray(values, float)[which]
+                if name in self.clocks:
+                    numbers = rounded_readings(numbers + self.clocks[name] * cycles)
+                frame[name] = numbers
+            else:
+                frame[name] = Categories(
+                    np.array(list(map(levels.index, values)), int)[which], levels
+                )
+        return frame
 
     def encode(
         self,
@@ -278,19 +354,8 @@ class Design:
         If ``traced``, JAX may trace the numbers. The caller then checks that the rows are finite.
         """
         which, cycles = later or (np.arange(len(profiles)), 0)
-        frame: dict[str, np.ndarray | Categories] = {}
-        for name in self.variables:
-            values = [self.value(name, profile[name], flag, traced=traced) for profile in profiles]
-            if (levels := self.levels[name]) is None:
-                numbers = array_library(*values).asarray(values, float)[which]
-                if name in self.clocks:
-                    numbers = rounded_readings(numbers + self.clocks[name] * cycles)
-                frame[name] = numbers
-            else:
-                frame[name] = Categories(
-                    np.array(list(map(levels.index, values)), int)[which], levels
-                )
-        rows = self.matrix(frame) if frame else np.zeros((len(which), 0))
+        frame = self._frame(profiles, flag, (which, cycles), traced=traced)
+        rows = self._columns_without(frame, ()) if frame else np.zeros((len(which), 0))
         if not is_jax(rows) and not np.isfinite(rows).all():
             row, column = np.argwhere(~np.isfinite(rows))[0]
             raise InputError(
@@ -312,6 +377,10 @@ class Design:
                 number := parse_number({"true": "1", "false": "0"}.get(text.lower(), text))
             ) is None:
                 raise InputError(f'{place}: {name} is "{text}". Give a number.')
+            if self.has_state_time and name == STATE_TIME and not 1 <= number <= MAX_CYCLES:
+                raise InputError(
+                    f"{place}: {name} is {text}. Give the cycle of the stay, from 1 for the first."
+                )
             return number
         if (index := find_state(text, levels)) is None:
             raise InputError(
@@ -326,6 +395,8 @@ class Design:
                 f"{place}: {name} is traced by JAX, but a fit's own methods need plain values. "
                 "Use the measures of fit.to_jax()."
             )
+        if self.has_state_time and name == STATE_TIME:
+            raise InputError(f"{place}: {name} counts whole cycles. Give it as a plain number.")
         is_sex = self.background is not None and self.background["variables"].get("sex") == name
         if self.levels[name] is not None or is_wrapped(name, self.formula) or is_sex:
             raise InputError(

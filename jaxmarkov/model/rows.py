@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmarkov.maths.kernels.arrays import Tensor, add_at, is_traced, matmul, namespace
+from jaxmarkov.model.hazards import Hazards
 from jaxmarkov.model.links import link_named
 
 # From this many terms on, reading the design once is worth reordering a batch of points.
@@ -87,6 +88,7 @@ class StochasticRows:
         entries: (regimes, rows, columns) where each parameter is in the point, or -1.
         slots: (regimes, rows, columns, terms) the same for the coefficients.
         link: None, or one of ``LINKS``.
+        hazards: Named laws, which turn the linear predictors into the link's effects.
     """
 
     base: np.ndarray
@@ -96,6 +98,7 @@ class StochasticRows:
     entries: np.ndarray
     slots: np.ndarray
     link: str | None = None
+    hazards: Hazards | None = None
 
     @cached_property
     def places(self) -> np.ndarray:
@@ -117,9 +120,10 @@ class StochasticRows:
             reference=self.reference[cells],
             entries=self.entries[:, *cells],
             slots=self.slots[:, *cells],
+            hazards=self.hazards and self.hazards.at_cells(cells),
         )
 
-    def predictors(self, points: Tensor, design: Tensor) -> Tensor:
+    def linear_predictors(self, points: Tensor, design: Tensor) -> Tensor:
         """The linear predictors (rows, columns, regimes, patterns, batch) of a batch of points.
 
         Without a link they are the shares, with one pattern for all.
@@ -128,6 +132,16 @@ class StochasticRows:
             return pick(points, self.places[..., :1])
         values = pick(points, self.places)
         return values[..., :1, :] + _times(design, values[..., 1:, :])
+
+    def _effects(self, points: Tensor, design: Tensor) -> tuple[Tensor, PullBack]:
+        linear = self.linear_predictors(points, design)
+        if self.hazards is None or not self.hazards.is_shaped.any():
+            return linear, lambda gradient: gradient
+        return self.hazards.log_hazards(linear, points, design)
+
+    def predictors(self, points: Tensor, design: Tensor) -> Tensor:
+        """What the link takes: the linear predictors, or the log hazards that laws make of them."""
+        return self._effects(points, design)[0]
 
     def _shares(self, predictors: Tensor) -> Tensor:
         free, reference = like_cells(self.free, predictors), like_cells(self.reference, predictors)
@@ -141,7 +155,7 @@ class StochasticRows:
         return like_cells(self.base, shares) + like_cells(self.room, shares) * shares
 
     def probabilities(self, predictors: Tensor) -> Tensor:
-        """From linear predictors (rows, columns, ...)."""
+        """From ``predictors`` (rows, columns, ...)."""
         return self._from_shares(self._shares(predictors))
 
     def shares_in_lanes(self, points: Tensor, design: Tensor) -> tuple[Tensor, PullBack]:
@@ -150,12 +164,13 @@ class StochasticRows:
         The pull-back gives the gradient with respect to each pattern's linear predictors, which
         ``to_point`` takes further.
         """
-        shares = self._shares(self.predictors(points, design))
+        effects, to_linear = self._effects(points, design)
+        shares = self._shares(effects)
         if self.link is None:
             shape = (*shares.shape[:3], len(design), points.shape[1])
             return namespace(points).broadcast_to(shares, shape), lambda gradient: gradient
         link, reference = link_named(self.link), like_cells(self.reference, shares)
-        return shares, lambda gradient: link.pull_back(gradient, shares, reference)
+        return shares, lambda gradient: to_linear(link.pull_back(gradient, shares, reference))
 
     def in_lanes(self, points: Tensor, design: Tensor) -> tuple[Tensor, PullBack]:
         """The same for the probabilities."""
@@ -168,9 +183,14 @@ class StochasticRows:
         """From a gradient with respect to the linear predictors to one (size, batch)."""
         if self.link is None:
             return unpick(gradient.sum(3), self.places[..., 0], size)
+        columns, for_shapes = self.free.shape[1], 0
+        if self.hazards is not None and gradient.shape[1] > columns:
+            shapes = self.hazards.shapes.swapaxes(1, 2)
+            for_shapes = unpick(gradient[:, columns:].sum((2, 3)), shapes, size)
+            gradient = gradient[:, :columns]
         slopes = _times(design.T, gradient)
         sums = namespace(gradient).concatenate([gradient.sum(3, keepdims=True), slopes], axis=3)
-        return unpick(sums, self.places, size)
+        return unpick(sums, self.places, size) + for_shapes
 
     def shares(self, point: Tensor, design: np.ndarray) -> Tensor:
         """(..., regimes, patterns, rows, columns) at a point or at points (..., entries)."""

@@ -150,7 +150,25 @@ class Model:
     def varies(self) -> bool:
         """Whether the matrices of the likelihood differ between patterns of covariates."""
         blocks = [self.transitions, *([self.visits.rows] if self.visits else [])]
-        return any((rows.slots >= 0).any() for rows in blocks) or self.design.background is not None
+        has_terms = any((rows.slots >= 0).any() for rows in blocks)
+        return has_terms or self.design.background is not None or self.is_timed
+
+    @cached_property
+    def timed(self) -> np.ndarray:
+        """The rows of ``transitions`` whose moves depend on the time in the state."""
+        rows = self.transitions
+        has_terms = np.asarray((rows.slots[..., self.design.timed] >= 0).any((0, 2, 3)))
+        return has_terms if rows.hazards is None else has_terms | rows.hazards.is_shaped.any(1)
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether it is a semi-Markov model."""
+        return self.design.has_state_time and bool(self.timed.any())
+
+    @property
+    def kind(self) -> str:
+        """The word for it in a title."""
+        return "semi-Markov" if self.is_timed else "Markov"
 
     @property
     def deviation(self) -> int | None:
@@ -166,7 +184,13 @@ class Model:
     def is_markov(self) -> bool:
         """Whether the recorded states alone are those of one Markov chain."""
         unseen = self.observation, self.membership, self.random, self.visits
-        return not (any(unseen) or self.substates)
+        return not (any(unseen) or self.substates or self.is_timed)
+
+    @property
+    def background_row(self) -> np.ndarray:
+        """Which row background mortality leads to."""
+        assert self.design.background is not None
+        return np.asarray(self.entering[self.states.index(self.design.background["state"])] > 0)
 
     def with_background(
         self, moves: Tensor, risk: Tensor, cells: MatrixCells | None = None
@@ -175,11 +199,11 @@ class Model:
 
         Whoever escapes it in a cycle goes by ``moves``, which may hold only some ``cells``.
         """
-        assert self.design.background is not None
         origin, destination = cells or MatrixCells.whole(len(self.parent))
-        death = self.entering[self.states.index(self.design.background["state"])] > 0
         risk = like_cells(~self.absorbing[self.parent][origin], moves) * risk
-        return moves * (1 - risk) + risk * like_cells(death[destination], moves), 1 - risk
+        return moves * (1 - risk) + risk * like_cells(
+            self.background_row[destination], moves
+        ), 1 - risk
 
     def in_lanes(self, points: Tensor, design: Tensor) -> tuple[Tensor, PullBack]:
         """One step's matrices (rows, rows, regimes, patterns, batch) for a standardised design.
@@ -386,6 +410,24 @@ class Model:
             yield ParameterGroup(iter([label]), np.abs(point[entry]), "deviation", entry)
         if self.has_rates:
             yield self.rate_block(point, self.zero)
+        yield from self.law_blocks(point, self.zero)
+
+    def law_blocks(self, point: np.ndarray, design: np.ndarray) -> Iterator[ParameterGroup]:
+        """At one profile, each parameter of each move's named law."""
+        rows, names = self.transitions, self.row_names
+        if rows.hazards is None:
+            return
+        speeds = rows.linear_predictors(point[:, None], self.standardised(design))[..., 0, 0]
+        for i, j, law, entries in rows.hazards.moves():
+            with np.errstate(over="ignore"):
+                values = law.parameters(speeds[i, j], list(point[entries]), rows.hazards.typical)
+            for name, value in zip(law.names, values, strict=True):
+                # A shape is the same in all regimes.
+                regimes = self.regimes if np.ndim(value) else [{}]
+                move = {"from": names[i], "to": names[j]}
+                labels = [{"parameter": f"{law.title} {name}", **at, **move} for at in regimes]
+                bounds, unprofiled = "real" if name in law.real else "positive", [-1] * len(labels)
+                yield ParameterGroup(iter(labels), np.ravel(value), bounds, np.array(unprofiled))
 
     def rate_block(self, point: np.ndarray, design: np.ndarray) -> ParameterGroup:
         """At one profile, each regime's estimated rates and then its mean stays."""

@@ -115,6 +115,17 @@ class GivenModelOptions(Options):
     `{"egfr": ("gaussian", {"mean": [90, 40], "sd": [10, 8]})}`."""
 
 
+class LawOptions(Options):
+    SECTION = "Laws to compare"
+
+    move: Annotated[str, LABEL]
+    """The move whose law is in question: `ill:dead`."""
+    laws: Labels | None = None
+    """Some of the laws of --hazard. By default, all six."""
+    horizon: int | None = None
+    """The cycles that the curves run for. By default, twice the longest stay."""
+
+
 class DecisionOptions(LevelOption, SeedOption, EncodingOption, ProgressOption):
     """The keywords of :func:`jaxmarkov.decide`."""
 

@@ -90,7 +90,8 @@ class CovariateOptions(Options):
     covariates: Formula | None = None
     """A formula for every move, as in R: `age + sex`."""
     link: Annotated[str, Option(choices=LINKS)] = DEFAULT_LINK
-    """How covariates act: `logit` gives odds ratios, and `scaled` gives probability ratios."""
+    """How covariates act: `logit` gives odds ratios, `hazard` gives hazard ratios, and `scaled`
+    gives probability ratios."""
     move_covariates: Annotated[Texts | Mapping[str, Formula] | None, REPEATS] = None
     """More terms for some moves: `well:ill=nodes`."""
     drop_term: Annotated[Texts | None, REPEATS] = None
@@ -114,7 +115,14 @@ class TimeOptions(CycleLengthOption):
 
     clock: Annotated[Texts | Mapping[str, Length | None] | None, REPEATS] = None
     """A column that grows by so much in every cycle: `age=1/12`. Without an amount it counts years.
-    `follow_up` and, with dates, `year` need no column."""
+    `follow_up` and, with dates, `year` need no column. Nor does `state_time`, which counts the
+    cycles since entry to the present state."""
+    hazard: Annotated[Texts | Mapping[str, str] | None, REPEATS] = None
+    """A move's hazard as a named law of the time in the state: `ill:dead=weibull`. The laws are
+    `exponential`, `weibull`, `gompertz`, `loglogistic`, `lognormal` and `gengamma`."""
+    time_so_far: str | None = None
+    """A column with the time that each subject had spent in the state of its first row, in the unit
+    of the times or in days. By default, it has just entered."""
     birth_date: str | None = None
     """A column of dates, from which the clock `age` is made."""
     cut_clock: str | None = None

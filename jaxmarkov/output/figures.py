@@ -84,7 +84,7 @@ def panels(
             chosen.append(("Maxima found", plots.maxima, fit))
     chosen = [*_of_tables(tables or {}), *chosen]
     chosen += _of_smooth_terms(fit)
-    if fit._model.substates:
+    if fit._model.substates or fit._model.is_timed:
         chosen.append(("Hazards of exits", partial(plots.exit_hazards, **scenario), fit))
     if getattr(fit, "cut_profiles", ()):
         chosen.append(("Profile of each cut", plots.cut_profiles, fit))

@@ -3,11 +3,15 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from jaxmarkov import __version__
+from jaxmarkov.engine.stays import timed_states
 from jaxmarkov.model.links import link_named
 from jaxmarkov.notation.named_values import entries
 from jaxmarkov.results.questions.captions import readable_term
 from jaxmarkov.results.records.coefficients import without_curves
+from jaxmarkov.results.records.named_laws import describe_acceleration
 from jaxmarkov.results.records.record_fit import HiddenFit, PiecewiseFit, RecordFit
 from jaxmarkov.results.records.record_summary import cut_names
 from jaxmarkov.results.tables.count_fit import CountFit
@@ -72,6 +76,7 @@ def _data(fit: Any) -> list[str]:
         )
         how = "proportional hazards" if fit._model.has_rates else link_named(fit.link).DESCRIPTION
         sentences.append(f"Covariates ({terms}) acted through {how}.")
+        sentences += filter(None, [describe_acceleration(fit._model)])
     if fit._model.design.smooths:
         sentences.append(
             "Smooth terms were cubic P-splines, whose penalties maximised the Laplace "
@@ -111,9 +116,10 @@ def _unseen(fit: RecordFit) -> list[str]:
             "own transition matrix."
         )
     if (effect := fit.random_effects) is not None:
+        scale = "rate" if fit._model.has_rates or fit.link == "hazard" else "odds"
         sentences.append(
             f"Each {effect.by or 'subject'} had a normal random intercept on the log "
-            f"{'rate' if fit._model.has_rates else 'odds'} of {', '.join(effect.moves)}, "
+            f"{scale} of {', '.join(effect.moves)}, "
             f"integrated by quadrature with {effect.nodes} nodes; its test used an equal mixture "
             "of 0 and chi-squared with one degree of freedom."
         )
@@ -141,6 +147,21 @@ def _time(fit: "Fit") -> list[str]:
         sentences.append(
             f"Background mortality by {' and '.join(table['variables'])} was taken as known from a "
             "life table, and the estimated probabilities are for those who escape it in a cycle."
+        )
+    if (hazards := model.transitions.hazards) is not None:
+        names = model.row_names
+        laws = [f"{law.title} for {names[i]}:{names[j]}" for i, j, law, _ in hazards.moves()]
+        sentences.append(
+            f"The hazards were {', '.join(laws)}. Competing moves added their cumulative hazards "
+            "over each cycle."
+        )
+    if model.is_timed:
+        states = ", ".join(np.array(model.states, object)[timed_states(model)])
+        column = fit._options.time_so_far
+        first = f'had lasted as long as "{column}" gives' if column else "had just begun"
+        sentences.append(
+            f"The moves out of {states} depended on the time since entry, which was summed over "
+            f"where it was not seen. A stay at a subject's first row {first}."
         )
     for state, count in zip(model.states, model.substates, strict=False):
         if count > 1:
@@ -211,9 +232,9 @@ def methods_paragraph(fit: Any, level: float, method: str) -> str:
     floor, time = fit._options.min_stay, "continuous" if fit._model.has_rates else "discrete"
     sentences = [
         (
-            f"A {time}-time Markov model with {len(fit.states)} states and {fit.n_parameters} "
-            f"free parameters was fitted by {penalised}maximum likelihood, using jaxmarkov "
-            f"{__version__}."
+            f"A {time}-time {fit._model.kind} model with {len(fit.states)} states and "
+            f"{fit.n_parameters} free parameters was fitted by {penalised}maximum likelihood, "
+            f"using jaxmarkov {__version__}."
         ),
         *_data(fit),
         *_time(fit),

@@ -194,3 +194,51 @@ def case_with_background(seed):
 def case_with_substates(seed):
     options = random_options(seed) | {"substates": "ill=2"}
     return Case.of(options, random_records(seed, options, 16), seed)
+
+
+LAWS = ["weibull", "gompertz", "loglogistic", "lognormal", "gengamma"]
+
+
+def timed_options(seed):
+    """The time in a state, by a formula or by laws, among the other features."""
+    rng, options = np.random.default_rng([seed, 9]), random_options(seed)
+    for name in ("link", "fix"):
+        options.pop(name, None)
+    if seed % 3:
+        moves = ["ill:dead", "well:ill", "ill:well"][: rng.integers(1, 4)]
+        options["hazard"] = {move: LAWS[(seed + k) % 5] for k, move in enumerate(moves)}
+    if seed % 3 != 1:
+        terms = ["state_time", "treated*log(state_time)", "age*state_time"][rng.integers(3)]
+        options["move_covariates"] = {str(rng.choice(["ill:dead", "all"])): terms}
+        options |= {"clock": "age=0.3"} if "age" in terms else {}
+    return options | ({"time_so_far": "so_far"} if rng.random() < 0.5 else {})
+
+
+def case_with_stays(seed, **more):
+    options = timed_options(seed) | more
+    records = random_records(seed, options, 16)
+    if seed % 5 < 2:
+        # Nobody recovers, so only some gaps can hold an entry.
+        options["allow"] = "well:ill,well:dead,ill:dead"
+        options.get("hazard", {}).pop("ill:well", None)
+        has_been_ill = (records.state == "ill").groupby(records.subject).cummax()
+        records.loc[has_been_ill & (records.state == "well"), "state"] = "ill"
+    if "emission" not in options:
+        # Blank rows at the end of a history would be left out.
+        is_seen = (records.state != "")[::-1].groupby(records.subject).cummax()
+        records = records[is_seen[::-1]]
+    age, so_far = records.subject % 3 + 0.3 * records.time, records.subject % 4
+    return Case.of(options, records.assign(age=age, so_far=so_far), seed)
+
+
+def case_with_stays_and_more(seed):
+    """With a random effect, and a visit process, substates or background mortality."""
+    more = {"random": "well:ill,ill:dead", "quadrature": 5} if seed % 2 else {}
+    if seed % 3 == 0 and timed_options(seed).get("observed") != "changes":
+        more |= {"visit_process": True}
+    elif seed % 3 == 1:
+        more |= {"hazard": {"ill:dead": LAWS[seed % 5]}, "substates": "well=2"}
+    else:
+        table = pd.DataFrame({"age": range(8), "qx": np.linspace(0.01, 0.2, 8)})
+        more |= {"clock": "age=0.3", "cycle_length": "3.6m", "background": table}
+    return case_with_stays(seed, **more)

@@ -30,9 +30,11 @@ KINDS = {
     "curved": (partial(cases.case_with_clock, formula="log(age + 1) + treated"), range(2)),
     "background": (cases.case_with_background, range(2)),
     "substates": (cases.case_with_substates, range(4)),
+    "stays": (cases.case_with_stays, range(12)),
+    "stays and more": (cases.case_with_stays_and_more, range(6)),
 }
 EVERY_CASE = [(kind, seed) for kind, (_, seeds) in KINDS.items() for seed in seeds]
-SOME_CASES = [("random", 2), ("random", 7), ("more", 1), ("clock", 4)]
+SOME_CASES = [("random", 2), ("random", 7), ("more", 1), ("clock", 4), ("stays", 2)]
 # Gaps reach five cycles, so the first two must cut some into several slots.
 WAYS = [
     Geometry(2),
@@ -47,7 +49,8 @@ WAYS = [
 def case(kind, seed, monkeypatch):
     """In several small blocks. The seed also picks the way in which vectors move."""
     found = KINDS[kind][0](seed)
-    way = WAYS[0 if packing.has_clock(found.model) else seed % len(WAYS)]
+    is_stepped = packing.has_clock(found.model) or found.model.is_timed
+    way = WAYS[0 if is_stepped else seed % len(WAYS)]
     monkeypatch.setattr(packing, "_cheapest", lambda *_: (1.0, way))
     monkeypatch.setattr(packing, "block_sizes", lambda: BlockSizes(2, 16, 1, 4))
     return found

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxmarkov.engine.steps import distinct_sequences, ranges
+from jaxmarkov.formulas.design import STATE_TIME
 from jaxmarkov.model.spec import Model
 from jaxmarkov.reading.cohorts.cohort import Cohort
 from jaxmarkov.results.course.cohort_course import Course
@@ -81,6 +82,9 @@ class Fitted:
         )
         pattern[place], since[place] = covariates.pattern[turns], rows.time[turns] - start[place[1]]
         members = Members.recorded(covariates, pattern, since, start, weights)
+        if self.model.is_timed:
+            durations = rows.durations[turns[first]] + 0 * since
+            members = replace(members, values=members.values | {STATE_TIME: durations})
         states = None
         if self.model.opening is None:
             states = np.eye(len(self.model.states))[rows.state[turns[first]]]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmarkov.errors import InputError
-from jaxmarkov.formulas.design import formula_variables
+from jaxmarkov.formulas.design import STATE_TIME, formula_variables
 from jaxmarkov.model.spec import Model
 from jaxmarkov.notation.choices import whole_option
 from jaxmarkov.notation.labels import fold, split_list
@@ -22,6 +22,7 @@ from jaxmarkov.reading.records.clocks import clock_rates, with_clocks
 from jaxmarkov.reading.records.covariates import Covariates, filled_in, read_covariates
 from jaxmarkov.reading.records.histories import Histories
 from jaxmarkov.reading.records.read_histories import read_histories
+from jaxmarkov.reading.records.state_time import with_state_time
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -143,17 +144,17 @@ def read_schedule(
         *clock_rates(clocks),
         *filter(None, [groups]),
     ]
-    rows = with_clocks(
-        read_histories(visits, RecordOptions(), columns=columns, with_states=False),
-        clocks,
-        timescale,
-    )
+    rows = read_histories(visits, RecordOptions(), columns=columns, with_states=False)
+    counting = replace(clocks, covariates=formula)
+    rows = with_clocks(with_state_time(rows, counting, design), clocks, timescale)
     rows = rows.take(rows.first | (np.diff(rows.time, prepend=0) > 0))
     background = design.background if design else None
     rows, variables = filled_in(
         rows, formula, drop_incomplete=False, design=design, background=background
     )
     covariates = read_covariates(rows, formula, variables, design)
+    if rows.so_far is not None:
+        del variables[STATE_TIME]
     if groups is not None:
         variables = {
             groups: rows.table.read_labels(rows.table.column(groups, "--random-by")),

@@ -35,6 +35,12 @@ class Arithmetic(Protocol):
     def of(self, probabilities: Array) -> Numbers:
         """Ordinary floats as numbers of this kind."""
 
+    def times(self, left: Numbers, right: Numbers) -> Numbers:
+        """The product of each pair of entries."""
+
+    def plus(self, left: Numbers, right: Numbers) -> Numbers:
+        """The sum of each pair of entries."""
+
     def product(self, left: Numbers, right: Numbers) -> Numbers:
         """The product of two matrices."""
 
@@ -87,6 +93,12 @@ class Plain:
     def of(self, probabilities: Array) -> Array:
         return probabilities
 
+    def times(self, left: Array, right: Array) -> Array:
+        return left * right
+
+    def plus(self, left: Array, right: Array) -> Array:
+        return left + right
+
     def product(self, left: Array, right: Array) -> Array:
         return jnp.asarray(product(left, right))
 
@@ -135,6 +147,12 @@ class Careful:
 
     def of(self, probabilities: Array) -> Extended:
         return Extended.of(probabilities)
+
+    def times(self, left: Extended, right: Extended) -> Extended:
+        return left.times(right)
+
+    def plus(self, left: Extended, right: Extended) -> Extended:
+        return Extended(*map(jnp.stack, zip(left, right, strict=True))).sum(0)
 
     def product(self, left: Extended, right: Extended) -> Extended:
         return left.dot(right)

@@ -14,6 +14,7 @@ from jaxmarkov.engine.device.packing import (
     has_clock,
     pack,
 )
+from jaxmarkov.engine.stays import UNTIMED
 from jaxmarkov.engine.steps import ranges
 from jaxmarkov.engine.units import GOES_ON, Units, has_row_terms
 from jaxmarkov.maths.kernels.arrays import Tensor
@@ -51,6 +52,7 @@ class Conditions(NamedTuple):
         during: (rows of the matrix, spans) the states in which a cycle but the last can begin.
         last: The same for the last cycle.
         ending: How the last cycle ends, under a visit process.
+        duration: That of ``Stays`` for the first cycle, and ``slot`` likewise.
     """
 
     design: Tensor | None = None
@@ -59,6 +61,8 @@ class Conditions(NamedTuple):
     during: Tensor | None = None
     last: Tensor | None = None
     ending: Tensor | None = None
+    duration: Tensor | None = None
+    slot: Tensor | None = None
 
 
 class Rows(NamedTuple):
@@ -114,6 +118,8 @@ class Blocks:
     _members: BlockSubjects
     # The patterns (terms, patterns) at which a constrained link must hold, and which are real.
     _support: tuple[Tensor, Tensor] | None
+    # (terms, durations) what the time in a state multiplies the design by, if moves depend on it.
+    _by_duration: Tensor | None
     _geometry: Geometry = field(metadata={"static": True})
 
     def with_weights(self, weights: Tensor) -> "Blocks":
@@ -201,6 +207,10 @@ def _conditions(
         parts["during"] = units.masks[spans.during]
     elif cohort is not None and cohort.exact.any() and not geometry.base:
         parts["last"] = units.masks[last]
+    if units.stays is not None:
+        stays = units.stays.take(slots.step)
+        parts["duration"] = (stays.duration + slots.elapsed) * (stays.duration != UNTIMED)
+        parts["slot"] = stays.slot + slots.elapsed
     return Conditions(**{name: _placed(values, place) for name, values in parts.items()})
 
 
@@ -255,6 +265,11 @@ def _support(
     return _placed(design, row % len(design)), row < len(design)
 
 
+def _by_duration(model: Model, geometry: Geometry, blocks: int) -> np.ndarray:
+    factors = model.design.by_duration(1 + np.arange(geometry.longest_stay))
+    return np.tile(factors.T, (blocks, 1, 1))
+
+
 def in_blocks(
     units: Units,
     model: Model,
@@ -275,7 +290,8 @@ def in_blocks(
         like: Sizes to copy, as far as the units fit into them.
     """
     like = like or Capacity(choose_geometry(units, model, least_blocks))
-    geometry = like.geometry
+    geometry = like.geometry.with_room_for(units)
+    like = like._replace(geometry=geometry)
     slots = Slots.of(units, geometry)
     place = pack(slots, geometry)
     used, each = len(place), max(-(-len(place) // devices), like.blocks)
@@ -302,6 +318,7 @@ def in_blocks(
         member,
         BlockSubjects(design, group, within),
         _support(units, model, number, used) if model.transitions.is_constrained else None,
+        _by_duration(model, geometry, len(place)) if model.is_timed else None,
         geometry,
     )
     return blocks, number < used

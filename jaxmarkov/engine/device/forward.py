@@ -4,6 +4,7 @@ For one subject it is ``initial' D_0 (G_1 D_1) (G_2 D_2) ... 1``, summed over la
 over the nodes of a random effect. Every derivative comes from autodiff.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,9 @@ from jaxtyping import Array, Float
 from jaxmarkov.engine.device.arithmetic import Arithmetic, Numbers, select
 from jaxmarkov.engine.device.blocks import Blocks, Rows
 from jaxmarkov.engine.device.moving import Chain, way_to_move
+from jaxmarkov.engine.device.stay_moving import through_stays
 from jaxmarkov.engine.readers import evidence_at, openings_at
+from jaxmarkov.engine.stays import Places
 from jaxmarkov.engine.steps import Evidence
 from jaxmarkov.engine.units import GOES_ON, from_earliest
 from jaxmarkov.maths.kernels.batching import varying_like
@@ -52,7 +55,7 @@ class Setting(NamedTuple):
 
 
 def _observed(
-    model: Model, point: Array, arithmetic: Arithmetic, rows: Rows
+    model: Model, point: Array, arithmetic: Arithmetic, places: Places, rows: Rows
 ) -> tuple[Numbers, Numbers, Array]:
     """For one step: the vector that opens a history, the evidence, and its missing logarithm."""
     points, dtype = point[:, None], point.dtype
@@ -67,9 +70,10 @@ def _observed(
     factors = jnp.where(rows.is_row, factors[..., 0], rows.possible) if rows.seen else rows.possible
     factors = factors.astype(dtype)
     logs = None if logs is None else logs[..., 0].astype(dtype)
-    if model.substates:
-        opening = jnp.where(model.entering.sum(0)[:, None] > 0, opening[model.parent], 0)
-        factors, logs = jax.tree.map(lambda part: part[model.parent], (factors, logs))
+    if len(state := model.parent[places.row]) > len(model.states):
+        is_entered = (model.entering.sum(0)[places.row] > 0) & (places.slot < 0)
+        opening = jnp.where(is_entered[:, None], opening[state], 0)
+        factors, logs = jax.tree.map(lambda part: part[state], (factors, logs))
     evidence, lacking = arithmetic.evidence(factors, logs)
     return arithmetic.of(opening), evidence, lacking + jnp.zeros(rows.opens.shape, dtype)
 
@@ -92,13 +96,16 @@ def subject_logs(
     """
     members, places = block._members, len(block.subject)
     size = places if members.group is None else len(members.group)
-    opening, evidence, lacking = jax.vmap(lambda rows: _observed(model, point, arithmetic, rows))(
-        block._rows
-    )
+    in_vector = Places(model, block._geometry.window)
+    observed = partial(_observed, model, point, arithmetic, in_vector)
+    opening, evidence, lacking = jax.vmap(observed)(block._rows)
 
     def in_class(shifted: Array, number: Array | int) -> Array:
         chain = Chain(model, shifted, number, jnp.asarray(setting.cuts))
-        move, data = way_to_move(chain, arithmetic, block, offset)
+        if model.is_timed:
+            move, data = through_stays(chain, arithmetic, block)
+        else:
+            move, data = way_to_move(chain, arithmetic, block, offset)
 
         def step(vector: Numbers, inputs: tuple) -> tuple[Numbers, Array]:
             opens, opening, evidence, step_inputs = inputs
@@ -107,7 +114,7 @@ def subject_logs(
             )
 
         inputs = block._rows.opens, opening, evidence, data
-        even = arithmetic.of(jnp.full((len(model.parent), block._geometry.lanes), 1, point.dtype))
+        even = arithmetic.of(jnp.full((len(in_vector.row), block._geometry.lanes), 1, point.dtype))
         if block._geometry.steps > 1:
             # The backward pass repeats each step, which is faster than storing all that it made.
             step = jax.checkpoint(step, prevent_cse=False)

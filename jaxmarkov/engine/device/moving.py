@@ -114,7 +114,8 @@ class Chain:
         return values
 
 
-def _for_ending(factors: Array, ending: Array) -> Array:
+def for_ending(factors: Array, ending: Array) -> Array:
+    """From (origins, destinations, endings, ...), those of each span's own ending."""
     return jnp.asarray(sum(factors[:, :, k] * (ending == k) for k in range(factors.shape[2])))
 
 
@@ -147,7 +148,7 @@ def stepping(
             (moves, factors), elapsed = matrices(*inputs), inputs[0]
             is_last, mask = elapsed == timing.cycles - 1, spans.during
             if factors is not None and spans.ending is not None:
-                moves = moves * _for_ending(factors, jnp.where(is_last, spans.ending, SILENT))
+                moves = moves * for_ending(factors, jnp.where(is_last, spans.ending, SILENT))
             if spans.last is not None:
                 mask = spans.last | ~is_last
             return select(
@@ -168,7 +169,7 @@ def _whole_matrices(chain: Chain, spans: Conditions, offset: Array | None) -> Ar
     cells = MatrixCells.whole(len(chain.model.parent))
     moves, factors = chain.matrices(cells, chain.predictors(cells, spans.design, offset))
     if factors is not None and spans.ending is not None:
-        moves = moves * _for_ending(factors, spans.ending)[:, :, None]
+        moves = moves * for_ending(factors, spans.ending)[:, :, None]
     return moves if spans.during is None else moves * spans.during[:, None, None]
 
 

@@ -10,7 +10,7 @@ from jaxmarkov.engine.steps import ranges
 from jaxmarkov.engine.units import GOES_ON, Units, narrow
 from jaxmarkov.maths.kernels.pooling import pooled
 from jaxmarkov.model.spec import Model
-from jaxmarkov.runtime.devices import block_sizes
+from jaxmarkov.runtime.devices import block_sizes, padded_size
 
 PADDING = -1
 # The backward pass keeps every cycle of one slot, so a longer span is cut into several slots.
@@ -26,11 +26,15 @@ _CELL_SQUARED = 2.0
 _CELL_IN_A_TABLE = 30.0
 _MULTIPLICATION = 1.0
 _TURN = 2500.0
+# The same where moves depend on the time in a state: to use a probability, and to make one.
+_CELL_IN_A_STAY = 4.0
+_CELL_BY_DURATION = 10.0
 # What a slot costs besides its cycles, as a number of stepped cycles.
 _SLOT_COST = 4
 # Lanes end close together when each holds this many histories.
 _HISTORIES_IN_A_LANE = 4
 _VECTOR = 8
+_PLACES_IN_A_LANE = 48
 
 
 class Geometry(NamedTuple):
@@ -42,6 +46,8 @@ class Geometry(NamedTuple):
             by one power of the matrix for each digit of its cycles in this base.
         has_tables: Whether a block has tables of those powers. If not, each slot squares its own.
         is_joined: Whether the tables of two digits are multiplied out into one.
+        window: The places for later stays in each timed state, as in ``engine/stays.py``.
+        longest_stay: The most cycles that such a stay, or an opening one, can have lasted.
     """
 
     cycles: int
@@ -50,6 +56,18 @@ class Geometry(NamedTuple):
     is_joined: bool = False
     steps: int = 1
     lanes: int = 1
+    window: int = 0
+    longest_stay: int = 0
+
+    def with_room_for(self, units: Units) -> "Geometry":
+        """With places for all the stays of some units."""
+        if (stays := units.stays) is None:
+            return self
+        longest = padded_size((np.maximum(stays.duration, stays.slot) + units.cycles).max())
+        return self._replace(
+            window=max(self.window, int(stays.window.max())),
+            longest_stay=max(self.longest_stay, longest),
+        )
 
     @property
     def digits(self) -> int:
@@ -122,8 +140,17 @@ def _stepping(units: Units, model: Model) -> tuple[float, Geometry]:
     """The nanoseconds for all cycles one by one, in slots of the best length."""
     cycles, counts = np.unique(units.cycles, return_counts=True)
     cell = _STEPPED_CELL[has_clock(model)] * len(model.parent) ** 2
+    extra: float = _SLOT_COST
+    if units.stays is not None:
+        size, window = len(model.parent), int(units.stays.window.max())
+        in_windows = window * int(model.timed.sum())
+        cell = _CELL_IN_A_STAY * (size + in_windows) * size + 2 * _CELL_BY_DURATION * size**2
+        in_tables = _CELL_BY_DURATION * in_windows * size
+        cell, extra = (
+            (cell + in_tables, extra) if has_clock(model) else (cell, in_tables / cell + 1)
+        )
     return min(
-        (cell * float(counts @ _parts(cycles, most)) * (most + _SLOT_COST), Geometry(most))
+        (cell * float(counts @ _parts(cycles, most)) * (most + extra), Geometry(most))
         for most in range(1, _MOST_CYCLES + 1)
     )
 
@@ -155,7 +182,9 @@ def _squaring(units: Units, model: Model) -> tuple[float, Geometry]:
 
 
 def _cheapest(units: Units, model: Model) -> tuple[float, Geometry]:
-    ways = [_stepping] if has_clock(model) else [_stepping, _squaring, _looking_up]
+    ways = (
+        [_stepping] if has_clock(model) or model.is_timed else [_stepping, _squaring, _looking_up]
+    )
     return min(way(units, model) for way in ways)
 
 
@@ -167,7 +196,10 @@ def seconds_for_a_gradient(units: Units, model: Model) -> float:
 
 def choose_geometry(units: Units, model: Model, least_blocks: int) -> Geometry:
     """The cheapest way to move, in blocks that suit the device and that the cohort can fill."""
-    sizes, geometry = block_sizes(), _cheapest(units, model)[1]
+    sizes, geometry = block_sizes(), _cheapest(units, model)[1].with_room_for(units)
+    # Wide windows leave room for fewer lanes.
+    narrowing = min(1 + geometry.window * int(model.timed.sum()) // _PLACES_IN_A_LANE, 16)
+    sizes = sizes._replace(lanes=max(sizes.lanes // narrowing, 1))
     slots = Slots.of(units, geometry)
     lengths, largest = slots.histories[1], int(np.bincount(slots.owner).max())
     longest, share = int(lengths.max()), max(-(-len(slots.step) // least_blocks), largest)

@@ -1,5 +1,6 @@
 """A rough set of parameters, which can be carried from one model into a larger one."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,16 @@ from jaxmarkov.model.rows import StochasticRows, pick
 from jaxmarkov.model.spec import Model
 from jaxmarkov.reading.cohorts.cohort import Cohort
 
+_BY_MOVE = ("transitions", "shapes")
+
 
 def _coefficient_places(model: Model) -> dict[str, np.ndarray]:
     """Each block's slots. Those of the transitions are (intervals, ...), as classes share them."""
     places = {"transitions": model.transitions.slots[: len(model.cuts) + 1]}
     blocks = {"opening": model.opening, "membership": model.membership}
     blocks["visits"] = model.visits.rows if model.visits else None
+    if model.transitions.hazards is not None:
+        places["shapes"] = model.transitions.hazards.shapes
     places |= {name: rows.slots for name, rows in blocks.items() if rows is not None}
     return places | {str(number): outcome.slots for number, outcome in enumerate(model.outcomes)}
 
@@ -50,7 +55,8 @@ class Guess(NamedTuple):
     @classmethod
     def at(cls, model: Model, point: np.ndarray) -> "Guess":
         def shares(rows: StochasticRows) -> np.ndarray:
-            return np.asarray(rows.shares(point, model.zero)[:, 0])
+            # A law's speed is carried as the shares that a constant hazard would give.
+            return np.asarray(replace(rows, hazards=None).shares(point, model.zero)[:, 0])
 
         size = len(model.parent)
         return cls(
@@ -100,7 +106,7 @@ class Guess(NamedTuple):
         )
         within = stay * (stays - speed.sum(-1, keepdims=True)) + speed
         coefficients = tuple(
-            (name, values[:, parent][:, :, parent] if name == "transitions" else values)
+            (name, values[..., parent, :, :][..., parent, :] if name in _BY_MOVE else values)
             for name, values in self.coefficients
         )
         transitions = np.where(parent[:, None] == parent, within, matrices)
@@ -148,4 +154,6 @@ class Guess(NamedTuple):
                 point[places[name][used]] = np.broadcast_to(np.clip(values, -5, 5), used.shape)[
                     used
                 ]
+        if (shapes := places.get("shapes")) is not None:
+            point[shapes[shapes >= 0]] += 0.5 * noise * rng.normal(size=(shapes >= 0).sum())
         return point

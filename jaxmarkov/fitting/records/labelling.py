@@ -26,6 +26,9 @@ def _move_rows(
         if rows.link is not None:
             values = values - (values * rows.reference[..., None]).sum(2, keepdims=True)
         moved[index[index >= 0]] = values[index >= 0]
+    if rows.hazards is not None:
+        shapes = rows.hazards.shapes
+        moved[shapes[shapes >= 0]] = pick(point, shapes)[square][shapes >= 0]
     return True
 
 

@@ -8,10 +8,12 @@ import numpy as np
 from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.quadrature import NODES
 from jaxmarkov.fitting.records.step_counts import gradient_scale, step_counts, visit_rate
-from jaxmarkov.formulas.design import Design
+from jaxmarkov.formulas.design import DURATION, Design
 from jaxmarkov.maths.solvers.newton import Coordinates
 from jaxmarkov.model.custom_emission import CustomDensity, CustomEmission
 from jaxmarkov.model.emissions import Scale, density_named
+from jaxmarkov.model.hazards import NO_LAW, Hazards
+from jaxmarkov.model.laws import LAWS, MOST_SHAPES
 from jaxmarkov.model.outcomes import Categorical, Numeric, Outcome
 from jaxmarkov.model.parameter_layout import Layout
 from jaxmarkov.model.penalties import first_precision
@@ -26,6 +28,7 @@ from jaxmarkov.options.for_records import RecordOptions
 from jaxmarkov.options.value_types import Formula
 from jaxmarkov.reading.cohorts.cohort import Cohort
 from jaxmarkov.reading.cohorts.hidden_cohort import HiddenCohort
+from jaxmarkov.reading.records.state_time import duration_shares, laws_of_moves
 from jaxmarkov.reading.records.terms import (
     NO_TERM,
     as_formula,
@@ -160,6 +163,22 @@ def _random_effect(
     return RandomEffect(moves, intercepts, entry, options.quadrature or NODES[1], options.random_by)
 
 
+def _hazards(
+    layout: Layout, cohort: Cohort, options: RecordOptions, rows: StochasticRows, parent: np.ndarray
+) -> Hazards:
+    laws = laws_of_moves(options, cohort.structure)[np.ix_(parent, parent)]
+    laws[~rows.free] = ""
+    names = tuple(name for name in LAWS if name in laws)
+    law, shapes = np.full(laws.shape, NO_LAW), np.full((*laws.shape, MOST_SHAPES), -1)
+    for i, j in np.argwhere(laws != ""):
+        law[i, j], count = names.index(laws[i, j]), len(LAWS[laws[i, j]].names) - 1
+        events = np.array(layout.scale)[rows.entries[:, i, j]].sum()
+        shapes[i, j, :count] = layout.place(np.full(count, events))
+    design, (durations, shares) = cohort.covariates.design, duration_shares(cohort.histories)
+    column = design.columns.index(DURATION) if design.has_state_time else -1
+    return Hazards(names, law, shapes, float(np.exp(shares @ np.log(durations))), column)
+
+
 def _typical_counts(cohort: Cohort) -> np.ndarray:
     """Hidden moves cannot be counted, so each is taken to happen at a few of the visits."""
     if not isinstance(cohort, HiddenCohort):
@@ -239,9 +258,12 @@ def lay_out(
         slots,
         counts,
         cohort.link,
-        linked=is_mixed or histories.has_rates,
+        linked=is_mixed or histories.has_rates or bool(options.hazard),
         equal_to=equal_rates(options, structure) if options.equal_rates else None,
     )
+    parent = np.repeat(np.arange(len(structure.states)), substates or 1)
+    if options.hazard:
+        rows = replace(rows, hazards=_hazards(layout, cohort, options, rows, parent))
     parts: dict[str, Any] = {"transitions": rows}
     if isinstance(cohort, HiddenCohort):
         parts |= {"observation": cohort.observation, "opening": _opening(layout, cohort, options)}
@@ -257,7 +279,6 @@ def lay_out(
     if cohort.planned is not None:
         parts["visits"] = _visits(layout, cohort, options)
     if is_mixed:
-        parent = np.repeat(np.arange(len(structure.states)), substates or 1)
         parts["random"] = _random_effect(layout, cohort, options, rows, parent)
     centre, spread = cohort.standardisation
     model = Model(
@@ -274,5 +295,10 @@ def lay_out(
         spread=spread,
         **parts,
     )
+    for row in np.flatnonzero(model.timed & (np.bincount(parent)[parent] > 1))[:1]:
+        raise InputError(
+            f'The moves out of "{structure.states[parent[row]]}" depend on the time in it, which '
+            "its substates would stand for too. Drop --substates for that state."
+        )
     precision = first_precision(model, len(layout.simplex), options.coefficient_prior)
     return replace(model, precision=precision), layout.coordinates

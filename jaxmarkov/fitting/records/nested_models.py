@@ -146,7 +146,7 @@ class NestedModels:
     def variant(self, cuts: tuple[int, ...] = ()) -> ModelVariant:
         """The model that the options ask for, with these cuts."""
         substates = substate_counts(self.cohort.structure, self.options.substates)
-        has_terms = bool(self.cohort.covariates.design.formula)
+        has_terms = bool(self.cohort.covariates.design.formula or self.options.hazard)
         return ModelVariant(
             has_terms,
             cuts,
@@ -203,8 +203,10 @@ class NestedModels:
         return self._problems[variant]
 
     def is_concave(self, variant: ModelVariant) -> bool:
-        """With every change recorded and no classes, the likelihood has one maximum."""
-        return self.cohort.changes and variant.is_single_chain and not self._has_background
+        """With every change recorded, and no classes or laws, the likelihood has one maximum."""
+        has_laws = variant.has_covariates and bool(self.options.hazard)
+        is_plain = variant.is_single_chain and not (self._has_background or has_laws)
+        return self.cohort.changes and is_plain
 
     def _is_table(self, variant: ModelVariant) -> bool:
         """Whether the records collapse to a count table for each gap."""

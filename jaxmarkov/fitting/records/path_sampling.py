@@ -1,6 +1,6 @@
 """Drawing the paths of many subjects, one jump at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,12 @@ def draw(probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """One category for each row of weights."""
     totals = probabilities.cumsum(-1)
     return np.asarray((totals > rng.random((*totals.shape[:-1], 1)) * totals[..., -1:]).argmax(-1))
+
+
+def _listed(states: np.ndarray, jumps: Sequence[tuple[np.ndarray, ...]]) -> Paths:
+    return Paths(
+        states, *(np.concatenate([np.zeros(0, int), *(j[k] for j in jumps)]) for k in range(4))
+    )
 
 
 def draw_paths(
@@ -62,9 +68,35 @@ def draw_paths(
         jumps.append((row[jumped], now[jumped], state[jumped], origins))
         row = row + (now == time[row + 1])
         states[row[now == time[row]]] = state[now == time[row]]
-    return Paths(
-        states, *(np.concatenate([np.zeros(0, int), *(j[k] for j in jumps)]) for k in range(4))
-    )
+    return _listed(states, jumps)
+
+
+def _timed_paths(
+    chain_at: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    state_of: np.ndarray,
+    cuts: np.ndarray,
+    schedule: tuple[np.ndarray, np.ndarray, np.ndarray],
+    start: tuple[np.ndarray, np.ndarray],
+    rng: np.random.Generator,
+) -> Paths:
+    """As ``draw_paths``, one cycle at a time, from each subject's state and duration.
+
+    ``chain_at`` gives the matrices for some patterns, each at its own duration.
+    """
+    (first, time, pattern), (state, duration) = schedule, start
+    last, states, jumps = np.roll(first, -1), np.zeros(len(time), int), []
+    row, now, states[first] = np.flatnonzero(first), time[first], state
+    while (going := ~last[row]).any():
+        row, origin, now, duration = row[going], state[going], now[going] + 1, duration[going]
+        example, place = pooled(pattern[row], duration)
+        matrices = chain_at(pattern[row[example]], duration[example])
+        state = draw(matrices[np.searchsorted(cuts, now - 1, "right"), place, origin], rng)
+        jumped = state != origin
+        jumps.append((row[jumped], now[jumped], state[jumped], origin[jumped]))
+        duration = np.where(state_of[state] == state_of[origin], duration + 1, 1)
+        row = row + (now == time[row + 1])
+        states[row[now == time[row]]] = state[now == time[row]]
+    return _listed(states, jumps)
 
 
 def walk(
@@ -93,15 +125,25 @@ def walk(
             covariates.values[covariates.pattern[example]],
             effects[rows.owner[source[example]]],
         ]
-    if not ((matrices := chain(*given)) >= 0).all():
-        _, invalid, state, _ = np.argwhere(~(matrices >= 0))[0]
-        raise InputError(
-            f"{rows.place(source[(pattern == invalid).argmax()])} has covariates at "
-            f"which the moves out of state {state_of[state] + 1} add up to more than 1. Use the "
-            "logit link there."
-        )
+
+    def chain_at(chosen: np.ndarray, durations: np.ndarray) -> np.ndarray:
+        values = covariates.design.at_durations(given[0][chosen], durations)
+        if not ((matrices := chain(values, *(part[chosen] for part in given[1:]))) >= 0).all():
+            _, invalid, state, _ = np.argwhere(~(matrices >= 0))[0]
+            raise InputError(
+                f"{rows.place(source[(pattern == chosen[invalid]).argmax()])} has covariates at "
+                f"which the moves out of state {state_of[state] + 1} add up to more than 1. Use "
+                "the logit link there."
+            )
+        return matrices
+
     schedule = rows.first[source] & (since == 0), rows.time[source] + since, pattern
-    paths = draw_paths(matrices, np.array(cuts, int), schedule, initial, rng)
+    if covariates.design.has_state_time:
+        start = initial, rows.durations[rows.first]
+        paths = _timed_paths(chain_at, state_of, np.array(cuts, int), schedule, start, rng)
+    else:
+        matrices = chain_at(np.arange(len(given[0])), np.ones(1))
+        paths = draw_paths(matrices, np.array(cuts, int), schedule, initial, rng)
     seen = state_of[paths.jump_state] != state_of[paths.jump_origin]
     return Paths(
         paths.states[since == 0], source[paths.jump_row[seen]], *(part[seen] for part in paths[2:])

@@ -69,6 +69,7 @@ def _in_stretches(cohort: Cohort, model: Model) -> Cohort:
         model.substates
         or model.random
         or model.visits
+        or model.is_timed
         or not (is_long and forgets and model.opening is not None and model.opening.room.any())
     ):
         return cohort
@@ -78,7 +79,9 @@ def _in_stretches(cohort: Cohort, model: Model) -> Cohort:
 
 def _wanted_rows(rows: float, model: Model) -> float:
     """With a clock a row costs as much as all the cycles before it, so the sample is smaller."""
-    usual = np.clip(rows // 25, _LEAST_ROWS, _MOST_ROWS) / (1 + bool(model.design.ticking))
+    usual = np.clip(rows // 25, _LEAST_ROWS, _MOST_ROWS) / (
+        1 + bool(model.design.ticking or model.is_timed)
+    )
     coefficients = len(np.unique(model.transitions.slots[model.transitions.slots >= 0]))
     return float(max(usual, _ROWS_FOR_A_COEFFICIENT * coefficients))
 
@@ -144,7 +147,7 @@ def with_stopped_clocks(cohort: Cohort, model: Model) -> Cohort | None:
     )
     if not has_clock(model) or not is_for_moves_alone or model.transitions.is_constrained:
         return None
-    if gaps.sum() < _LONG_GAP * np.count_nonzero(gaps):
+    if model.is_timed or gaps.sum() < _LONG_GAP * np.count_nonzero(gaps):
         return None
     cycles = np.maximum(gaps - 1, 0)
     design, row = cohort.design_later(covariates.pattern, cycles)

@@ -146,6 +146,20 @@ def log(array: Tensor) -> Tensor:
     return result
 
 
+def expm1(array: Tensor) -> Tensor:
+    """``exp(x) - 1``, likewise."""
+    if is_traced(array) or array.dtype.kind != "c":
+        return namespace(array).expm1(array)
+    return np.expm1(array.real) + 1j * (array.imag * np.exp(array.real))
+
+
+def log1p(array: Tensor) -> Tensor:
+    """``log(1 + x)``. NumPy's own loses the digits of a small complex number."""
+    if is_traced(array) or array.dtype.kind != "c":
+        return namespace(array).log1p(array)
+    return np.log1p(array.real) + 1j * (array.imag / (1 + array.real))
+
+
 def scan(
     step: Callable[[_Carry, tuple[Tensor, ...]], tuple[_Carry, tuple[Tensor, ...]]],
     carry: _Carry,

@@ -1,4 +1,4 @@
-"""Finding the distinct rows among several columns of codes."""
+"""Finding the distinct rows among several columns of codes, and summing within groups."""
 
 import numpy as np
 
@@ -26,3 +26,12 @@ def pooled(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     example = np.zeros(key.max(initial=-1) + 1, np.int64)
     example[key[::-1]] = np.arange(len(key))[::-1]
     return example, key
+
+
+def running_sums(values: np.ndarray, owner: np.ndarray) -> np.ndarray:
+    """Within each owner, so that one wild row costs the others no digits."""
+    sums, shift = values.copy(), 1
+    while (same := owner[shift:] == owner[:-shift]).any():
+        sums[shift:] += np.where(same[:, None], sums[:-shift], 0)
+        shift *= 2
+    return sums

@@ -10,6 +10,7 @@ from jaxmarkov.output.plots.curves import (
 )
 from jaxmarkov.output.plots.decision_plots import acceptability, plane, tornado
 from jaxmarkov.output.plots.diagram import diagram
+from jaxmarkov.output.plots.law_plots import law_hazards, law_survival
 from jaxmarkov.output.plots.lives import exit_hazards, life_table
 from jaxmarkov.output.plots.measure_plots import measure
 from jaxmarkov.output.plots.ratio_plots import forest, ratio_curve
@@ -36,6 +37,8 @@ __all__ = [
     "exit_hazards",
     "forest",
     "gradients",
+    "law_hazards",
+    "law_survival",
     "life_table",
     "maxima",
     "measure",

@@ -66,7 +66,7 @@ class _ExitsCall(PlotOptions, kw_only=False):
 
 @takes(_ExitsCall)
 def exit_hazards(call: _ExitsCall) -> Axes:
-    """The chance of each exit by the time spent so far, for the states that have substates."""
+    """The chance of each exit by the time spent so far, for the states in which that matters."""
     fit, model = call.fit, call.fit._model
     ax = prepared(
         call.ax,
@@ -76,8 +76,9 @@ def exit_hazards(call: _ExitsCall) -> Axes:
     keywords: dict[str, Any] = {k: v for k, v in call.given.items() if k != "from_state"}
     keywords["horizon"] = default_horizon(fit) if call.horizon is None else call.horizon
     frame = fit.exit_hazards(**keywords)
-    if model.substates:
-        frame = frame[frame["from"].map(dict(zip(model.states, model.substates, strict=True))) > 1]
+    has_memory = (model.members.sum(0) > 1) | (model.timed @ model.members > 0)
+    if has_memory.any():
+        frame = frame[frame["from"].isin(np.array(model.states, object)[has_memory])]
     frame = both_sides(frame.assign(state=frame["from"] + " to " + frame["to"]))
     frame = frame.drop(columns=["from", "to"]).rename(columns={"duration": "time"})
     draw_curves(ax, frame)

@@ -1,7 +1,9 @@
 """What all plots share."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 
 # The Okabe-Ito palette, which stays distinct under the common kinds of colour blindness.
@@ -36,4 +38,21 @@ def legend(ax: Axes, keys: list[Any] | None = None) -> Axes:
     """Add a legend without a frame, by default for all that has a label."""
     keys = keys or ax.get_legend_handles_labels()[0]
     ax.legend(handles=keys, frameon=False, fontsize="small", ncols=1 + len(keys) // 9)
+    return ax
+
+
+def at_risk_below(ax: Axes, groups: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Axes:
+    """Under each tick of time, how many of each group are at risk, from their times and numbers."""
+    low, high = ax.get_xlim()
+    ticks = [tick for tick in ax.get_xticks() if low <= tick <= high]
+    style: dict[str, Any] = {"textcoords": "offset points", "fontsize": "x-small", "va": "top"}
+    for line, (name, (times, counts)) in enumerate(groups.items()):
+        down, ink = -36 - 10 * line, colour(line)["color"] if len(groups) > 1 else "0.2"
+        title = literal(name or "At risk")
+        ax.annotate(title, (0, 0), (-16, down), "axes fraction", ha="right", color=ink, **style)
+        for tick, count in zip(ticks, np.interp(ticks, times, counts, right=0), strict=True):
+            place = ax.get_xaxis_transform()
+            ax.annotate(
+                f"{count:,.0f}", (tick, 0), (0, down), place, ha="center", color=ink, **style
+            )
     return ax

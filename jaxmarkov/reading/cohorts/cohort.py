@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from jaxmarkov.formulas.design import DURATION
 from jaxmarkov.model.structure import Structure
 from jaxmarkov.model.visits import PLANNED, VISITED
 from jaxmarkov.options.for_records import RecordOptions
@@ -17,6 +18,7 @@ from jaxmarkov.reading.records import cleaning
 from jaxmarkov.reading.records.covariates import Covariates, read_covariates
 from jaxmarkov.reading.records.groups import subject_groups
 from jaxmarkov.reading.records.histories import Histories
+from jaxmarkov.reading.records.state_time import duration_shares
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +124,16 @@ class Cohort:
         constant = np.ptp(values, axis=0) == 0
         spread = np.sqrt(rows @ (values - centre) ** 2 / rows.sum())
         centre, spread = np.where(constant, values[0], centre), np.where(constant, 1, spread)
-        if self.covariates.design.background is not None:
+        if (design := self.covariates.design).has_state_time:
+            # The time in a state is taken to be independent of the other covariates.
+            durations, shares = duration_shares(self.histories)
+            factors, timed = design.by_duration(durations), design.timed
+            squares = rows @ values**2 / rows.sum() * (shares @ factors**2)
+            centre[timed] *= (shares @ factors)[timed]
+            deviations = np.sqrt(np.maximum(squares - centre**2, 0))
+            spread[timed] = np.where(deviations > 1e-6 * np.abs(centre), deviations, 1)[timed]
+            centre[design.columns.index(DURATION)], spread[design.columns.index(DURATION)] = 0, 1
+        if design.background is not None:
             centre[-1], spread[-1] = 0, 1
         return centre, spread
 

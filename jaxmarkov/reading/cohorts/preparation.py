@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmarkov.errors import InputError
 from jaxmarkov.formulas.background_risk import LifeTable
-from jaxmarkov.formulas.design import Design, formula_variables
+from jaxmarkov.formulas.design import STATE_TIME, Design, formula_variables
 from jaxmarkov.model.links import link_named
 from jaxmarkov.model.spec import Model
 from jaxmarkov.model.structure import Structure
@@ -21,6 +21,7 @@ from jaxmarkov.reading.records.clocks import clock_rates, with_clocks
 from jaxmarkov.reading.records.covariates import filled_in, read_covariates
 from jaxmarkov.reading.records.histories import Histories
 from jaxmarkov.reading.records.read_histories import read_histories
+from jaxmarkov.reading.records.state_time import HAZARD_LINK, with_state_time
 from jaxmarkov.reading.records.terms import model_formula, whole_formula
 from jaxmarkov.reading.tables.allowed_moves import settle_unseen, structure_from
 from jaxmarkov.reading.tables.move_sets import is_explicit, move_rule
@@ -69,13 +70,13 @@ def settled(histories: Histories, options: RecordOptions) -> Structure:
 
 def link_of(options: RecordOptions, structure: Structure, histories: Histories) -> str:
     """The link, if the structure leaves it a meaning."""
-    link = options.link
+    link = HAZARD_LINK if options.hazard else options.link
     is_constrained = link_named(link).CONSTRAINED
     if options.random is not None and is_constrained:
         raise InputError(
             f"A normal effect has no bounds, so --random needs the logit link. Drop --link {link}."
         )
-    if whole_formula(options) or options.random is not None:
+    if whole_formula(options) or options.random is not None or options.hazard:
         for i in np.flatnonzero(~np.diag(structure.free) & (structure.free.sum(1) > 1))[:1]:
             raise InputError(
                 f"--fix: {structure.states[i]}:{structure.states[i]} is fixed, but effects act "
@@ -105,6 +106,7 @@ def read_records(
         *(options.random_by, options.cluster, options.planned),
         *(options.survey_strata, options.survey_population),
         end_column(options),
+        *(options.time_so_far, STATE_TIME if options.hazard else None),
     ]
     table = fitted.design.background if fitted else life_table
     named += [*clock_rates(options), *(table["variables"].values() if table else ())]
@@ -117,6 +119,7 @@ def read_records(
         with_states=None in outcomes or None,
         substeps=fitted.substeps if fitted else None,
     )
+    histories = with_state_time(histories, options, fitted.design if fitted else None)
     return with_clocks(histories, options, fitted.timescale if fitted else None)
 
 

@@ -7,6 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from jaxmarkov.errors import InputError
+from jaxmarkov.formulas.design import STATE_TIME
 from jaxmarkov.messages import counted
 from jaxmarkov.model.timescale import AGE, CALENDAR, FOLLOW_UP, YEAR, Timescale
 from jaxmarkov.notation.dates import parse_dates
@@ -125,7 +126,8 @@ def _made_clock(
         return np.asarray(1970 + histories.moment / YEAR)
     raise InputError(
         f'--clock: {table.source} has no column "{name}". Name a column, {FOLLOW_UP} for the time '
-        f"since the first row or, if the times are dates, {CALENDAR} for the calendar."
+        f"since the first row, {STATE_TIME} for that in the present state or, if the times are "
+        f"dates, {CALENDAR} for the calendar."
     )
 
 
@@ -143,6 +145,8 @@ def with_clocks(
     days = days_in_a_cycle(options.cycle_length, histories.cycle_days)
     table, rates, is_made = histories.table, {}, dict[str, bool]()
     for name, rate in clock_rates(options).items():
+        if name == STATE_TIME and histories.so_far is not None:
+            continue
         if rate is None and days is None:
             raise InputError(
                 f"The clock {name} needs its growth in one cycle, as in --clock {name}=1/12. For a "

@@ -8,7 +8,14 @@ import numpy as np
 
 from jaxmarkov.errors import InputError
 from jaxmarkov.formulas.background_risk import COLUMN, LifeTable, beyond_the_table, check_clocks
-from jaxmarkov.formulas.design import Design, formula_variables, is_wrapped, needs_every_row
+from jaxmarkov.formulas.design import (
+    DURATION,
+    STATE_TIME,
+    Design,
+    formula_variables,
+    is_wrapped,
+    needs_every_row,
+)
 from jaxmarkov.formulas.functions import Categories
 from jaxmarkov.formulas.knots import period_notices
 from jaxmarkov.maths.kernels.pooling import pooled, ranked
@@ -159,6 +166,9 @@ def filled_in(
             "the times are dates, give --clock year. Otherwise name the column with "
             "--background-columns, or keep one year of the table."
         )
+    if histories.so_far is not None:
+        names = [name for name in names if name != STATE_TIME]
+        variables[STATE_TIME] = np.ones(len(histories.table.numbers)), None
     for name in dict.fromkeys(names):
         values, levels = _variable(histories, name, design, formula)
         if name in histories.clocks:
@@ -198,15 +208,20 @@ def _learnt(
 ) -> Design:
     """``frames`` has the variables by row and by pattern."""
     rows, weights = frames[1], np.bincount(pattern, histories.weight)
-    if formula and needs_every_row(formula):
+    is_counted = histories.so_far is not None and STATE_TIME in levels
+    is_in_formula = is_counted and STATE_TIME in formula_variables(formula)
+    if is_in_formula or (formula and needs_every_row(formula)):
         # Knots and centres are those of the data with a row for every cycle.
-        source, since = every_cycle(histories.first, histories.time * bool(histories.clocks))
+        has_clocks = is_in_formula or bool(histories.clocks)
+        source, since = every_cycle(histories.first, histories.time * has_clocks)
         rows = {
             name: values[source] + histories.clocks.get(name, 0) * since
             for name, values in frames[0].items()
         }
+        rows |= {STATE_TIME: histories.durations[source] + since} if is_counted else {}
         weights = histories.weight[source]
-    numeric = (name for name, term_levels in levels.items() if term_levels is None)
+    made = [STATE_TIME] if is_counted else []
+    numeric = (name for name in levels if levels[name] is None and name not in made)
     booleans = [name for name in numeric if histories.table.column(name, "the formula").is_logical]
     design = Design.learn(
         formula,
@@ -216,6 +231,11 @@ def _learnt(
         booleans=booleans,
     )
     design = replace(design, clocks=histories.clocks)
+    if is_counted:
+        columns, factors = (*design.columns, DURATION), (*design.factors, (DURATION,))
+        design = replace(design, columns=columns, factors=factors, has_state_time=True)
+        design.typical[STATE_TIME] = 1.0
+        design.state["few"].pop(STATE_TIME, None)
     histories.notices.extend(period_notices(design.state["transforms"]))
     for name, values in frames[0].items():
         if name in histories.clocks:

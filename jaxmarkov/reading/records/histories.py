@@ -42,6 +42,8 @@ class Histories:
             row of ``table``.
         substeps: Into how many steps a model of rates divides a cycle.
         step: For such a model, each row's time in those steps.
+        so_far: If the model counts the time in a state, by row of ``table``, the cycles that were
+            spent in the state before the row. Only those of first rows are used.
     """
 
     table: RecordTable
@@ -66,6 +68,7 @@ class Histories:
     wave_factors: np.ndarray | None = None
     substeps: int = 1
     step: np.ndarray | None = None
+    so_far: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.row)
@@ -210,6 +213,13 @@ class Histories:
             return np.arange(len(self))
         position = np.maximum.accumulate(np.where(marked, np.arange(len(self)), -1))
         return np.where((position >= 0) & (self.subject[position] == self.subject), position, -1)
+
+    @cached_property
+    def durations(self) -> np.ndarray:
+        """For each row, which cycle of its stay comes next, if no change of state went unseen."""
+        entry = self.latest(self.first | (self.state != np.roll(self.state, 1)))
+        earlier = 0 if self.so_far is None else self.so_far[self.row[entry]] * self.first[entry]
+        return np.asarray(self.time - self.time[entry] + earlier + 1)
 
     @cached_property
     def moves(self) -> np.ndarray:

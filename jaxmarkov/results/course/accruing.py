@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxmarkov.maths.kernels.arrays import Tensor, namespace
 from jaxmarkov.model.rows import like_cells
-from jaxmarkov.notation.cycles import MAX_CYCLES
 from jaxmarkov.results.course.carrying import NOBODY, Lanes, Weights
+from jaxmarkov.results.course.timed_carrying import TimedLanes
 
 # A smaller probability is what is left of a logarithm that ran off to minus infinity.
 _NEVER = 1e-11
@@ -46,7 +46,7 @@ class Totals(NamedTuple):
 
 
 def _alive(lanes: Lanes, shares: np.ndarray) -> np.ndarray:
-    return np.asarray(shares[: lanes.living].sum(0))
+    return np.asarray(lanes.by_row(shares)[: lanes.living].sum(0))
 
 
 def accrue(
@@ -61,8 +61,9 @@ def accrue(
     """Up to a horizon, or each member's own end, or until ``is_over`` for the shares and cycle."""
     xp, living, done = namespace(now, lanes.points), lanes.living, 0
     for_states, for_moves = weigh(np.arange(0))
-    in_states = xp.zeros((len(for_states), *now.shape))
-    on_moves = xp.zeros((0 if for_moves is None else len(for_moves), living, *now.shape))
+    shape = lanes.by_row(now).shape
+    in_states = xp.zeros((len(for_states), *shape))
+    on_moves = xp.zeros((0 if for_moves is None else len(for_moves), living, *shape))
     for given in lanes.ahead(now, range(horizon), None if ends is None else (0 * ends, ends)):
         earned = lanes.earning(now, given, weigh(given.cycles))
         now, done, in_states = earned.last, int(given.cycles[-1]) + 1, in_states + earned.in_states
@@ -83,7 +84,8 @@ def accrue_to(lanes: Lanes, now: Tensor, horizon: int, weigh: Weigh) -> Accrued:
         weigh,
         is_over=lambda shares, _: not (_alive(lanes, shares) > 1e-16).any(),
     )
-    rest = np.multiply.outer(weigh(np.arange(accrued.cycles, horizon))[0].sum(1), accrued.last)
+    weights = weigh(np.arange(accrued.cycles, horizon))[0].sum(1)
+    rest = np.multiply.outer(weights, lanes.by_row(accrued.last))
     return accrued._replace(in_states=accrued.in_states + rest, cycles=horizon)
 
 
@@ -105,7 +107,7 @@ def _until_nobody_is_left(lanes: Lanes, discount: float) -> Callable[[np.ndarray
 def cycles_until_nobody_is_left(lanes: Lanes, now: np.ndarray, discount: float) -> int:
     """Or until no more are absorbed."""
     is_over = _until_nobody_is_left(lanes, discount)
-    return accrue(lanes, now, MAX_CYCLES, _discounting(1, False), is_over=is_over).cycles
+    return accrue(lanes, now, lanes.longest_run, _discounting(1, False), is_over=is_over).cycles
 
 
 def _discounting(discount: float, counts_stays: bool) -> Weigh:
@@ -144,10 +146,39 @@ def _for_ever(lanes: Lanes, now: Tensor, moves: Tensor, discount: float) -> Tota
     )
 
 
+def _for_ever_in_stays(lanes: TimedLanes, now: Tensor, cycle: int, discount: float) -> Totals:
+    """Each whole stay in a timed state is one step of a chain, and counts for its mean time."""
+    given, living = lanes.circumstances(np.array([[cycle]])), lanes.living
+    design = given.design * lanes.model.design.by_duration(np.ones(1))
+    moves = lanes.moves_under(given._replace(design=design))[0][:, :, 0]
+    if not len(lanes.timed):
+        return _for_ever(lanes, lanes.by_row(now), moves, discount)
+    xp, (others, stays) = namespace(moves, now), lanes.apart(now)
+    rest, is_timed = lanes.rest_of_stays(len(stays), cycle, discount), lanes.placing.sum(1) > 0
+    current = xp.einsum("dqocml,dqkcml->qkocml", stays, rest)
+    arrivals = current[:, 2:].sum(0)
+    whole = xp.einsum("rq,q...->r...", lanes.placing, rest[0])
+    moves = xp.where(
+        like_cells(is_timed[:living, None], moves), whole[:living, 2:] / discount, moves
+    )
+    later = _for_ever(lanes, others + arrivals * (not lanes.rules.is_one_stay), moves, discount)
+    entries = xp.where(like_cells(is_timed[:, None], others), later.time, 0)
+    begun = xp.einsum("rq,qk...->kr...", lanes.placing, current[:, :2])
+    is_endless = xp.isinf(entries)
+    entries = xp.where(is_endless, 0, entries)
+    time, unending = (begun[k] + entries * whole[:, k, None] for k in range(2))
+    time = xp.where(is_endless | (unending > 0), xp.inf, time)
+    time = xp.where(like_cells(is_timed[:, None], others), time, later.time)
+    return Totals(time, later.stays + arrivals * (not lanes.rules.is_one_stay))
+
+
 def _rest_of_time(lanes: Lanes, accrued: Accrued, discount: float) -> Totals:
     """What comes after the cycles that were taken one by one."""
     living, now = lanes.living, accrued.last * discount**accrued.cycles
-    moves = lanes.moves(np.array([[accrued.cycles - bool(lanes.model.design.ticking)]]))[0][:, :, 0]
+    cycle = accrued.cycles - bool(lanes.model.design.ticking)
+    if isinstance(lanes, TimedLanes):
+        return _for_ever_in_stays(lanes, now, cycle, discount)
+    moves = lanes.moves(np.array([[cycle]]))[0][:, :, 0]
     if lanes.model.design.ticking and not lanes.is_traced:
         # The clocks have run until nobody was left, or until nobody more was absorbed.
         now[:living] *= _alive(lanes, now) > 1e3 * NOBODY
@@ -183,18 +214,21 @@ def totals(
         accrued = accrue(lanes, now, horizon, weigh, ends=ends)
     elif has_clocks and not lanes.is_traced:
         is_over = _until_nobody_is_left(lanes, discount)
-        accrued = accrue(lanes, now, MAX_CYCLES, weigh, is_over=is_over)
+        accrued = accrue(lanes, now, lanes.longest_run, weigh, is_over=is_over)
     else:
-        steps = max(lanes.cycles_until_steady(), traced_cycles * has_clocks)
+        steps = max(lanes.cycles_until_steady(), min(traced_cycles, lanes.longest_run) * has_clocks)
         accrued = accrue(lanes, now, steps, weigh)
-    xp, time, stays = namespace(accrued.last), accrued.in_states[0], now
+    xp, time, stays = namespace(accrued.last), accrued.in_states[0], lanes.by_row(now)
+    first = stays
     if counts_stays:
         stays = stays + (accrued.on_moves[0] * like_cells(lanes.leaves, accrued.on_moves[0])).sum(0)
-    last = accrued.last * discount ** (accrued.cycles if ends is None else ends[:, None])
+    last = lanes.by_row(accrued.last) * discount ** (
+        accrued.cycles if ends is None else ends[:, None]
+    )
     if horizon is None:
         rest, living = _rest_of_time(lanes, accrued, discount), lanes.living
-        if has_clocks and lanes.is_traced:
+        if has_clocks and lanes.is_traced and accrued.cycles < lanes.longest_run:
             is_done = rest.time[:living].sum() <= _MOST_LEFT_OVER * time[:living].sum()
             time = time * xp.where(is_done, 1, xp.nan)
         time, stays, last = time + rest.time, stays + rest.stays, 0
-    return Totals(time + (last - now) / 2 if half_cycle else time, stays)
+    return Totals(time + (last - first) / 2 if half_cycle else time, stays)

@@ -30,6 +30,8 @@ COMPILED_STRETCH = 128
 _NUMBERS = 2**17
 _SHORTEST_STRETCH, _LONGEST_STRETCH = 32, 4096
 _MOST_LANES = 4096
+# A lane with a share for each duration counts as so many others.
+_FOR_DURATIONS = 64
 
 
 class Rules(NamedTuple):
@@ -67,6 +69,16 @@ class Circumstances(NamedTuple):
     is_idle: Tensor | None
     ratios: tuple[Tensor | None, ...]
 
+    def in_cycle(self, number: Tensor) -> "Circumstances":
+        """Those of one of the cycles alone."""
+
+        def of(part: Tensor | None) -> Tensor | None:
+            if part is None or len(part) == 1:
+                return part
+            return namespace(part, number).asarray(part)[number][None]
+
+        return Circumstances(*map(of, self[:-1]), tuple(map(of, self.ratios)))  # type: ignore[call-arg]
+
 
 class Stretch(NamedTuple):
     """Some consecutive cycles.
@@ -76,6 +88,8 @@ class Stretch(NamedTuple):
         after: (cycles, rows, origins, ...) the shares after each.
         moves: (cycles, living rows, rows, ...). A compiled stretch has them only on request.
         is_invalid: (cycles, living rows, ...) where they exceed 1 while anyone is left.
+        timed_flows: The ``flows`` in place of the moves, if those depend on the time in a state.
+        by_duration: In that case, the shares after the last cycle, with their durations.
     """
 
     cycles: Tensor
@@ -83,6 +97,13 @@ class Stretch(NamedTuple):
     after: Tensor
     moves: Tensor
     is_invalid: Tensor | None
+    timed_flows: Tensor | None = None
+    by_duration: Tensor | None = None
+
+    @property
+    def last(self) -> Tensor:
+        """The shares to carry on from."""
+        return self.after[-1] if self.by_duration is None else self.by_duration
 
     @property
     def before(self) -> Tensor:
@@ -92,6 +113,8 @@ class Stretch(NamedTuple):
     @property
     def flows(self) -> Tensor:
         """(cycles, living rows, rows, origins, ...) the share that makes each move."""
+        if self.timed_flows is not None:
+            return self.timed_flows
         return self.before[:, : self.moves.shape[1], None] * self.moves[:, :, :, None]
 
 
@@ -130,7 +153,7 @@ def _pushed(shares: Tensor, moves: Tensor) -> Tensor:
 
 def lanes_at_once(model: Model) -> int:
     """How many pairs of a member and a lane make one block."""
-    numbers = len(model.parent) ** 2 * model.classes
+    numbers = len(model.parent) ** 2 * model.classes * (_FOR_DURATIONS if model.is_timed else 1)
     return int(np.clip(_NUMBERS // (4 * numbers), 16, _MOST_LANES))
 
 
@@ -180,6 +203,20 @@ class Lanes:
     @property
     def is_traced(self) -> bool:
         return is_traced(self.points) or self.members.is_traced
+
+    @property
+    def longest_run(self) -> int:
+        """The most cycles for which the clocks run without a horizon."""
+        return MAX_CYCLES
+
+    def reordered(self, shares: Tensor, *, back: bool = False) -> Tensor:
+        """Shares in the order of these lanes, from the model's order or ``back`` to it."""
+        blocks = shares.reshape(-1, len(self.order), *shares.shape[1:])
+        return blocks[:, np.argsort(self.order) if back else self.order].reshape(shares.shape)
+
+    def by_row(self, shares: Tensor) -> Tensor:
+        """The shares of the rows, whatever the time spent in them."""
+        return shares
 
     @cached_property
     def _cells(self) -> MatrixCells:
@@ -232,7 +269,7 @@ class Lanes:
             )
         return moves
 
-    def _circumstances(
+    def circumstances(
         self, cycles: np.ndarray, spans: tuple[Tensor, Tensor] | None = None
     ) -> Circumstances:
         """At cycles (times, members or 1). Outside a member's span its covariates stand still."""
@@ -250,7 +287,7 @@ class Lanes:
 
         They are (living rows, rows, times, ...), with one time if they are the same at all.
         """
-        return self._moves_under(self._circumstances(cycles))
+        return self.moves_under(self.circumstances(cycles))
 
     def _treated(self, moves: Tensor, effect: TreatmentEffect, ratios: Tensor) -> Tensor:
         treated = effect.moves[np.ix_(self.state_of[: self.living], self.state_of)]
@@ -265,7 +302,7 @@ class Lanes:
         stays, exits = xp.split(over_steps(apart, self.model.substeps), [self.living], axis=1)
         return exits + xp.concatenate([stays, 0 * exits[:, self.living :]], axis=1)
 
-    def _moves_under(self, given: Circumstances) -> tuple[Tensor, Tensor | None]:
+    def moves_under(self, given: Circumstances) -> tuple[Tensor, Tensor | None]:
         model, moves, is_invalid = self.model, self._fitted(given.design, given.times), None
         xp = namespace(moves)
         if model.transitions.is_constrained:
@@ -301,7 +338,7 @@ class Lanes:
         """Carry the shares (rows, origins, ...) through some cycles. This reads no members."""
         if self.compiled is not None:
             return self.compiled.through(self, now, given)
-        living, (moves, is_invalid) = self.living, self._moves_under(given)
+        living, (moves, is_invalid) = self.living, self.moves_under(given)
         xp = namespace(moves, now)
 
         def by_cycle(table: Tensor) -> Tensor:
@@ -345,7 +382,7 @@ class Lanes:
             )
 
         on_moves = None if weights[1] is None else total(weights[1], stretch.flows)
-        return Earned(total(weights[0], stretch.before), on_moves, stretch.after[-1])
+        return Earned(total(weights[0], stretch.before), on_moves, stretch.last)
 
     def ahead(
         self, now: Tensor, cycles: range, spans: tuple[Tensor, Tensor] | None = None
@@ -354,13 +391,13 @@ class Lanes:
 
         ``spans`` has each member's own first cycle and end. Outside them the member does not move.
         """
-        first, most = cycles.start, _NUMBERS // max(self.living * now[:, 0].size, 1)
+        first, most = cycles.start, _NUMBERS // max(self.living * self.by_row(now)[:, 0].size, 1)
         while first < cycles.stop:
             # Stretches grow slowly, so that little is computed after the last survivor.
             length = np.clip((first - cycles.start) // 4, _SHORTEST_STRETCH, _LONGEST_STRETCH)
             length = min(length, max(most, 1)) if self.compiled is None else COMPILED_STRETCH
             end = min(first + (len(cycles) if self.is_traced else length), cycles.stop)
-            yield self._circumstances(np.arange(first, end)[:, None], spans)
+            yield self.circumstances(np.arange(first, end)[:, None], spans)
             first = end
 
     def stretches(
@@ -370,7 +407,7 @@ class Lanes:
         for given in self.ahead(now, cycles, spans):
             stretch = self.through(now, given)
             yield stretch
-            now = stretch.after[-1]
+            now = stretch.last
 
     def _times_power(self, now: np.ndarray, cycle: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """The shares after (members,) cycles like one of each member's, by repeated squaring."""

@@ -15,6 +15,7 @@ from jaxmarkov.results.course.carrying import AS_FITTED, Lanes, Rules, lanes_at_
 from jaxmarkov.results.course.members import describe_profile
 from jaxmarkov.results.course.scenario import invalid_profile
 from jaxmarkov.results.course.starting import StartingCohort
+from jaxmarkov.results.course.timed_carrying import TimedLanes, in_blocks, lanes_class, padded
 from jaxmarkov.runtime.workers import Progress, in_threads
 
 if TYPE_CHECKING:
@@ -62,16 +63,24 @@ class _Block:
             points = model.random.at_node(points, nodes[:, None, None])
         points = points.reshape(len(nodes) * len(self.draw), self.points.shape[1])
         cuts, draw = np.tile(self.cuts, (len(nodes), 1)), np.tile(self.draw, len(nodes))
-        return Lanes(model, self.cohort.members, points, cuts, draw, rules)
+        return lanes_class(model)(model, self.cohort.members, points, cuts, draw, rules)
 
     def entering(self, states: Tensor | None, lag: Tensor) -> Tensor:
-        """(rows, classes, members, nodes, points). A state is entered at its first substate."""
+        """(rows, classes, members, nodes, points). A state is entered at its first substate.
+
+        If some members are later in their stays, there is a block of rows for each duration.
+        """
         cohort, model = self.cohort, self.cohort.model
         design = cohort.members.design_at((cohort.members.since[0] - lag)[None])[0]
         classes = cohort.class_shares(self.points, design)
         rows = (model.initial(self.points, design) if states is None else states) @ model.entering
         joint = (rows[..., None, :] * classes[..., None]).T
-        return joint[:, :, :, None] * _nodes(cohort)[1][:, None]
+        joint = joint[:, :, :, None] * _nodes(cohort)[1][:, None]
+        if not model.is_timed:
+            return joint
+        durations = np.where(model.timed[:, None], cohort.members.durations, 1)
+        is_then = durations == 1 + np.arange(durations.max())[:, None, None]
+        return (joint * is_then[:, :, None, :, None, None]).reshape(-1, *joint.shape[1:])
 
     def _survivors(self) -> Tensor:
         cohort, lanes = self.cohort, self.lanes(AS_FITTED)
@@ -79,16 +88,18 @@ class _Block:
         if not cohort.longest_lag:
             return now
         spans, xp = (-cohort.lag, 0 * cohort.lag), namespace(now, cohort.lag)
-        carried = xp.asarray(now)[lanes.order].reshape(len(now), 1, *now.shape[1:3], -1)
+        carried = lanes.reordered(xp.asarray(now)).reshape(len(now), 1, *now.shape[1:3], -1)
         carried = lanes.after(carried, range(-cohort.longest_lag, 0), spans)
-        carried = carried.reshape(now.shape)[np.argsort(lanes.order)]
-        is_gone = cohort.model.absorbing[cohort.model.parent, None] & (cohort.lag > 0)
+        carried = lanes.reordered(carried.reshape(-1, *now.shape[1:]), back=True)
+        state_of = np.resize(cohort.model.parent, len(carried))
+        is_gone = cohort.model.absorbing[state_of, None] & (cohort.lag > 0)
         carried = carried * ~is_gone[:, None, :, None, None]
         return carried / carried.sum((0, 1, 3), keepdims=True)
 
     def _recorded(self, full: np.ndarray) -> np.ndarray:
         """(points, members, states)."""
-        return np.asarray(full.sum((1, 3)).T @ self.cohort.model.members)
+        members = self.cohort.model.members
+        return np.asarray(in_blocks(full, len(members)).sum((0, 2, 4)).T @ members)
 
     def initial(self) -> Tensor:
         """The same at the start."""
@@ -98,9 +109,13 @@ class _Block:
         if isinstance(like, StartingCohort):
             like = self._recorded(replace(self, cohort=like).initial())
         shares = self._recorded(survivors)
-        factors = np.where(shares > 0, like / shares, 0)[..., model.parent].T
+        factors = np.where(shares > 0, like / shares, 0)[
+            ..., np.resize(model.parent, len(survivors))
+        ].T
         newcomers = self.entering(np.where(shares > 0, 0, like), 0 * self.cohort.lag)
-        return np.nan_to_num(survivors) * factors[:, None, :, None] + newcomers
+        size = max(len(survivors), len(newcomers))
+        survivors = np.nan_to_num(survivors) * factors[:, None, :, None]
+        return padded(survivors, size) + padded(newcomers, size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +169,9 @@ class Course:
     def _compiled(self, cycles: int | None, *, has_moves: bool) -> "CompiledStretches | None":
         """The choice rests on the size of the question alone, so an answer can be repeated."""
         model, members, nodes = self.cohort.model, self.cohort.members, len(_nodes(self.cohort)[0])
-        if not model.design.ticking or is_traced(self.points) or members.is_traced:
+        if model.is_timed or not model.design.ticking:
+            return None
+        if is_traced(self.points) or members.is_traced:
             return None
         matrices = len(self.points) * nodes * len(members) * model.classes
         size = matrices * len(model.parent) ** 2 * (_USUAL_CYCLES if cycles is None else cycles)
@@ -173,7 +190,8 @@ class Course:
             block.initial() if origin is None else block.entering(origin[None], no_lag)
             for origin in self.origins
         ]
-        now = namespace(*starts).stack(starts, axis=1)[lanes.order]
+        starts = [padded(start, max(map(len, starts))) for start in starts]
+        now = lanes.reordered(namespace(*starts).stack(starts, axis=1))
         return lanes, now.reshape(*now.shape[:4], len(lanes.points))
 
     def _mean(self, lanes: Lanes, values: Tensor, row_axes: int = 1) -> Tensor:
@@ -236,7 +254,7 @@ class Course:
         """(points, origins, steps + 1, states)."""
 
         def compute(lanes: Lanes, now: Tensor) -> tuple[Tensor]:
-            parts = [self._mean(lanes, now[None])]
+            parts = [self._mean(lanes, lanes.by_row(now)[None])]
             parts += [
                 self._mean(lanes, stretch.after) for stretch in lanes.stretches(now, range(steps))
             ]
@@ -250,6 +268,9 @@ class Course:
             return self.occupancy(0)[..., :0, :, None] * np.zeros(len(self.cohort.model.states))
 
         def compute(lanes: Lanes, now: Tensor) -> tuple[Tensor]:
+            has_entrants_alone = all(origin is not None for origin in self.origins)
+            if isinstance(lanes, TimedLanes) and self.rules.is_one_stay and has_entrants_alone:
+                lanes, now = lanes.for_one_stay(), lanes.by_row(now)
             parts = [
                 self._mean(lanes, stretch.flows, 2)
                 for stretch in lanes.stretches(now, range(steps))
@@ -279,14 +300,8 @@ class Course:
 
         def compute(lanes: Lanes, now: Tensor) -> tuple[Tensor]:
             member_ends = ends[lanes.members.number]
-            return (
-                self._mean(
-                    lanes,
-                    lanes.after(now, range(member_ends.max()), (0 * member_ends, member_ends))[
-                        None
-                    ],
-                ),
-            )
+            last = lanes.after(now, range(member_ends.max()), (0 * member_ends, member_ends))
+            return (self._mean(lanes, lanes.by_row(last)[None]),)
 
         return np.asarray(self._over_blocks(compute, int(ends.max()))[0][..., 0, :])
 
@@ -329,7 +344,8 @@ class Course:
 
         def compute(lanes: Lanes, now: Tensor) -> tuple[Tensor, ...]:
             accrued = accruing.accrue_to(lanes, now, horizon, weigh)
-            times = accrued.in_states + np.multiply.outer(in_states[:, -1], accrued.last)
+            last = lanes.by_row(accrued.last)
+            times = accrued.in_states + np.multiply.outer(in_states[:, -1], last)
             return self._mean(lanes, times), self._mean(lanes, accrued.on_moves, 2)
 
         times, flows = self._over_blocks(compute, horizon)

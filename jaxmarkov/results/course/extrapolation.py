@@ -97,7 +97,9 @@ def note_idle_changes(cohort: StartingCohort, point: np.ndarray) -> None:
     model, members = cohort.model, cohort.members.take(slice(1))
     for time in () if model.design.ticking else cohort.path:
         cycles = time - members.start[0] - np.array([[1], [0]])
-        chain = model.chain(point, members.design_at(cycles)[:, 0])
+        design = members.design_at(cycles)[:, 0]
+        # An interaction with the time in a state may be zero in its first cycle.
+        chain = model.chain(point, model.design.at_durations(design, np.array([2])))
         if cycles[1, 0] > 0 and (chain[:, 0] == chain[:, -1]).all():
             notice(f"The change at time {time} in --path alters no transition probability.")
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmarkov.errors import InputError
-from jaxmarkov.formulas.design import Design
+from jaxmarkov.formulas.design import STATE_TIME, Design
 from jaxmarkov.maths.kernels.arrays import Tensor
 from jaxmarkov.maths.kernels.tracing import array_library, is_jax, rounded_readings
 from jaxmarkov.reading.records.covariates import Covariates, with_categories
@@ -132,7 +132,7 @@ class Members:
         return readings
 
     def design_at(self, cycles: Tensor) -> Tensor:
-        """(times or 1, members, terms) on the user's scale."""
+        """(times or 1, members, terms) on the user's scale, as ``Design.matrix`` gives it."""
         if not self.design.columns:
             return np.zeros((1, len(self), 0))
         values = {name: reading.ravel() for name, reading in self.at(cycles).items()}
@@ -150,7 +150,14 @@ class Members:
 
     def first_design(self) -> Tensor:
         """(members, terms) in the first cycle."""
-        return self.design_at(np.zeros((1, 1), int))[0]
+        return self.design.at_durations(self.design_at(np.zeros((1, 1), int))[0], self.durations)
+
+    @property
+    def durations(self) -> np.ndarray:
+        """(members,) which cycle of its stay each one's first is, if the model counts that."""
+        if not self.design.has_state_time:
+            return np.ones(len(self), int)
+        return np.asarray(self.values[STATE_TIME][0], int)
 
     def profile(self, member: int = 0, cycle: int = 0) -> Profile:
         """One member's covariates, as a user would give them."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmarkov.errors import InputError, notice
-from jaxmarkov.formulas.design import Design
+from jaxmarkov.formulas.design import STATE_TIME, Design
 from jaxmarkov.maths.kernels.pooling import pooled, ranked
 from jaxmarkov.messages import counted
 from jaxmarkov.model.timescale import AGE, CALENDAR, FOLLOW_UP
@@ -176,6 +176,8 @@ def population_of(
     """With every covariate of some models that is not ``fixed``, read as their records were."""
     needed = {name: design for design in designs for name in design.variables if name not in fixed}
     needed.pop(FOLLOW_UP, None)
+    if any(design.has_state_time for design in designs):
+        needed.pop(STATE_TIME, None)
     if source is None and weights is not None:
         notice("--population-weights has no effect without a --population.")
     if source is not None and not needed:

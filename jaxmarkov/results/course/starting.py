@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxmarkov.errors import InputError, notice
+from jaxmarkov.formulas.design import STATE_TIME
 from jaxmarkov.maths.kernels.arrays import Tensor, shown
 from jaxmarkov.maths.kernels.tracing import array_library, divide, is_tracer
 from jaxmarkov.model.spec import Model
@@ -92,6 +93,11 @@ class StartingCohort:
         """
         covered, states, lag = self.model.coverage, None, lag + np.zeros(len(self.members), int)
         is_typical = is_typical and not is_tracer(lag) and not lag.any()
+        if (self.members.durations > 1).any() and (is_tracer(lag) or lag.any()):
+            raise InputError(
+                f"These subjects are the survivors of earlier entrants, so the model sets their "
+                f"{STATE_TIME}. Leave it out of --profile, or give a --from-state."
+            )
         if covered is not None and covered.first_states is not None and not is_typical:
             design = self.model.standardised(self.members.design_at(-lag[None])[0])
             states = covered.states_at_entry(design, self.values(-lag))
@@ -227,6 +233,13 @@ def _with_class_and_effect(cohort: StartingCohort, options: StartOptions) -> Sta
     return replace(cohort, effect=effect, latent_class=chosen)
 
 
+def _require_whole_stays(given: Profile, path: dict[int, Profile]) -> None:
+    if any(STATE_TIME in change for change in path.values()):
+        raise InputError(f"{STATE_TIME} follows the moves, so --path cannot change it. Drop that.")
+    if given.get(STATE_TIME, 1) % 1:
+        raise InputError(f"--profile: {STATE_TIME} counts cycles. Give a whole number.")
+
+
 def starting_cohort(
     model: Model,
     options: StartOptions,
@@ -250,6 +263,8 @@ def starting_cohort(
     }
     start, clocks = _start_and_clocks(model, per_member | given, options.start)
     path = _path(model, options.path, start, traced=traced)
+    if design.has_state_time:
+        _require_whole_stays(given, path)
     for time in [time for time in path if time <= np.min(start)]:
         given |= path.pop(time)
     per_member = {name: values for name, values in per_member.items() if name not in given}

@@ -116,6 +116,8 @@ class JaxMeasures:
         - The scaled link: it is the log of the move's probability, as a share of what ``fix`` and
           ``min_stay`` leave. A coefficient is a log probability ratio.
         - ``substeps``: it belongs to the matrix of one substep, as does the floor in its label.
+        - ``hazard``: it is a log hazard near the usual duration, or minus the location of the log
+          time. The raw shapes are those of ``model/laws.py``; :meth:`to_fit` gives the usual ones.
         - ``background``: it holds among those who escape background death in the cycle.
         """
         return self._tree.from_point(self._point)

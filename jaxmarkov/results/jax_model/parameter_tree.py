@@ -64,6 +64,12 @@ def _of_rows(
 def _leaves(model: Model) -> Iterator[_Leaf]:
     states = model.states
     yield from _of_rows(model, model.transitions, "transition", (model.row_names,) * 2)
+    for i, j, law, entries in (
+        model.transitions.hazards.moves() if model.transitions.hazards else ()
+    ):
+        move = f"{model.row_names[i]}:{model.row_names[j]}"
+        for number, entry in enumerate(entries, 1):
+            yield _Leaf("shape", f"{law.title} raw shape {number} of {move}", entry)
     for rows, name, axes in (
         (model.opening, "initial", (("",), states)),
         (model.membership, "class", (("",), model.class_names)),

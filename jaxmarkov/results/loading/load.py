@@ -12,6 +12,7 @@ import numpy as np
 from jaxmarkov.errors import InputError, NoticeWarning
 from jaxmarkov.fitting.quadrature import MOST_NODES
 from jaxmarkov.model.custom_emission import CustomDensity, LogDensity
+from jaxmarkov.model.laws import MOST_SHAPES
 from jaxmarkov.model.outcomes import Numeric
 from jaxmarkov.notation.cycles import MAX_CYCLES, MOST_STEPS
 from jaxmarkov.options.signatures import public
@@ -60,6 +61,8 @@ def _require_sound(fit: Fit) -> None:
         )
         shapes += [((is_placed, 0 < effect.nodes <= MOST_NODES), (True, True))]
     lengths = [1 if model.has_rates else model.substeps, *np.diff([model.earliest, *model.cuts])]
+    if (hazards := model.transitions.hazards) is not None:
+        shapes += [(hazards.law.shape + hazards.shapes.shape, (*[side] * 4, MOST_SHAPES))]
     if model.precision is not None:
         shapes += [(model.precision.shape, (size,))]
     if model.cycle_in_units is not None:

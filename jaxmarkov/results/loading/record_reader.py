@@ -18,6 +18,7 @@ from jaxmarkov.formulas.design import Design
 from jaxmarkov.model.coverage import Coverage
 from jaxmarkov.model.custom_emission import CustomDensity
 from jaxmarkov.model.emissions import Scale, density_named
+from jaxmarkov.model.hazards import Hazards
 from jaxmarkov.model.observation import ObservationSpec
 from jaxmarkov.model.observed_shares import ObservedShares
 from jaxmarkov.model.outcomes import Categorical, Numeric, Outcome
@@ -52,6 +53,7 @@ CLASSES: dict[str, type] = {
     "coverage": Coverage,
     "observed_shares": ObservedShares,
     "rows": StochasticRows,
+    "hazards": Hazards,
     "design": Design,
     "observation": ObservationSpec,
     "structure": Structure,
@@ -72,7 +74,7 @@ CLASSES: dict[str, type] = {
     "early_ends": EarlyEnds,
 }
 # The keys whose absence means the default of their attribute, which is not None.
-_DEFAULTED = ("substates", "timescale", "clocks")
+_DEFAULTED = ("substates", "timescale", "clocks", "has_state_time")
 _ARRAY_KINDS = {"float": "fiu", "int": "iu", "bool": "b"}
 
 

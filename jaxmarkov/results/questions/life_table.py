@@ -114,7 +114,7 @@ def _population(cohort: StartingCohort, prevalence: str) -> StartingCohort:
         )
     if covered.prevalence is None:
         return cohort
-    design = model.standardised(cohort.members.first_design())
+    design = model.standardised(cohort.members.design_at(np.zeros((1, 1), int))[0])
     return cohort.entering_in(*covered.states_by_age(design, values, is_raw=prevalence == "raw"))
 
 
@@ -131,7 +131,7 @@ def _describe_population(model: Model, prevalence: str) -> str:
             f"population are {source}. {remedy}"
         )
         return source
-    if model.substates:
+    if model.substates or model.is_timed:
         notice(f"The life table's population is taken to have just entered its states. {remedy}")
     return "those observed at each age, " + ("unsmoothed" if prevalence == "raw" else "smoothed")
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmarkov.errors import InputError, notice
+from jaxmarkov.formulas.design import STATE_TIME
 from jaxmarkov.messages import as_flag
 from jaxmarkov.model.spec import Model
 from jaxmarkov.notation.named_values import parse_values
@@ -66,7 +67,7 @@ class Matrices(Uncertain):
                 f"{crossed[0]} falls within the new cycle. To follow the cuts, ask for "
                 "probabilities over that horizon."
             )
-        if model.design.ticking:
+        if model.design.ticking or model.is_timed:
             notice(
                 "The rescaled matrix is that of the first cycle, although the risks change from "
                 "cycle to cycle. To follow them, ask for probabilities over that horizon."
@@ -110,7 +111,7 @@ class Matrices(Uncertain):
         matrices = model.matrices(points, design, steps=steps)[:, :, 0]
         if model.random is not None:
             notice(_TYPICAL_SUBJECT)
-        for name in model.design.ticking:
+        for name in [*model.design.ticking, *([STATE_TIME] if model.is_timed else [])]:
             notice(
                 f"The matrices are those of the first cycle, at {name}={cohort.profile[name]:.6g}"
                 f", although the risks change with {name}. Do not use them for later cycles."

@@ -157,6 +157,7 @@ class Assembly(Generic[Result]):
             or best.model.design.background
             or best.model.visits
             or best.model.has_rates
+            or best.model.is_timed
             or models.tables.gaps[-1] == 1
         ):
             return fit

@@ -13,6 +13,7 @@ from jaxmarkov.model.coverage import in_parts
 from jaxmarkov.model.links import DEFAULT_LINK, link_named
 from jaxmarkov.model.rows import StochasticRows
 from jaxmarkov.model.spec import Model
+from jaxmarkov.results.records.named_laws import accelerated_moves
 from jaxmarkov.summary import Table, format_number
 
 ESTIMATED, INFINITE, UNDETERMINED = "estimated", "infinite", "not determined"
@@ -21,6 +22,8 @@ RATE_LINK = "log"
 # An uncertain coefficient that spans this many logarithms over the data has run off to infinity.
 _SEPARATED = 8.0
 _NO_EVENTS = 1e-4
+# The usual range of a standardised column, for those that the time in a state spreads out.
+_TIMED_REACH = 4.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,8 +34,8 @@ class Coefficient(FrozenData):
         interval: Counted from 1, in a piecewise model.
         estimate: The log ratio for one unit of the term. If ``status`` is not ``"estimated"``, it
             is only where the search stopped.
-        ratio: ``exp(estimate)``: an odds ratio, a hazard ratio in a model of rates, or a
-            probability ratio under the scaled link.
+        ratio: ``exp(estimate)``: an odds ratio, a hazard ratio in a model of rates or hazards,
+            an acceleration factor under some laws, or a probability ratio under the scaled link.
         lower: The ratio's 95% Wald limit, or the estimate's for an effect on a mean, which has no
             ratio; likewise ``upper``.
         status: ``"estimated"``, ``"infinite"`` (separation) or ``"not determined"``.
@@ -60,11 +63,14 @@ class Coefficient(FrozenData):
 
 def ratio_name(model: Model) -> str:
     """What the exponential of a move's coefficient is called."""
-    return (
-        "hazard ratio"
-        if model.has_rates
-        else link_named(model.transitions.link or DEFAULT_LINK).RATIO
-    )
+    has_terms, is_accelerated = (model.transitions.slots >= 0).any((0, 3)), accelerated_moves(model)
+    if (has_terms & is_accelerated).any():
+        return (
+            "hazard ratio or " * bool((has_terms & ~is_accelerated).any()) + "acceleration factor"
+        )
+    if model.has_rates:
+        return "hazard ratio"
+    return link_named(model.transitions.link or DEFAULT_LINK).RATIO
 
 
 def without_curves(model: Model, coefficients: Sequence[Coefficient]) -> tuple[Coefficient, ...]:
@@ -130,7 +136,8 @@ def describe_coefficients(
             estimate,
             slots[regime, i, j, k],
             1 / model.spread[k],
-            np.ptp(design[:, k]) * happens[regime, i, j],
+            (_TIMED_REACH if model.design.timed[k] else np.ptp(design[:, k]))
+            * happens[regime, i, j],
             from_=axes[0][i],
             to=axes[1][j],
             term=model.design.columns[k],

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxmarkov.formulas.design import STATE_TIME
 from jaxmarkov.formulas.knots import at_ranks
 from jaxmarkov.model.coverage import BENDS, Coverage, fit_shares, in_parts, shares_at, with_bends
 from jaxmarkov.model.observed_shares import ObservedShares
@@ -9,6 +10,7 @@ from jaxmarkov.model.spec import Model
 from jaxmarkov.notation.labels import fold
 from jaxmarkov.reading.cohorts.cohort import Cohort
 from jaxmarkov.reading.records.cleaning import has_ended
+from jaxmarkov.reading.records.state_time import duration_shares
 
 Knots = dict[str, tuple[float, ...]]
 
@@ -77,11 +79,16 @@ def coverage_of(cohort: Cohort, model: Model) -> Coverage:
     }
     first_states, entrants = _states_among(cohort, model, living & rows.first & is_recorded, {})
     prevalence, by_age = _states_among(cohort, model, living & is_by_age, knots)
+    ranges: dict[str, tuple[float, ...]] = {
+        name: (float(values.min()), float(values.max())) for name, values in numeric.items()
+    }
+    if model.design.has_state_time:
+        ranges[STATE_TIME] = 1.0, float(duration_shares(rows)[0][-1])
     return Coverage(
         (int(rows.time[rows.first].min()), int(rows.time[rows.first].max())),
         int((rows.time[rows.last] - rows.time[rows.first]).max()),
         int(rows.time.max()),
-        {name: (float(values.min()), float(values.max())) for name, values in numeric.items()},
+        ranges,
         {
             name: (float(v.min()), model.design.typical[name], float(v.max()))
             for name, v in firsts.items()

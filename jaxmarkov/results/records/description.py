@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmarkov.engine.stays import timed_states
 from jaxmarkov.engine.steps import states_behind
 from jaxmarkov.fitting.estimate import Estimate, delta_interval
 from jaxmarkov.fitting.maxima import rival_notices
@@ -127,6 +128,21 @@ def _substate_notices(cohort: Cohort, model: Model) -> list[str]:
     return notices
 
 
+def _first_stay_notices(cohort: Cohort, model: Model) -> list[str]:
+    """The rule for those who begin in a timed state, unless a column gives their time so far."""
+    rows = cohort.histories
+    if rows.so_far is not None and rows.so_far.any():
+        return []
+    first = rows.sets[rows.state[rows.first]] @ states_behind(cohort, model) & model.possible_starts
+    counts = zip(model.states, first.sum(0) * timed_states(model), strict=True)
+    where = [f'{counted(count, "subject")} in "{state}"' for state, count in counts if count]
+    text = (
+        f"The first rows {'may have' if model.outcomes else 'have'} {listing(where)}. Each is "
+        "taken to have just entered that state. If some had been there longer, give --time-so-far."
+    )
+    return [text] if where else []
+
+
 def _constraint_notices(cohort: Cohort, model: Model, point: np.ndarray) -> list[str]:
     rows, notices = model.transitions, []
     if not (model.matrices(point, model.zero) >= 0).all():
@@ -186,6 +202,7 @@ def describe(cohort: Cohort, best: Maximum, *, by_interval: bool) -> dict[str, A
         *(_unused_state_notices(cohort, model, point) if model.outcomes else ()),
         *([_BY_READINGS] if model.visits and model.outcomes and not model.visits.rows.link else []),
         *(_substate_notices(cohort, model) if model.substates else ()),
+        *(_first_stay_notices(cohort, model) if model.is_timed else ()),
         *identification_notices(model.row_names, flat, weak),
         *coefficient_notices(coefficients),
         *(_constraint_notices(cohort, model, point) if model.transitions.is_constrained else ()),

@@ -25,6 +25,7 @@ from jaxmarkov.results.records.coefficients import (
     ratio_name,
     without_curves,
 )
+from jaxmarkov.results.records.named_laws import describe_acceleration
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -116,7 +117,10 @@ def ratio_table(
     frame = pd.DataFrame(rows, columns=names)
     frame = frame if model.cuts else frame.drop(columns="interval")
     name = ratio_name(model)
-    frame.attrs = {"ratio": name, "title": f"{name.capitalize()}s, with {100 * level:g}% intervals"}
+    title = f"{name.replace(' or ', 's and ').capitalize()}s, with {100 * level:g}% intervals"
+    frame.attrs = {"ratio": name, "title": title}
+    if (reading := describe_acceleration(model)) is not None:
+        notice(reading)
     return frame
 
 

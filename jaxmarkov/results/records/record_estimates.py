@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.chi_squared import ChiSquaredTest
 from jaxmarkov.fitting.cuts.cut_search import CutProfile, CutTest
 from jaxmarkov.fitting.maxima import Mode
+from jaxmarkov.formulas.design import STATE_TIME
 from jaxmarkov.notation.named_values import parse_values
 from jaxmarkov.options.for_questions import Method
 from jaxmarkov.options.signatures import public
@@ -18,10 +21,12 @@ from jaxmarkov.options.value_types import Covariates
 from jaxmarkov.reading.cohorts.cohort import Cohort
 from jaxmarkov.reading.cohorts.data_summary import DataSummary
 from jaxmarkov.results.candidates import Candidate
+from jaxmarkov.results.course.members import describe_profile
 from jaxmarkov.results.course.scenario import complete_profile, require_stochastic
 from jaxmarkov.results.fit import Fit
 from jaxmarkov.results.records.coefficients import Coefficient
 from jaxmarkov.results.records.heterogeneity import RandomEffects
+from jaxmarkov.results.records.named_laws import law_table, laws_in_json
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -196,7 +201,36 @@ class RecordEstimates(Fit):
         absent -= {key for feature in features for key in _KEYS[feature].split()}
         absent -= {"reference"} & self.settings.keys()
         items = super()._json_items() | {name: getattr(self, name) for name in _DERIVED}
+        if model.transitions.hazards is not None:
+            items["laws"] = laws_in_json(model, self._estimate.point)
         return {key: value for key, value in items.items() if key not in absent}
+
+    @public
+    def laws(
+        self,
+        profile: Covariates | None = None,
+        *,
+        level: float | None = 0.95,
+        method: Method = "likelihood",
+    ) -> pd.DataFrame:
+        """The parameters of each move's named hazard at a profile, for times in cycles."""
+        if self._model.transitions.hazards is None:
+            raise InputError("This model has no named hazards. Fit with --hazard ill:dead=weibull.")
+        given = {STATE_TIME: 1} if self._model.design.has_state_time else {}
+        profile = complete_profile(self._model, given | parse_values(profile, "--profile"))
+        return self._laws_at(profile, level, method)
+
+    def _laws_at(self, profile: dict[str, Any], level: float | None, method: str) -> pd.DataFrame:
+        interval_of = partial(self._interval_of, level=level, method=method)
+        return law_table(self._model, self._estimate.point, profile, interval_of)
+
+    @property
+    def _laws_caption(self) -> str:
+        profile = {name: value for name, value in self.reference.items() if name != STATE_TIME}
+        where = f", at {describe_profile(profile)}" if profile else ""
+        where += ", with a random effect of 0" if self._model.random else ""
+        where += ", without background mortality" if self._model.design.background else ""
+        return f"For times in {self._model.timescale.unit}{where}, with 95% intervals"
 
     @public
     def baseline(

@@ -216,7 +216,8 @@ class PanelFit(RecordFit):
     _features = ("one matrix", "panel")
 
     def _title(self) -> str:
-        return f"Markov chain fitted to the {self.observed} of {self.data.subjects:,} subjects"
+        kind = "Semi-Markov model" if self._model.is_timed else "Markov chain"
+        return f"{kind} fitted to the {self.observed} of {self.data.subjects:,} subjects"
 
 
 class PiecewiseFit(RecordFit):
@@ -227,7 +228,7 @@ class PiecewiseFit(RecordFit):
 
     def _title(self) -> str:
         subjects = f"{self.data.subjects:,} subjects"
-        return f"Piecewise Markov model fitted to the {self.observed} of {subjects}"
+        return f"Piecewise {self._model.kind} model fitted to the {self.observed} of {subjects}"
 
 
 class HiddenFit(RecordFit):
@@ -238,4 +239,6 @@ class HiddenFit(RecordFit):
 
     def _title(self) -> str:
         subjects = f"{self.data.subjects:,} subjects"
-        return f"Hidden Markov model with {len(self.states)} states, fitted to {subjects}"
+        return (
+            f"Hidden {self._model.kind} model with {len(self.states)} states, fitted to {subjects}"
+        )

@@ -24,6 +24,7 @@ from jaxmarkov.results.records.coefficients import (
     ratio_name,
     without_curves,
 )
+from jaxmarkov.results.records.named_laws import describe_acceleration
 from jaxmarkov.results.records.ratios import entries_worth
 from jaxmarkov.results.records.record_estimates import RecordEstimates
 from jaxmarkov.results.tables.count_summary import VARIED_HITS, oscillation_section
@@ -208,6 +209,12 @@ def _visit_blocks(fit: RecordEstimates, design: np.ndarray) -> list[Passage]:
     return [Table(header, rows, _at_reference(fit, model.visits.rows)), Paragraph(verdict)]
 
 
+def _law_blocks(fit: RecordEstimates) -> list[Passage]:
+    if fit._model.transitions.hazards is None:
+        return []
+    return [frame_table(fit._laws_at(fit.reference, 0.95, "delta"), fit._laws_caption)]
+
+
 def _smooth_blocks(fit: RecordEstimates) -> list[Passage]:
     model, rows = fit._model, []
     worth, slots = entries_worth(model, fit._estimate), move_slots(model)
@@ -253,6 +260,7 @@ def record_sections(fit: RecordEstimates) -> list[Section]:
         basis = fit.survey_design or f"{fit.clusters:,} clusters"
         facts.append(("Standard errors", f"robust, from {basis}"))
     plain = without_curves(fit._model, fit.coefficients)
+    reading = [Paragraph(text) for text in [describe_acceleration(fit._model)] if text]
     doubt = [Paragraph("The search did not converge: this may not be a maximum.")]
     is_table = not (
         fit._model.transitions.link or fit.cuts or not fit._model.is_markov or fit._model.varies
@@ -262,12 +270,13 @@ def record_sections(fit: RecordEstimates) -> list[Section]:
         candidates_section(fit.candidates),
         Section("Cut-points", _cut_blocks(fit) if fit.has_intervals else []),
         rates_section(fit, fit.reference, "one unit of the time column"),
+        Section("Hazards", _law_blocks(fit)),
         *_matrix_sections(fit, design),
         oscillation_section(fit),
         *_unseen_sections(fit, design),
         Section("Random effect", _random_blocks(fit)),
         Section("Visits", _visit_blocks(fit, design)),
-        Section("Covariates", [coefficient_table(plain, ratio)] if plain else []),
+        Section("Covariates", [coefficient_table(plain, ratio), *reading] if plain else []),
         Section("Smooth terms", _smooth_blocks(fit)),
         *(
             Section(

@@ -61,9 +61,10 @@ _WRITTEN = {
         statistic:float p_value:float nodes:int quadrature_error:float""",
     "test": "statistic:float degrees_of_freedom:int p_value:float",
     "rows": """base:floats2 room:floats2 free:bools2 reference:bools2 entries:ints3 slots:ints4
-        link:str?""",
+        link:str? hazards:hazards?""",
+    "hazards": "names:str[] law:ints2 shapes:ints3 typical:float column:int",
     "design": """formula:str columns:str[] factors:str[][] levels:tree typical:tree state:tree
-        clocks:float{}? background:tree?""",
+        clocks:float{}? background:tree? has_state_time:bool?""",
     "timescale": "cycle_days:float? clock:str? origin:float rate:float is_calendar:bool",
     "coverage": """entry_times:int[] follow_up:int last_time:int ranges:float[]{}
         at_entry:float[]{} first_states:floats2? prevalence:floats2? knots:float[]{}?

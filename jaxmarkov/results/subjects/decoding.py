@@ -19,11 +19,12 @@ from jaxmarkov.maths.kernels.logs import (
     log_sum,
     smooth,
 )
-from jaxmarkov.maths.kernels.pooling import pooled
+from jaxmarkov.maths.kernels.pooling import pooled, running_sums
 from jaxmarkov.model.spec import Model
 from jaxmarkov.reading.cohorts.cohort import Cohort
 from jaxmarkov.results.course.members import Members
 from jaxmarkov.results.course.outlook import Outlook
+from jaxmarkov.results.subjects.stay_decoding import StayDecoder
 
 # The entries of the matrices that are held at one time.
 _NUMBERS = 2**21
@@ -39,7 +40,7 @@ class Decoded(NamedTuple):
         path: (rows,) the state on the most likely path.
         terms: (rows,) the log probability of each, given the earlier ones.
         origins: (nodes, origins, states) the filtered probabilities of the rows from which to
-            forecast, jointly with the node of any random effect.
+            forecast, jointly with the node of any random effect, as ``Outlook`` takes them.
     """
 
     predicted: np.ndarray
@@ -48,15 +49,6 @@ class Decoded(NamedTuple):
     path: np.ndarray
     terms: np.ndarray
     origins: np.ndarray
-
-
-def _running_sums(values: np.ndarray, owner: np.ndarray) -> np.ndarray:
-    """Within each subject, so that one wild row costs the others no digits."""
-    sums, shift = values.copy(), 1
-    while (same := owner[shift:] == owner[:-shift]).any():
-        sums[shift:] += np.where(same[:, None], sums[:-shift], 0)
-        shift *= 2
-    return sums
 
 
 def _shares(logs: np.ndarray) -> np.ndarray:
@@ -74,6 +66,10 @@ class Subjects:
     @cached_property
     def _sequences(self) -> StepSequences:
         return StepSequences.of(self.cohort, self.model, whole=True)
+
+    @cached_property
+    def _stays(self) -> StayDecoder:
+        return StayDecoder(self.cohort, self.model)
 
     @cached_property
     def mixed(self) -> MixedLikelihood:
@@ -176,7 +172,12 @@ class Subjects:
         order = np.argsort(place[place >= 0])
         return tuple(part[place >= 0][order] for part in by_row)
 
-    def _passes(self, points: np.ndarray, *, both_ways: bool) -> tuple[np.ndarray, ...]:
+    def _passes(
+        self, points: np.ndarray, origins: np.ndarray, *, both_ways: bool
+    ) -> tuple[np.ndarray, ...]:
+        """The fields of ``Decoded`` at some points, as for ``_pass``."""
+        if self.model.is_timed:
+            return self._stays.passes(points, origins, both_ways=both_ways)
         rows = self.cohort.histories
         firsts = np.flatnonzero(rows.first)
         block = firsts // self._width(self.cohort.summary.gaps[1])
@@ -185,7 +186,8 @@ class Subjects:
             self._pass(points, self._sequences.steps.take(part), both_ways=both_ways)
             for part in map(slice, edges[:-1], edges[1:])
         )
-        return tuple(map(np.concatenate, zip(*parts, strict=True)))
+        logs = tuple(map(np.concatenate, zip(*parts, strict=True)))
+        return *logs, logs[1][origins]
 
     def _log_priors(self, point: np.ndarray) -> np.ndarray:
         """(subjects or 1, nodes) before a subject's own rows. The rest of its group counts."""
@@ -204,14 +206,16 @@ class Subjects:
         points, priors = self.at_nodes(point), self._log_priors(point)
         width = max(self._width(self.cohort.summary.gaps[1]) // len(rows), 1)
         for nodes in (slice(first, first + width) for first in range(0, len(points), width)):
-            *logs, likeliest, terms = self._passes(points[nodes], both_ways=both_ways)
+            *logs, likeliest, terms, ends = self._passes(
+                points[nodes], origins, both_ways=both_ways
+            )
             prior = priors[rows.owner % len(priors), nodes]
-            through = _running_sums(terms, rows.owner) + prior
+            through = running_sums(terms, rows.owner) + prior
             before = np.where(rows.first[:, None], prior, np.roll(through, 1, axis=0))
             whole = through[rows.last][rows.owner]
             weighted = logs + np.stack([before, through, whole])[..., None]
             joint = np.logaddexp(joint, np.logaddexp.reduce(weighted, axis=2))
-            kept.append((logs[1][origins] + through[origins, :, None]).swapaxes(0, 1))
+            kept.append((ends + through[origins, :, None]).swapaxes(0, 1))
             path = np.where(
                 whole.max(1) > best, likeliest[np.arange(len(rows)), whole.argmax(1)], path
             )

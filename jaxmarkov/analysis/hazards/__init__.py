@@ -1,0 +1,1 @@
+"""Choosing among the named laws for one move."""
