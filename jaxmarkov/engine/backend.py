@@ -34,14 +34,17 @@ _CELL_ON_HOST = 1e-8
 _STEP_ON_HOST = 1e-5
 # The same where stays are followed cycle by cycle.
 _STAY_CELL_ON_HOST = 4e-8
-_CYCLE_ON_HOST = 5e-5
+_CYCLE_ON_HOST = 2e-5
 
 
 def _seconds_in_stays(units: Units, model: Model) -> float:
     assert units.stays is not None
     size = len(model.parent)
-    cells = units.cycles @ (size + units.stays.window * model.timed.sum()).astype(float) * size
-    return float(cells * _STAY_CELL_ON_HOST + units.stays.slot.max() * _CYCLE_ON_HOST)
+    cells = units.ticks @ (size + units.stays.window * model.timed.sum()).astype(float) * size
+    # Where patterns are many, so are the matrices, each of which costs as much as a few places.
+    cells += min(units.cycles.sum(), len(units.design) * units.stays.slot.max()) * 2.0 * size**2
+    longest = np.add.reduceat(units.ticks, np.flatnonzero(units.moves.opens != GOES_ON)).max()
+    return float(cells * _STAY_CELL_ON_HOST + longest * _CYCLE_ON_HOST)
 
 
 def _seconds_on_host(units: Units, model: Model) -> float:

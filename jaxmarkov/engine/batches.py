@@ -183,7 +183,7 @@ def stay_batches(units: Units, model: Model, *, split: bool) -> Iterator[tuple[B
     assert units.stays is not None
     first = np.flatnonzero(units.moves.opens != GOES_ON)
     steps, window = np.diff(first, append=len(units.cycles)), units.stays.window[first]
-    ticks = np.add.reduceat(np.maximum(units.cycles, 1), first)
+    ticks = np.add.reduceat(units.ticks, first)
     order, size = np.lexsort((ticks, np.ceil(2 * np.log2(window + 1)))), len(model.parent)
     numbers = ticks * (size + window * model.timed.sum()) * size
     # The histories without a window are many and cheap, so they do not join the others.

@@ -19,7 +19,7 @@ from jaxmarkov.engine.readers import (
 from jaxmarkov.engine.stays import UNTIMED, Places
 from jaxmarkov.engine.steps import Evidence, Runs, Spans, ranges
 from jaxmarkov.engine.units import GOES_ON, Units
-from jaxmarkov.maths.kernels.arrays import Tensor, add_at, look_up
+from jaxmarkov.maths.kernels.arrays import Tensor, add_at, log, look_up
 from jaxmarkov.maths.kernels.pooling import pooled
 from jaxmarkov.maths.kernels.products import IDENTITY
 from jaxmarkov.maths.kernels.stay_passes import (
@@ -35,24 +35,30 @@ from jaxmarkov.model.spec import Model
 
 # What has underflowed can only come to matter in a history whose terms multiply to less than this.
 _SAFE_LOG = -600.0
+_TINY = 1e-300
 
 
 class Ticks(NamedTuple):
-    """The cycles of some histories in order of time. A step without cycles has one idle tick.
+    """The cycles of some histories in order of time.
+
+    A step without cycles has one idle tick. A sealed step has one for all its cycles under one
+    matrix, unless another clock runs.
 
     Attributes:
         lane: Each one's history, counted from the longest.
         step: Its step, among those of the units.
         ends_step: Whether it is that step's last, which has the evidence.
-        duration: Which cycle of the opening stay it is, or would be if it were not idle.
+        duration: Which cycle of the opening stay comes first, or 1 if that does not matter.
+        ageing: Over how many durations of that stay it runs.
         slot: As in ``Stays``, for this cycle.
     """
 
     lane: np.ndarray
     step: np.ndarray
     ends_step: np.ndarray
-    is_cycle: np.ndarray
+    cycles: np.ndarray
     duration: np.ndarray
+    ageing: np.ndarray
     slot: np.ndarray
 
 
@@ -75,6 +81,14 @@ class Passed(NamedTuple):
         return self.algebra.logs(self.forward.terms) + self.shifts
 
 
+def _in_ticks(runs: Runs, is_whole: np.ndarray) -> Runs:
+    """With a run for each cycle, except in the spans that stay whole."""
+    copies = np.where(is_whole[runs.span], 1, np.maximum(runs.cycles, 1))
+    runs, later = Runs(*(np.repeat(part, copies) for part in runs)), ranges(0 * copies, copies)
+    cycles = np.where(is_whole[runs.span], runs.cycles, np.minimum(runs.cycles, 1))
+    return runs._replace(start=runs.start + later, cycles=cycles, elapsed=runs.elapsed + later)
+
+
 def _table_of(
     units: Units, model: Model, runs: Runs, ticks: Ticks, window: int
 ) -> tuple[Operators, np.ndarray, np.ndarray]:
@@ -87,7 +101,8 @@ def _table_of(
     example, kind = pooled(later.pattern, runs.interval, runs.mask)
     kinds = np.r_[kind, kind + len(example)]
     least = np.r_[ticks.duration, np.maximum(ticks.slot - window + 1, 1)]
-    most = np.r_[ticks.duration, np.maximum(ticks.slot, 1) * (window > 0)]
+    oldest = np.maximum(ticks.slot, 1) + np.maximum(ticks.cycles - 1, 0)
+    most = np.r_[ticks.duration + ticks.ageing - 1, oldest * (window > 0)]
     low, high = np.full(2 * len(example), least.max()), np.zeros(2 * len(example), int)
     np.minimum.at(low, kinds, least)
     np.maximum.at(high, kinds, most)
@@ -134,7 +149,7 @@ class StayReader:
         moves, stays = units.moves.take(steps), units.stays.take(steps)
         spans, origin = units.spans.take(moves.span), model.earliest * model.substeps
         spans = spans._replace(start=spans.start + origin, end=spans.end + origin)
-        runs = Runs.of(spans, model, by_cycle=True)
+        runs = _in_ticks(Runs.of(spans, model), stays.is_sealed & (not model.design.ticking))
         is_opening = moves.opens != GOES_ON
         lengths = np.bincount((is_opening.cumsum() - 1)[runs.span])
         unit, time = np.argsort(-lengths, kind="stable"), ranges(0 * lengths, lengths)
@@ -146,8 +161,9 @@ class StayReader:
             lane[order],
             steps[runs.span],
             ends_step[order],
-            runs.cycles > 0,
+            runs.cycles,
             np.where(first == UNTIMED, 1, first + runs.elapsed),
+            np.where(first == UNTIMED, 1, np.maximum(runs.cycles, 1)),
             stays.slot[runs.span] + runs.elapsed,
         )
         window = int(stays.window.max())
@@ -187,14 +203,35 @@ class StayReader:
         """(ticks,) for the opening stays, and (window x ticks,) for the others."""
         durations = np.maximum(self.ticks.slot - np.arange(self.places.window)[:, None], 1)
         opening, later = (
-            self.entries[np.where(self.ticks.is_cycle, span, -1)]
+            self.entries[np.where(self.ticks.cycles == 1, span, -1)]
             for span in (self.opening_span, self.window_span + durations)
         )
         return opening, later.ravel()
 
-    def _moves(self, table: Tensor, zero: float) -> tuple[Tensor, Tensor]:
+    @cached_property
+    def _long_ticks(self) -> np.ndarray:
+        """Those of several cycles. They begin as idle ticks, and then get their chances to stay."""
+        return np.flatnonzero(self.ticks.cycles > 1)
+
+    def _long_spans(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(places, long ticks) the first span and the end of each, among ``_staying``; and how
+        many times those spans are passed."""
+        ticks, slot = Ticks(*(a[self._long_ticks] for a in self.ticks)), self.places.slot[:, None]
+        later = self.window_span[self._long_ticks] + np.maximum(ticks.slot - slot, 1)
+        first = np.where(slot < 0, self.opening_span[self._long_ticks], later)
+        first = first + self.places.row[:, None] * len(self.entries)
+        lengths = np.where(slot < 0, ticks.ageing, ticks.cycles)
+        return first, first + lengths, (ticks.cycles / lengths)[..., None]
+
+    def _staying(self, table: Tensor) -> Tensor:
+        """(rows, spans + 1, batch) the chance of staying, kept above zero."""
+        rows = np.arange(len(table))
+        return look_up(table[rows, rows], self.entries) + _TINY
+
+    def _moves(self, table: Tensor, algebra: Algebra) -> tuple[Tensor, Tensor]:
         """The ``stays`` and the ``exits`` of a trellis."""
         places, (opening, later), size = self.places, self._table_entries(), len(table)
+        plain, table = table, algebra.of(table)
         exits = np.empty((len(places.row), size, len(opening), table.shape[3]), table.dtype)
         exits[:size] = look_up(table, opening)
         for number, row in enumerate(places.entered):
@@ -203,7 +240,11 @@ class StayReader:
             window[:] = by_column.swapaxes(0, 1)
         staying = np.arange(len(exits)), places.row
         stays = exits[staying]
-        exits[staying] = zero
+        exits[staying] = algebra.zero
+        if len(self._long_ticks):
+            logs, (first, end, times) = log(self._staying(plain)), self._long_spans()
+            before = (logs.cumsum(1) - logs).reshape(-1, logs.shape[2])
+            stays[:, self._long_ticks] = algebra.of_logs((before[end] - before[first]) * times)
         return stays, exits
 
     def _openings(self, model: Model, points: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
@@ -235,7 +276,7 @@ class StayReader:
             self._edges,
             self._targets,
             opening,
-            *self._moves(algebra.of(table), algebra.zero),
+            *self._moves(table, algebra),
             look_up(evidence, self.observation)[self.places.row],
         )
         sums = forward(algebra, trellis)
@@ -269,6 +310,15 @@ class StayReader:
         for number, row in enumerate(places.entered):
             window = for_moves[size + number * places.window :][: places.window]
             add_at(for_table[row], later, window.swapaxes(0, 1))
+        if len(chosen := self._long_ticks):
+            (first, end, times), staying = self._long_spans(), self._staying(like)
+            shares = algebra.times(before[:, chosen], passed.trellis.stays[:, chosen])
+            shares = algebra.times(shares, gains[:, chosen])
+            shares = _weighted(algebra, shares, weights[chosen]) * times
+            changes = np.zeros((size * len(self.entries), like.shape[3]), like.dtype)
+            add_at(add_at(changes, first.ravel(), shares), end.ravel(), -shares)
+            for row, for_spans in enumerate(changes.reshape(staying.shape).cumsum(1) / staying):
+                add_at(for_table[row, row], self.entries, for_spans)
         return for_table
 
     def scorer(self, model: Model, table: Tensor, points: Tensor) -> Scorer:

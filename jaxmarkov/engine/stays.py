@@ -27,11 +27,13 @@ class Stays(NamedTuple):
         duration: Which cycle of the opening stay the step's first cycle is, or ``UNTIMED``.
         slot: The place in the window of a stay that is entered in that cycle. It can lie outside.
         window: How many places the history needs.
+        is_sealed: Whether the records show that the subject stayed in one row throughout.
     """
 
     duration: np.ndarray
     slot: np.ndarray
     window: np.ndarray
+    is_sealed: np.ndarray
 
     def take(self, chosen: np.ndarray) -> "Stays":
         return Stays(*(part[chosen] for part in self))
@@ -81,12 +83,12 @@ def timed_states(model: Model) -> np.ndarray:
     return np.asarray(model.timed @ model.members > 0)
 
 
-def _leads_through_an_entry(cohort: Cohort, model: Model) -> np.ndarray:
-    """(S, S) whether some path from one state to another enters a timed state."""
-    stay = np.eye(len(model.states), dtype=bool)
+def _leads_through(cohort: Cohort, entered: np.ndarray) -> np.ndarray:
+    """(S, S) whether some path from one state to another enters one of some states."""
+    stay = np.eye(len(entered), dtype=bool)
     moves = cohort.possible_moves.reachable(1) & ~stay
     reach = np.linalg.matrix_power(moves | stay, len(stay))
-    return np.asarray(reach @ (moves & timed_states(model)) @ reach)
+    return np.asarray(reach @ (moves & entered) @ reach)
 
 
 def stays_of(
@@ -103,17 +105,20 @@ def stays_of(
     histories, (before, after) = cohort.histories, rows
     if cohort.changes:
         duration = histories.durations[before] * timed_states(model)[histories.state[before]]
-        return Stays(duration, 0 * duration, 0 * duration)
+        return Stays(duration, 0 * duration, 0 * duration, duration < 0)
     history, first = opens.cumsum() - 1, np.flatnonzero(opens)
     start = histories.time[before] - histories.time[before[first]][history]
     end = start + histories.time[after] - histories.time[before]
-    can_enter = ((possible[0] @ _leads_through_an_entry(cohort, model)) & possible[1]).any(1)
+    can_enter = ((possible[0] @ _leads_through(cohort, timed_states(model))) & possible[1]).any(1)
     can_enter &= end > start
     latest = np.maximum.reduceat(end * can_enter, first)
     earliest = np.minimum.reduceat(np.where(can_enter, start, latest[history]), first)
     is_timed = (possible[0][first] @ timed_states(model))[history]
     duration = (histories.durations[before[first]][history] + start) * is_timed
-    return Stays(duration, start - earliest[history], (latest - earliest)[history])
+    can_return = np.diag(_leads_through(cohort, np.ones(len(model.states), bool)))
+    either = possible[0] | possible[1]
+    is_sealed = (either.sum(1) == 1) & (either @ (~can_return & (model.members.sum(0) == 1)))
+    return Stays(duration, start - earliest[history], (latest - earliest)[history], is_sealed)
 
 
 def design_in_stays(

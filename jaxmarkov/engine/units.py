@@ -80,9 +80,9 @@ def steady_terms(cohort: Cohort, model: Model) -> tuple[int, ...]:
     is_grouped = model.random is not None and model.random.by is not None
     intercepts = model.transitions.entries[model.transitions.entries >= 0]
     is_tied = len(np.unique(intercepts)) < len(intercepts)
-    if is_grouped or is_tied or model.is_timed or not is_constant:
+    if is_grouped or is_tied or not is_constant:
         return ()
-    return tuple(np.setdiff1d(np.arange(len(model.design.columns)), model.design.moving).tolist())
+    return tuple(np.setdiff1d(np.flatnonzero(~model.design.timed), model.design.moving).tolist())
 
 
 class Moves(NamedTuple):
@@ -179,7 +179,7 @@ class Units:
         possible = evidence.possible[observation]
         ends = possible[before], possible[row] | predicts
         stays = stays_of(cohort, model, (before, row), opens != GOES_ON, ends)
-        return replace(units, stays=Stays(*map(narrow, stays)))
+        return replace(units, stays=Stays(*map(narrow, stays[:-1]), stays.is_sealed))  # type: ignore[call-arg]
 
     @classmethod
     def distinct(cls, cohort: Cohort, model: Model) -> "Units":
@@ -227,6 +227,14 @@ class Units:
     def cycles(self) -> np.ndarray:
         """Those of each step."""
         return np.asarray((self.spans.end - self.spans.start)[self.moves.span])
+
+    @property
+    def ticks(self) -> np.ndarray:
+        """How many the host takes for each step of a timed model."""
+        assert self.stays is not None
+        assert self.cohort is not None
+        at_once = self.stays.is_sealed & (not self.cohort.covariates.design.ticking)
+        return np.where(at_once, 1, np.maximum(self.cycles, 1))
 
     @property
     def design(self) -> np.ndarray:

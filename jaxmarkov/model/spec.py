@@ -181,10 +181,15 @@ class Model:
         return replace(self, random=replace(self.random, nodes=count))
 
     @property
+    def is_seen(self) -> bool:
+        """Whether the moves depend on nothing but recorded states and covariates."""
+        unseen = self.observation, self.membership, self.random, self.visits
+        return not (any(unseen) or self.substates)
+
+    @property
     def is_markov(self) -> bool:
         """Whether the recorded states alone are those of one Markov chain."""
-        unseen = self.observation, self.membership, self.random, self.visits
-        return not (any(unseen) or self.substates or self.is_timed)
+        return self.is_seen and not self.is_timed
 
     @property
     def background_row(self) -> np.ndarray:

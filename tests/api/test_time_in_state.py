@@ -35,7 +35,7 @@ def weibull_cohort(seed, subjects=600, shape=1.6, every=6, end=60):
 
 MODELS = {
     **{law: {"hazard": {"ill:dead": law}, "covariates": "treated"} for law in list(LAWS)[1:]},
-    "two laws": {"hazard": {"ill:dead": "weibull", "well:ill": "loglogistic"}, "at": (20,)},
+    "two laws": {"hazard": {"ill:dead": "weibull", "well:ill": "gompertz"}, "at": (20,)},
     "formula": {"move_covariates": {"ill:dead": "treated*log(state_time)"}},
     "ageing": {"hazard": {"ill:dead": "weibull"}, "covariates": "age", "clock": "age=0.3"},
 }
@@ -142,7 +142,7 @@ def test_measures_equal_a_plain_trace(name, state, duration):
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("discount", [0, 0.01])
 def test_totals_for_ever_equal_those_to_a_far_horizon(name, discount):
-    fit, is_heavy = fitted(name), name in ("loglogistic", "two laws") and not discount
+    fit, is_heavy = fitted(name), name == "loglogistic" and not discount
     asked = {"profile": profile_of(name), "from_state": "well", "level": None}
     for measure in (fit.time_in_state, fit.visits):
         for_ever, far = (measure(h, discount=discount, **asked).estimate for h in (None, 4000))
@@ -152,7 +152,7 @@ def test_totals_for_ever_equal_those_to_a_far_horizon(name, discount):
 
 @pytest.mark.parametrize("shape", [1.3, 0.8])
 def test_a_heavy_tail_has_its_true_mean_or_none(shape):
-    stays = np.ceil(stats.fisk.rvs(shape, 0, 10, 3000, np.random.default_rng(2))).astype(int)
+    stays = np.ceil(stats.fisk(shape, 0, 10).rvs(3000, np.random.default_rng(2))).astype(int)
     ends = pd.DataFrame({"subject": range(3000), "time": stays.clip(max=80)})
     ends["state"] = np.where(stays <= 80, "dead", "ill")
     records = pd.concat([ends.assign(time=0, state="ill"), ends])
@@ -207,24 +207,25 @@ def test_a_decision_equals_a_plain_trace(name):
             return moves
         return np.array([0, moves[1] ** 0.6, 1 - moves[1] ** 0.6])
 
-    effect = {"moves": "ill:dead", "hazard_ratio": 0.6, "until": 12}
+    effect = {"moves": ["ill:dead"], "hazard_ratio": 0.6, "until": 12}
     plan = {
-        "cycle": "1y",
+        "cycle_length": "1y",
+        "threshold": 1,
         "horizon": 30,
         "count": "start",
         "from_state": "well",
         "profile": profile_of(name),
         "rewards": {
-            "cost": {"moves": {"ill:dead": 100}},
-            "life": {"states": {"well": 1, "ill": 2}},
+            "cost": {"discount": 0, "moves": {"ill:dead": 100}},
+            "life": {"discount": 0, "states": {"well": 1, "ill": 2}},
         },
-        "strategies": {"usual": {}, "new": {"effects": [effect]}},
+        "strategies": {"usual": {}, "new": {"treatment": effect}},
     }
     totals = jm.decide(fitted(name), plan, draws=20).increments().set_index("strategy")
     for strategy, how in (("usual", {}), ("new", {"treat": treated})):
         shares, flows = traced(name, {(0, 1): 1.0}, 30, **how)
         wanted = 100 * flows[:, 1, 2].sum(), shares[:-1].sum(0) @ [1, 2, 0]
-        assert tuple(totals.loc[strategy, ["cost", "life"]]) == pytest.approx(wanted, rel=1e-8)
+        assert tuple(totals.loc[strategy, ["cost", "effect"]]) == pytest.approx(wanted, rel=1e-8)
 
 
 @pytest.mark.parametrize("name", ["gompertz", "ageing"])
@@ -279,7 +280,7 @@ def test_the_jax_model_agrees_and_has_gradients(name, x64):
     assert life == pytest.approx(fit.life_expectancy(**asked).estimate[0], rel=1e-7)
     higher = model.parameters | {"shape": model.parameters["shape"] + 1e-6}
     change = (model.life_expectancy(higher, **asked) - life) / 1e-6
-    assert slopes["shape"].sum() == pytest.approx(change, rel=1e-3)
+    assert slopes["shape"].sum() == pytest.approx(float(change), rel=1e-3)
 
 
 def test_a_saved_fit_keeps_its_laws(tmp_path):

@@ -145,8 +145,14 @@ def read_schedule(
         *filter(None, [groups]),
     ]
     rows = read_histories(visits, RecordOptions(), columns=columns, with_states=False)
-    counting = replace(clocks, covariates=formula)
-    rows = with_clocks(with_state_time(rows, counting, design), clocks, timescale)
+    rows = with_state_time(rows, replace(clocks, covariates=formula), design)
+    if rows.so_far is not None and rows.table.has(STATE_TIME):
+        # At a first row, the cycle of the stay may be given as in a profile.
+        rows = with_state_time(rows, replace(clocks, time_so_far=STATE_TIME), design)
+        assert rows.so_far is not None
+        rows = replace(rows, so_far=np.maximum(rows.so_far - 1, 0))
+        given = None if given is None else given.drop(columns=STATE_TIME, errors="ignore")
+    rows = with_clocks(rows, clocks, timescale)
     rows = rows.take(rows.first | (np.diff(rows.time, prepend=0) > 0))
     background = design.background if design else None
     rows, variables = filled_in(

@@ -39,7 +39,10 @@ class Arithmetic(Protocol):
         """The product of each pair of entries."""
 
     def plus(self, left: Numbers, right: Numbers) -> Numbers:
-        """The sum of each pair of entries."""
+        """The sum of each pair of entries, which broadcast."""
+
+    def total(self, vector: Numbers) -> Numbers:
+        """The sum over the first axis, which is kept."""
 
     def product(self, left: Numbers, right: Numbers) -> Numbers:
         """The product of two matrices."""
@@ -63,13 +66,18 @@ class Arithmetic(Protocol):
         """The logarithms of what ``update`` gave."""
 
 
-def _moving_cells(model: Model) -> MatrixCells:
-    """The rows that can change a vector, and their allowed moves if most moves are not."""
-    rows, size = model.transitions, len(model.parent)
+def possible_moves(model: Model) -> np.ndarray:
+    """(rows, rows) the cells that can be positive, or that the link needs."""
+    rows = model.transitions
     possible = rows.base + rows.room * rows.free > 0
     if model.design.background is not None:
         possible = model.with_background(1.0 * possible, np.float64(0.5))[0] > 0
-    possible |= rows.free
+    return np.asarray(possible | rows.free)
+
+
+def _moving_cells(model: Model) -> MatrixCells:
+    """The rows that can change a vector, and their allowed moves if most moves are not."""
+    possible, size = possible_moves(model), len(model.parent)
     origin = np.flatnonzero(~model.absorbing[model.parent] | (model.visits is not None))
     width = possible[origin].sum(1).max(initial=size * (not len(origin)))
     if 2 * width > size:
@@ -98,6 +106,9 @@ class Plain:
 
     def plus(self, left: Array, right: Array) -> Array:
         return left + right
+
+    def total(self, vector: Array) -> Array:
+        return vector.sum(0, keepdims=True)
 
     def product(self, left: Array, right: Array) -> Array:
         return jnp.asarray(product(left, right))
@@ -152,7 +163,11 @@ class Careful:
         return left.times(right)
 
     def plus(self, left: Extended, right: Extended) -> Extended:
-        return Extended(*map(jnp.stack, zip(left, right, strict=True))).sum(0)
+        pairs = map(jnp.broadcast_arrays, left, right)
+        return Extended(*map(jnp.stack, pairs)).sum(0)
+
+    def total(self, vector: Extended) -> Extended:
+        return vector.sum(0).map(lambda part: part[None])
 
     def product(self, left: Extended, right: Extended) -> Extended:
         return left.dot(right)

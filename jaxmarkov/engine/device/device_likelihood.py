@@ -126,7 +126,7 @@ class DeviceLikelihood:
         )
         programs = {} if like is None else like._resident.programs
         sent, is_used = _sent((replace(blocks, weights=None), used), devices)
-        steady = () if units.cohort is None else steady_terms(units.cohort, model)
+        steady = () if units.cohort is None or model.is_timed else steady_terms(units.cohort, model)
         if like is not None and set(like._resident.steady_terms) <= set(steady):
             steady = like._resident.steady_terms
         resident = _Resident(sent, is_used, blocks.subject, devices, programs, steady)

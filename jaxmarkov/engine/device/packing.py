@@ -27,8 +27,8 @@ _CELL_IN_A_TABLE = 30.0
 _MULTIPLICATION = 1.0
 _TURN = 2500.0
 # The same where moves depend on the time in a state: to use a probability, and to make one.
-_CELL_IN_A_STAY = 4.0
-_CELL_BY_DURATION = 10.0
+_CELL_IN_A_STAY = 10.0
+_CELL_BY_DURATION = 40.0
 # What a slot costs besides its cycles, as a number of stepped cycles.
 _SLOT_COST = 4
 # Lanes end close together when each holds this many histories.

@@ -88,7 +88,7 @@ def _wanted_rows(rows: float, model: Model) -> float:
 
 def expected_evaluations(cohort: Cohort, model: Model, starts: int | None) -> float:
     """Roughly what a fit costs, in gradients of the whole cohort."""
-    usual_starts, for_a_start, for_the_finish = _EFFORT[model.is_markov]
+    usual_starts, for_a_start, for_the_finish = _EFFORT[model.is_seen]
     share = _wanted_rows(len(cohort.histories), model) / len(cohort.histories)
     share = share if share <= 0.5 and starts != 1 else 1
     return (starts or usual_starts) * for_a_start * share + for_the_finish

@@ -38,9 +38,9 @@ class StayDecoder:
     def _next_durations(self, reader: StayReader, ticks: np.ndarray) -> np.ndarray:
         """(places, ticks) which cycle of its stay each place comes to next."""
         places, given, rows = reader.places, reader.ticks, self.cohort.histories
-        opening = given.duration[ticks] + given.is_cycle[ticks]
+        opening = given.duration[ticks] + given.cycles[ticks]
         opening = rows.durations[given.step[ticks]] if self.cohort.changes else opening
-        later = given.slot[ticks] + given.is_cycle[ticks] - places.slot[:, None]
+        later = given.slot[ticks] + given.cycles[ticks] - places.slot[:, None]
         durations = np.where(places.slot[:, None] < 0, opening, np.maximum(later, 1))
         return np.where(self.model.timed[places.row, None], durations, 1)
 
