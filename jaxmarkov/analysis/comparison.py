@@ -104,7 +104,7 @@ def _laws(model: Model) -> np.ndarray:
 
 def _has_laws_within(small: Model, large: Model, order: Any) -> bool:
     """Whether each of its laws is a case of the larger model's, with covariates that act alike."""
-    has_terms = (small.transitions.slots >= 0).any((0, 3)) | (small.random is not None)
+    has_terms = (small.transitions.slots >= 0).any((0, 3)) | (small.frailty is not None)
     is_tied = len(np.unique(used := small.transitions.slots[small.transitions.slots >= 0])) < len(
         used
     )
@@ -140,6 +140,7 @@ def _not_chi_squared(small: Any, large: Any) -> str | None:
     if one.random is not None and not (
         other.random
         and one.random.by == other.random.by
+        and small.random_effects.column == large.random_effects.column
         and _random_moves(small) == _random_moves(large)
     ):
         return "they differ in their random effects. Compare them by AIC or BIC"

@@ -19,7 +19,7 @@ from jaxmarkov.results.uncertain import check_resampling
 MAX_CLASSES = 8
 # Options that are part of another, without which they have no meaning.
 _NEEDS = {
-    "random_by": "random",
+    "share_emissions": "emission_covariates",
     "visit_covariates": "visit_process",
     "planned": "visit_process",
     "follow_up_end": "visit_process",
@@ -116,6 +116,13 @@ def require_usable(options: RecordOptions) -> None:
     if options.class_covariates and options.classes == 1:
         raise InputError("--class-covariates needs latent classes. Add --classes 2.")
     _require_wholes(options)
+    if options.random_by and not options.has_random:
+        raise InputError("--random-by is part of a model with --random. Add that, or drop it.")
+    if options.random is not None and options.random_level is not None:
+        raise InputError(
+            "A model has one random effect, as two would need a grid of nodes over both. Drop "
+            "--random or --random-level; --classes can stand in for the first."
+        )
     if (options.quadrature or 0) > MOST_NODES:
         raise InputError(f"--quadrature is over the limit of {MOST_NODES:,} nodes. Give fewer.")
     if options.folds is not None:

@@ -33,7 +33,7 @@ class SubjectFiles(ForecastOption, OwnColumnsOption):
             raise InputError("--forecast adds rows to a table. Name its file with --decode.")
         if self.own_columns and self.decode is None:
             tell("Notice", "--own-columns has no effect without --decode.")
-        if self.effects is not None and options.random is None:
+        if self.effects is not None and not options.has_random:
             raise InputError("--effects writes predicted random effects. Add --random, or drop it.")
 
 
@@ -54,7 +54,12 @@ class CheckFlags(CheckOptions):
         if self.is_asked:
             from jaxmarkov.analysis.checks.check_fit import require_possible
 
-            unseen = options.classes > 1, options.substates, options.random, options.visit_process
+            unseen = (
+                options.classes > 1,
+                options.substates,
+                options.has_random,
+                options.visit_process,
+            )
             is_timed = cohort.covariates.design.has_state_time
             require_possible(cohort, is_timed or any(unseen), self.replicates, self.phases)
         if self.group is not None:

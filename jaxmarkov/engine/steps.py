@@ -160,7 +160,7 @@ def evidence_of(cohort: Cohort, model: Model) -> tuple[Evidence, np.ndarray]:
         possible = rows.sets @ states_behind(cohort, model)
         return Evidence(possible, (), np.zeros(len(possible), int)), rows.state
     spec, possible = cohort.observation, cohort.possible()
-    has_terms = any((outcome.slots >= 0).any() for outcome in model.outcomes)
+    has_terms = any(outcome.terms.any() for outcome in model.outcomes)
     pattern = cohort.covariates.pattern * has_terms
     parts = [cohort.label if column is None else cohort.of(column) for column in spec.columns]
     columns = (column for part in parts for column in np.atleast_2d(part.T))

@@ -110,7 +110,7 @@ class Moves(NamedTuple):
 def has_row_terms(model: Model) -> bool:
     """Whether the initial distribution or an emission depends on covariates."""
     parts = [*model.outcomes, *filter(None, [model.opening])]
-    return any((part.slots >= 0).any() for part in parts)
+    return any(part.terms.any() for part in parts)
 
 
 @dataclass(frozen=True, eq=False)

@@ -220,6 +220,26 @@ class Design:
                 curves.setdefault(curve, []).append(number)
         return curves
 
+    def _calls(self, function: str) -> np.ndarray:
+        """Which columns are a call of a function that has to stand alone."""
+        chosen = [any(re.match(rf"{function}\s*\(", name) for name in t) for t in self.factors]
+        for term in (t for t, has in zip(self.factors, chosen, strict=True) if has and len(t) > 1):
+            raise InputError(
+                f'"{":".join(term)}" would give {function}() a coefficient. Make it a term of its '
+                "own, with any product inside its brackets."
+            )
+        return np.array(chosen, bool)
+
+    @cached_property
+    def trials(self) -> np.ndarray:
+        """Which column, if any, holds the trials of a binomial outcome."""
+        return self._calls("trials")
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """Which columns are added as they are, with no coefficient."""
+        return self._calls("offset") | self.trials
+
     def later(self, profile: Mapping[str, Any], cycles: int) -> dict[str, Any]:
         """A profile with its clocks advanced."""
         return {

@@ -196,6 +196,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **_SHARED_WITH_NUMPY,
     **{f"np.{name}": function for name, function in _SHARED_WITH_NUMPY.items()},
     "I": lambda x: x,
+    **dict.fromkeys(("offset", "trials"), _numeric("asarray")),
     "c": _combine,
     "seq": _sequence,
     "as.numeric": _numeric("asarray"),

@@ -21,6 +21,10 @@ class Categorical:
     def slots(self) -> np.ndarray:
         return self.rows.slots
 
+    @property
+    def terms(self) -> np.ndarray:
+        return self.rows.terms
+
     def parameters(self, point: np.ndarray, design: np.ndarray) -> np.ndarray:
         """(patterns, S, labels)."""
         return self.rows.at(point, design)[0]
@@ -63,12 +67,28 @@ class Numeric:
     Attributes:
         entries: (S, parameters) their places in the point; -1 in a state with no density.
         slots: (S, terms) those of the coefficients, stacked if they shift several parameters.
+        offsets: (parameters, terms) the columns that are added with no coefficient.
     """
 
     entries: np.ndarray
     slots: np.ndarray
     scale: Scale
     density: Density
+    offsets: np.ndarray | None = None
+
+    @cached_property
+    def terms(self) -> np.ndarray:
+        """Which columns of the design it depends on."""
+        return np.asarray((self.slots >= 0).any(0) | self._constants[:, 1:].any(0))
+
+    @cached_property
+    def _constants(self) -> np.ndarray:
+        """(parameters, 1 + terms) what each column adds to a raw parameter as an offset."""
+        constants = np.zeros(self.places[:, 0].shape)
+        if self.offsets is not None:
+            constants[:, 1:] = self.offsets
+            constants[: self.density.shifted] /= np.reshape(self.density.unit(self.scale), (-1, 1))
+        return constants
 
     @cached_property
     def emits(self) -> np.ndarray:
@@ -90,9 +110,12 @@ class Numeric:
             for p, i, k in np.argwhere(slots >= 0)
         ]
 
-    def parameters(self, point: np.ndarray, design: np.ndarray) -> np.ndarray:
-        """(patterns, S, parameters) as they are reported."""
-        raw = pick(point, self.places) @ with_intercept(design).T
+    def parameters(
+        self, point: np.ndarray, design: np.ndarray, level: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """(patterns, S, parameters) as they are reported. ``level`` adds to the first raw one."""
+        raw = (pick(point, self.places) + self._constants[:, None]) @ with_intercept(design).T
+        raw = raw + (np.arange(len(raw)) == 0)[:, None, None] * level
         return self.density.parameters(raw, self.scale).T
 
     def in_lanes(
@@ -105,10 +128,13 @@ class Numeric:
         borrowed = xp.where(given.any(), seen[given.argmax()][None].T, 1)
         values = xp.where(given, seen.T, borrowed).T[:, None]
         places = np.where(self.emits[:, None], self.places, self.places[:, [self.emits.argmax()]])
-        has_terms, used = bool((self.slots >= 0).any()), (self.emits[:, None] & given)[..., None]
+        has_terms, used = bool(self.terms.any()), (self.emits[:, None] & given)[..., None]
         rows = with_intercept(design if has_terms else design[:1])
         rows = rows[pattern] if has_terms and pattern is not None else rows
-        logs, scores = self.density.log_prob(matmul(rows, pick(points, places)), values, self.scale)
+        factors = pick(points, places)
+        if self.offsets is not None:
+            factors = factors + self._constants[:, None, :, None].astype(factors.dtype)
+        logs, scores = self.density.log_prob(matmul(rows, factors), values, self.scale)
 
         def to_point(gradient: Tensor) -> Tensor:
             weighted = xp.where(used & (gradient != 0), scores * gradient, 0)
@@ -116,6 +142,10 @@ class Numeric:
             return unpick(rows.T @ weighted, places, len(points))
 
         return xp.where(used, logs, 0), to_point
+
+    def write(self, point: np.ndarray, raw: np.ndarray) -> None:
+        """Set the parameters (S, parameters) in a point."""
+        point[self.entries[self.entries >= 0]] = raw[self.entries >= 0]
 
     def has_collapsed(self, point: np.ndarray) -> bool:
         return self.density.has_collapsed(point[self.entries[self.emits]].T)

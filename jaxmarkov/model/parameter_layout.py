@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxmarkov.maths.solvers.newton import Coordinates
-from jaxmarkov.model.rows import StochasticRows
+from jaxmarkov.model.rows import OFFSET, StochasticRows
 from jaxmarkov.model.structure import Structure
 
 _SMALLEST = 1e-12
@@ -42,7 +42,7 @@ class Layout:
         linked: bool = False,
         equal_to: np.ndarray | None = None,
     ) -> StochasticRows:
-        """Add a block of rows. It is ``linked`` in any case if a slot holds a coefficient.
+        """Add a block of rows. It is ``linked`` in any case if a slot holds a term.
 
         ``counts`` roughly says how often each entry occurs, and the free entry of each row with
         the highest ``preferred`` is its reference. ``equal_to`` has, for each entry, the
@@ -50,7 +50,7 @@ class Layout:
         """
         order = np.where(free, counts if preferred is None else preferred, -np.inf)
         reference = np.arange(free.shape[1]) == order.argmax(1)[:, None]
-        entries, linked = np.full(slots.shape[:3], -1), linked or bool((slots >= 0).any())
+        entries, linked = np.full(slots.shape[:3], -1), linked or bool((slots != -1).any())
         least = max(1e-4 * counts.sum(), _SMALLEST)
         leader = np.arange(free.size) if equal_to is None else equal_to.ravel()
         leads = (leader == np.arange(free.size)).reshape(free.shape)
@@ -69,8 +69,9 @@ class Layout:
         placed = np.full(slots.shape, -1)
         placed[used] = self.place(np.bincount(slots[used], events[used]))[slots[used]]
         room = np.maximum(1 - base.sum(1, keepdims=True), 0)
+        offsets = slots == OFFSET if OFFSET in slots else None
         return StochasticRows(
-            base, room, free, reference, entries, placed, link if linked else None
+            base, room, free, reference, entries, placed, link if linked else None, None, offsets
         )
 
     def transitions(

@@ -1,4 +1,4 @@
-"""A normal intercept on some moves, and the quadrature that integrates it out.
+"""A normal intercept on some moves or an outcome, and the quadrature that integrates it out.
 
 The effect only adds to intercepts. So a subject whose effect is ``z`` standard deviations follows
 the plain model at a shifted point, and the rest of the package needs no other notion of it.
@@ -46,6 +46,8 @@ class RandomEffect:
         entry: That of the standard deviation. The likelihood is the same for either sign.
         nodes: How many the quadrature of the likelihood has.
         by: The column of the groups that share one effect, or None if each subject has its own.
+        outcome: In place of moves, the number of the outcome whose level it adds to.
+        unit: The reported size of an effect that is 1 in the point.
     """
 
     moves: np.ndarray
@@ -53,6 +55,8 @@ class RandomEffect:
     entry: int
     nodes: int
     by: str | None = None
+    outcome: int | None = None
+    unit: float = 1.0
 
     @property
     def rule(self) -> Quadrature:

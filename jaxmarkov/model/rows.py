@@ -15,14 +15,18 @@ from jaxmarkov.model.links import link_named
 # From this many terms on, reading the design once is worth reordering a batch of points.
 _MANY_TERMS = 16
 
+OFFSET = -2
+"""Among the places of coefficients, one that is not in the point because it is always 1."""
+
 PullBack = Callable[[Tensor], Tensor]
 """From a gradient with respect to some values to that with respect to what they came from."""
 
 
 def pick(point: Tensor, index: np.ndarray) -> Tensor:
-    """``point[index]``, with 0 where the index is negative. The point may have a batch axis."""
+    """``point[index]``, with 0 for -1 and 1 for ``OFFSET``. The point may have a batch axis."""
     xp = namespace(point)
-    return xp.concatenate([point, xp.zeros((1, *point.shape[1:]), point.dtype)])[index]
+    zero = xp.zeros((1, *point.shape[1:]), point.dtype)
+    return xp.concatenate([point, zero + 1, zero])[index]
 
 
 def unpick(gradient: Tensor, index: np.ndarray, size: int) -> Tensor:
@@ -89,6 +93,7 @@ class StochasticRows:
         slots: (regimes, rows, columns, terms) the same for the coefficients.
         link: None, or one of ``LINKS``.
         hazards: Named laws, which turn the linear predictors into the link's effects.
+        offsets: Like ``slots``, the terms that are added with no coefficient.
     """
 
     base: np.ndarray
@@ -99,11 +104,23 @@ class StochasticRows:
     slots: np.ndarray
     link: str | None = None
     hazards: Hazards | None = None
+    offsets: np.ndarray | None = None
+
+    @cached_property
+    def terms(self) -> np.ndarray:
+        """Like ``slots``, the columns of the design that each entry depends on."""
+        return (self.slots >= 0) | (self.offsets is not None and self.offsets)
 
     @cached_property
     def places(self) -> np.ndarray:
         """(rows, columns, regimes, 1 + terms) the entries and then the slots."""
         return np.moveaxis(np.concatenate([self.entries[..., None], self.slots], axis=-1), 0, 2)
+
+    @cached_property
+    def factors(self) -> np.ndarray:
+        """The ``places`` with the offsets marked, to ``pick`` what multiplies each column."""
+        slots = np.where(self.terms & (self.slots < 0), OFFSET, self.slots)
+        return replace(self, slots=slots).places
 
     @property
     def is_constrained(self) -> bool:
@@ -121,6 +138,14 @@ class StochasticRows:
             entries=self.entries[:, *cells],
             slots=self.slots[:, *cells],
             hazards=self.hazards and self.hazards.at_cells(cells),
+            offsets=None if self.offsets is None else self.offsets[:, *cells],
+        )
+
+    def in_regimes(self, chosen: np.ndarray | slice) -> "StochasticRows":
+        """The rows of some regimes alone."""
+        offsets = None if self.offsets is None else self.offsets[chosen]
+        return replace(
+            self, entries=self.entries[chosen], slots=self.slots[chosen], offsets=offsets
         )
 
     def linear_predictors(self, points: Tensor, design: Tensor) -> Tensor:
@@ -130,7 +155,7 @@ class StochasticRows:
         """
         if self.link is None:
             return pick(points, self.places[..., :1])
-        values = pick(points, self.places)
+        values = pick(points, self.factors)
         return values[..., :1, :] + _times(design, values[..., 1:, :])
 
     def _effects(self, points: Tensor, design: Tensor) -> tuple[Tensor, PullBack]:

@@ -75,7 +75,7 @@ class Model:
         outcomes: What the hidden states emit.
         substates: How many substates each state has, if any has several.
         coverage: What the fitted records covered.
-        random: A normal intercept on some moves. The matrices here are for an effect of zero.
+        random: A normal intercept on some moves or on an outcome. Here it is zero unless given.
         visits: Each state's chance of a visit, where that is part of the likelihood.
         precision: A penalised fit maximises the log-likelihood less ``precision @ point**2 / 2``.
     """
@@ -150,14 +150,14 @@ class Model:
     def varies(self) -> bool:
         """Whether the matrices of the likelihood differ between patterns of covariates."""
         blocks = [self.transitions, *([self.visits.rows] if self.visits else [])]
-        has_terms = any((rows.slots >= 0).any() for rows in blocks)
+        has_terms = any(rows.terms.any() for rows in blocks)
         return has_terms or self.design.background is not None or self.is_timed
 
     @cached_property
     def timed(self) -> np.ndarray:
         """The rows of ``transitions`` whose moves depend on the time in the state."""
         rows = self.transitions
-        has_terms = np.asarray((rows.slots[..., self.design.timed] >= 0).any((0, 2, 3)))
+        has_terms = np.asarray(rows.terms[..., self.design.timed].any((0, 2, 3)))
         return has_terms if rows.hazards is None else has_terms | rows.hazards.is_shaped.any(1)
 
     @property
@@ -169,6 +169,11 @@ class Model:
     def kind(self) -> str:
         """The word for it in a title."""
         return "semi-Markov" if self.is_timed else "Markov"
+
+    @property
+    def frailty(self) -> RandomEffect | None:
+        """The random effect, if it acts on the moves."""
+        return self.random if self.random is not None and self.random.outcome is None else None
 
     @property
     def deviation(self) -> int | None:
@@ -279,12 +284,13 @@ class Model:
     def _steps(self, point: np.ndarray, design: np.ndarray, effects: np.ndarray | None) -> Tensor:
         """(rows, rows, regimes, profiles, points) the matrices of one step."""
         model, columns = self, self.standardised(design)
-        if effects is not None and self.random is not None:
+        if effects is not None and (effect := self.frailty) is not None:
             # The effect is one more covariate, whose coefficient is the standard deviation.
             rows = self.transitions
-            slot = np.where(np.isin(rows.entries, self.random.intercepts), self.random.entry, -1)
+            slot = np.where(np.isin(rows.entries, effect.intercepts), effect.entry, -1)
             slots = np.concatenate([slot[..., None], rows.slots], axis=-1)
-            model = replace(self, transitions=replace(rows, slots=slots))
+            offsets = np.insert(rows.terms & (rows.slots < 0), 0, False, axis=-1)
+            model = replace(self, transitions=replace(rows, slots=slots, offsets=offsets))
             columns = namespace(columns).column_stack([effects, columns])
         with np.errstate(over="ignore", invalid="ignore"):
             return model.in_lanes(point.T if point.ndim > 1 else point[:, None], columns)[0]
@@ -366,11 +372,25 @@ class Model:
             for column in self.outcome_columns
         )
 
-    def emission(self, number: int, point: np.ndarray, design: np.ndarray) -> np.ndarray:
-        """(profiles, S, labels or parameters) for one outcome; NaN in a state that has none."""
-        values = self.outcomes[number].parameters(point, self.standardised(design))
+    def emitted(
+        self, number: int, point: np.ndarray, design: np.ndarray, effects: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """(profiles, S, all that an outcome's distribution takes); NaN in a state that has none.
+
+        ``effects`` (profiles,) are their random effects, in standard deviations.
+        """
+        outcome, columns = self.outcomes[number], self.standardised(design)
+        if self.random is not None and self.random.outcome == number:
+            assert isinstance(outcome, Numeric)
+            values = outcome.parameters(point, columns, effects * point[self.random.entry])
+        else:
+            values = outcome.parameters(point, columns)
         silent = ~self.living & (self.outcome_columns[number] is not None)
         return np.where(silent[:, None], np.nan, values)
+
+    def emission(self, number: int, point: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """The part of that which is reported: the chances of labels, or the parameters."""
+        return self.emitted(number, point, design)[..., : len(self.parameter_names(number))]
 
     def parameter_names(self, number: int) -> tuple[str, ...]:
         """The labels of the last axis of ``emission``."""
@@ -412,7 +432,8 @@ class Model:
         if self.random is not None:
             label: Labels = {"parameter": "random effect sd", "from": None}
             entry = np.array([self.random.entry])
-            yield ParameterGroup(iter([label]), np.abs(point[entry]), "deviation", entry)
+            deviation = np.abs(point[entry]) * self.random.unit
+            yield ParameterGroup(iter([label]), deviation, "deviation", entry)
         if self.has_rates:
             yield self.rate_block(point, self.zero)
         yield from self.law_blocks(point, self.zero)

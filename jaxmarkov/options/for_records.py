@@ -288,7 +288,13 @@ class HiddenStateOptions(Options):
     initial_covariates: Formula | None = None
     """A formula for the initial distribution."""
     emission_covariates: Formula | None = None
-    """A formula for the emissions."""
+    """A formula for the emissions. `offset(log(days))` gives a count its exposure."""
+    share_emissions: Formula | None = None
+    """Its terms with one coefficient in all states: a formula, or `all`."""
+    trials: str | int | None = None
+    """What a binomial outcome's successes are out of: a column, or one number."""
+    random_level: str | None = None
+    """An outcome whose level gets one normal intercept for each subject, in all states."""
     window: int | None = None
     """Pool visits into windows of this many cycles. It biases the estimates."""
     solver: Literal["accelerated-em", "optax"] = "accelerated-em"
@@ -333,6 +339,11 @@ class RecordOptions(HiddenOptions, ByOption):
 
     by_level: str | None = None
     """The group of --by that this fit is for."""
+
+    @property
+    def has_random(self) -> bool:
+        """Whether the model has a random effect, on its moves or on an outcome."""
+        return self.random is not None or self.random_level is not None
 
 
 class NewRecordOptions(ReadingOptions, KnownStateOptions, FollowUpOptions):

@@ -117,9 +117,9 @@ def _unseen(fit: RecordFit) -> list[str]:
         )
     if (effect := fit.random_effects) is not None:
         scale = "rate" if fit._model.has_rates or fit.link == "hazard" else "odds"
+        target = effect.target if effect.column else f"the log {scale} of {effect.target}"
         sentences.append(
-            f"Each {effect.by or 'subject'} had a normal random intercept on the log "
-            f"{scale} of {', '.join(effect.moves)}, "
+            f"Each {effect.by or 'subject'} had a normal random intercept on {target}, "
             f"integrated by quadrature with {effect.nodes} nodes; its test used an equal mixture "
             "of 0 and chi-squared with one degree of freedom."
         )

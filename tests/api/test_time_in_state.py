@@ -209,7 +209,7 @@ def test_a_decision_equals_a_plain_trace(name):
 
     effect = {"moves": ["ill:dead"], "hazard_ratio": 0.6, "until": 12}
     plan = {
-        "cycle_length": "1y",
+        "cycle_length": "109.575d",
         "threshold": 1,
         "horizon": 30,
         "count": "start",

@@ -30,13 +30,15 @@ class Emitter(NamedTuple):
     Attributes:
         columns: Where it goes. None is the state column.
         labels: Its labels, if it has any.
-        parameters: Gives (patterns, S, parameters), or the labels' probabilities.
+        parameters: Gives (patterns, S, parameters), or the labels' probabilities. With a random
+            level, it takes each pattern's standard normal effect too.
     """
 
     columns: list[str | None]
     labels: tuple[str, ...]
     density: Density | None
-    parameters: ByPattern
+    parameters: Callable[..., np.ndarray]
+    has_level: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -77,7 +79,8 @@ class RecordGenerator:
                     DeclaredOutcome(kind, model.outcome_columns[number]).columns,
                     model.parameter_names(number) * has_labels(kind),
                     outcome.density if isinstance(outcome, Numeric) else None,
-                    partial(model.emission, number, point),
+                    partial(model.emitted, number, point),
+                    model.random is not None and model.random.outcome == number,
                 )
             )
         return cls(
@@ -90,7 +93,7 @@ class RecordGenerator:
             class_shares=partial(model.class_shares, point),
             absorbing=model.absorbing,
             ended=~model.living,
-            deviation=None if model.random is None else float(point[model.random.entry]),
+            deviation=model.random and float(point[model.random.entry]) * model.random.unit,
             random_by=model.random.by if model.random else None,
             visits=partial(model.visit_chances, point) if model.visits else None,
             emitters=emitters,
@@ -234,7 +237,9 @@ def _given_emitters(
             if has_labels(kind)
             else density_named(kind, (tuple(map(str, columns)) if is_joint(kind) else ()))
         )
-        names = tuple(given) if density is None else density.names
+        names = (
+            tuple(given) if density is None else density.names + ("trials",) * density.has_trials
+        )
         table = np.full((len(states), len(names)), np.nan)
         try:
             for k, parameter in enumerate(names):

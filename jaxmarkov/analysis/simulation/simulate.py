@@ -147,29 +147,34 @@ def _records(
         row, time, state, is_blank = (part[kept] for part in (row, time, state, is_blank))
         columns = {"planned": is_planned[kept].astype(int)} if is_planned.any() else {}
     seen = covariates.later(covariates.pattern[row], time - rows.time[row])
-    columns = _shown(source, seen, state, is_blank, rng) | columns
+    effects = None if effects is None else effects[rows.owner[row]]
+    columns = _shown(source, seen, (state, effects), is_blank, rng) | columns
     if effects is not None:
-        columns["true_effect"] = source.deviation * effects[rows.owner[row]]  # type: ignore[operator]
+        columns["true_effect"] = source.deviation * effects  # type: ignore[operator]
     return given.frame(follows[row], time, **columns)
 
 
 def _shown(
     source: RecordGenerator,
     seen: Covariates,
-    state: np.ndarray,
+    unseen: tuple[np.ndarray, np.ndarray | None],
     is_blank: np.ndarray,
     rng: np.random.Generator,
 ) -> dict[str, np.ndarray]:
-    """The columns that simulated rows show, given their covariates and states."""
-    size = source.entering.shape[1]
+    """The columns that simulated rows show, given their covariates, states and any effects."""
+    (state, effects), size = unseen, source.entering.shape[1]
     latent, state = state // size, source.state_of[state]
     names, ended = np.array(source.states, object)[state], source.ended[state]
     columns = {"state": np.where((ended | (not source.emitters)) & ~is_blank, names, "")}
-    for places, labels, density, parameters_at in source.emitters:
-        parameters = parameters_at(seen.values)
+    for places, labels, density, parameters_at, has_level in source.emitters:
+        if has_level:
+            parameters = parameters_at(seen.values[seen.pattern], effects)
+        else:
+            parameters = parameters_at(seen.values)[seen.pattern]
         # A state with no outcome borrows the parameters of one that has, and is blanked.
         parameters = parameters[
-            seen.pattern, np.where(np.isnan(parameters[0, state, 0]), source.ended.argmin(), state)
+            np.arange(len(state)),
+            np.where(np.isnan(parameters[0, state, 0]), source.ended.argmin(), state),
         ]
         is_empty = is_blank | (ended & (places != [None]))
         if labels:

@@ -83,7 +83,7 @@ class Chain:
         model = self.model
 
         def of(rows: StochasticRows) -> Array:
-            slopes = pick(self.point, rows.places[..., 1 + model.design.moving])
+            slopes = pick(self.point, rows.factors[..., 1 + model.design.moving])
             return jnp.asarray((slopes[..., None] * moved).sum(-2))
 
         return Predictors(

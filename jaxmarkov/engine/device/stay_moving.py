@@ -29,7 +29,7 @@ Table = tuple[Array, Array | None]
 
 
 class _Source(NamedTuple):
-    """Some consecutive places of one row, and the rows that they can go to, with their own first."""
+    """Some consecutive places of one row, and the rows that they can go to, their own first."""
 
     places: slice
     destinations: np.ndarray
@@ -58,9 +58,13 @@ def _table(chain: Chain, source: _Source, design: Array, factors: Array) -> Tabl
     timed = design[:, None] * factors + offset * (factors - 1)
     predictors = chain.predictors(cells, timed.reshape(len(design), -1), None)
     table = chain.matrices(cells, fusion_barrier(predictors))
-    return jax.tree.map(  # type: ignore[no-any-return]
-        lambda part: fusion_barrier(part.reshape(*part.shape[:3], *factors.shape[1:])), table
-    )
+
+    def by_duration(part: Array) -> Array:
+        """A part without terms has one value for all."""
+        part = jnp.broadcast_to(part, (*part.shape[:3], factors[0].size))
+        return fusion_barrier(part.reshape(*part.shape[:3], *factors.shape[1:]))
+
+    return jax.tree.map(by_duration, table)  # type: ignore[no-any-return]
 
 
 def _tables(

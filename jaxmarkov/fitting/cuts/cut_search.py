@@ -137,6 +137,7 @@ def cut_search(models: NestedModels, most: int, least: int, effort: float = 1.0)
     is_counted = not model.has_rates and models.cohort.histories.wave_factors is None
     splits = models.is_concave(variant) and is_counted and not is_tied and model.precision is None
     can_regress = not len(used) or normaliser_of(models.cohort.link) is not None
+    can_regress &= model.transitions.offsets is None
     if splits and can_regress and not (model.design.ticking or model.is_timed):
         return SplitSearch(slots >= 0, least, effort == 1 and models.options.exhaustive)
     return JointSearch(models, least, effort)

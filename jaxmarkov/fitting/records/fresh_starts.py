@@ -149,5 +149,5 @@ def fresh_start(
     # Clusters can be far narrower than the noise, which would push a state off its values.
     for outcome, raw in zip(model.outcomes, guess.outcomes, strict=True) if is_clustered else ():
         if isinstance(outcome, Numeric):
-            point[outcome.entries[outcome.emits]] = raw[outcome.emits]
+            outcome.write(point, raw)
     return point

@@ -141,7 +141,7 @@ class Guess(NamedTuple):
                 blocks.append((outcome.rows, values, 1e-4))
             else:
                 moved = values + 0.2 * noise * rng.normal(size=values.shape)
-                point[outcome.entries[outcome.emits]] = moved[outcome.emits]
+                outcome.write(point, moved)
         for rows, values, floor in blocks:
             if rows is not None:
                 logs = noise * rng.normal(size=rows.entries.shape)

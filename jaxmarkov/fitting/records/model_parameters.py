@@ -18,11 +18,11 @@ from jaxmarkov.model.outcomes import Categorical, Numeric, Outcome
 from jaxmarkov.model.parameter_layout import Layout
 from jaxmarkov.model.penalties import first_precision
 from jaxmarkov.model.random_effect import RandomEffect
-from jaxmarkov.model.rows import StochasticRows
+from jaxmarkov.model.rows import OFFSET, StochasticRows
 from jaxmarkov.model.spec import Model
 from jaxmarkov.model.structure import Structure
 from jaxmarkov.model.visits import VISITED, VisitProcess
-from jaxmarkov.notation.labels import state_index
+from jaxmarkov.notation.labels import fold, state_index
 from jaxmarkov.notation.named_values import parse_distribution, parse_values
 from jaxmarkov.options.for_records import RecordOptions
 from jaxmarkov.options.value_types import Formula
@@ -35,18 +35,33 @@ from jaxmarkov.reading.records.terms import (
     coefficient_slots,
     equal_rates,
     free_moves,
+    numbered,
 )
 
 MAX_SUBSTATES = 10
+_LEAST_INFORMATION = 1e-6
 
 
-def _slots(cells: np.ndarray, design: Design, formula: Formula | None, flag: str) -> np.ndarray:
-    """A coefficient of its own for each column of an option's formula, in each cell."""
+def _columns(design: Design, formula: Formula | None, flag: str) -> np.ndarray:
     text = as_formula(formula)
-    columns = design.select(text, flag) if text else np.zeros(len(design.columns), bool)
-    present = cells[..., None] & columns
+    return design.select(text, flag) if text else np.zeros(len(design.columns), bool)
+
+
+def _slots(
+    cells: np.ndarray,
+    design: Design,
+    formula: Formula | None,
+    flag: str,
+    shared: np.ndarray | bool = False,
+) -> np.ndarray:
+    """A coefficient for each column of an option's formula, in each cell.
+
+    The ``shared`` columns have one for all the rows of cells.
+    """
+    present = cells[..., None] & _columns(design, formula, flag)
     design.require_margins(present)
-    return np.where(present, present.cumsum().reshape(present.shape) - 1, NO_TERM)
+    slots = np.arange(present.size).reshape(present.shape)
+    return numbered(np.where(shared, slots[:, :1], slots), present, design)
 
 
 def _rows(
@@ -55,9 +70,10 @@ def _rows(
     preferred: np.ndarray,
     count: float,
     terms: tuple[Design, Formula | None, str],
+    shared: np.ndarray | bool = False,
 ) -> StochasticRows:
     reference = np.arange(free.shape[1]) == np.where(free, preferred, -np.inf).argmax(1)[:, None]
-    slots, counts = _slots((free & ~reference)[None], *terms), free * count / free.sum()
+    slots, counts = _slots((free & ~reference)[None], *terms, shared), free * count / free.sum()
     return layout.rows(free, np.zeros(free.shape), slots, counts, preferred=preferred)
 
 
@@ -98,12 +114,16 @@ def _outcome(
 ) -> Outcome:
     spec, weight = cohort.observation, cohort.histories.weight
     kind, column, emits = spec.kinds[number], spec.columns[number], ~spec.ended
-    terms = cohort.covariates.design, options.emission_covariates, "--emission-covariates"
+    design = cohort.covariates.design
+    terms = design, options.emission_covariates, "--emission-covariates"
+    shared = (options.share_emissions == "all") or _columns(
+        design, options.share_emissions, "--share-emissions"
+    )
     if column is None:
         same = np.equal.outer(
             np.array(spec.structure.states, object), np.array(spec.labels, object)
         )
-        return Categorical(_rows(layout, spec.shows, same * 1.0, weight.sum(), terms))
+        return Categorical(_rows(layout, spec.shows, same * 1.0, weight.sum(), terms, shared))
     values = cohort.of(column)
     given = ~np.isnan(values).reshape(len(values), -1).all(1)
     for name in (source.column for source in spec.sources if source.number == number):
@@ -113,25 +133,38 @@ def _outcome(
             )
     if kind == "categorical":
         free = emits[:, None] | (np.arange(len(spec.levels[number])) == 0)
-        return Categorical(_rows(layout, free, 0.0 * free, weight[given].sum(), terms))
+        return Categorical(_rows(layout, free, 0.0 * free, weight[given].sum(), terms, shared))
     density = (
         density_named(kind, spec.levels[number])
         if custom is None
         else CustomDensity(np.atleast_1d(custom.guess).shape[-1], custom.log_density, custom.guess)
     )
     scale, width = _scale(density.transformed(values)), density.width
-    count = weight[given].sum() / emits.sum() * density.information(scale)
-    entries, slots = (
+    entries, offsets = (
         np.full((len(emits), width), -1),
-        _slots(np.tile(emits, density.shifted), *terms),
+        np.zeros((width, len(design.columns)), bool),
     )
+    slots = _slots(np.tile(emits, (density.shifted, 1)), *terms, shared)
+    offsets[: density.shifted] = (slots == OFFSET).any(1)
+    slots = np.maximum(np.concatenate(slots), NO_TERM)
     chosen = emits[:, None] & ~np.isin(np.arange(width), density.shared)
+    if density.has_trials:
+        usual = (
+            cohort.standardisation[0][design.trials] if design.trials.any() else [options.trials]
+        )
+        scale, chosen[:, -1], offsets[-1] = (
+            Scale(scale.centre, float(usual[0])),
+            False,
+            design.trials,
+        )  # type: ignore[arg-type]
+    count = weight[given].sum() / emits.sum() * max(density.information(scale), _LEAST_INFORMATION)
     entries[chosen] = layout.place(np.full(chosen.sum(), count))
     entries[np.ix_(emits, np.array(density.shared, int))] = layout.place(
         np.full(len(density.shared), count)
     )
-    slots[slots >= 0] = layout.place(np.full((slots >= 0).sum(), count))
-    return Numeric(entries, slots, scale, density)
+    used = slots[slots >= 0]
+    slots[slots >= 0] = layout.place(np.bincount(used) * count)[used]
+    return Numeric(entries, slots, scale, density, offsets if offsets.any() else None)
 
 
 def _visits(layout: Layout, cohort: Cohort, options: RecordOptions) -> VisitProcess:
@@ -161,6 +194,33 @@ def _random_effect(
     scale = min(np.array(layout.scale)[intercepts].sum(), cohort.histories.subject_weights.sum())
     entry = int(layout.place(np.array(scale)))
     return RandomEffect(moves, intercepts, entry, options.quadrature or NODES[1], options.random_by)
+
+
+def _random_level(
+    layout: Layout, cohort: HiddenCohort, options: RecordOptions, outcomes: tuple[Outcome, ...]
+) -> RandomEffect:
+    numeric = {
+        fold(str(column)): (number, outcome)
+        for number, (column, outcome) in enumerate(
+            zip(cohort.observation.columns, outcomes, strict=True)
+        )
+        if isinstance(outcome, Numeric) and not outcome.density.is_joint
+    }
+    if (name := fold(str(options.random_level))) not in numeric:
+        raise InputError(
+            f'--random-level: "{options.random_level}" is not an outcome with one level. Name a '
+            "column of --value whose --emission is not categorical or correlated."
+        )
+    (number, outcome), subjects = numeric[name], cohort.histories.subject_weights.sum()
+    return RandomEffect(
+        moves=np.zeros_like(cohort.structure.free),
+        intercepts=outcome.entries[outcome.emits, 0],
+        entry=int(layout.place(np.array(subjects))),
+        nodes=options.quadrature or NODES[1],
+        by=options.random_by,
+        outcome=number,
+        unit=float(outcome.density.unit(outcome.scale)),
+    )
 
 
 def _hazards(
@@ -280,6 +340,8 @@ def lay_out(
         parts["visits"] = _visits(layout, cohort, options)
     if is_mixed:
         parts["random"] = _random_effect(layout, cohort, options, rows, parent)
+    elif options.random_level is not None and isinstance(cohort, HiddenCohort):
+        parts["random"] = _random_level(layout, cohort, options, parts["outcomes"])
     centre, spread = cohort.standardisation
     model = Model(
         states=structure.states,

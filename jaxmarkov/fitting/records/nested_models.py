@@ -45,6 +45,7 @@ from jaxmarkov.reading.cohorts.cohort import Cohort
 from jaxmarkov.reading.cohorts.hidden_cohort import HiddenCohort, check_possible
 from jaxmarkov.runtime.workers import Progress
 
+_IN_EVERY_MODEL = ("initial", "equal_rates", "trials")
 _MOST_STARTS = 48
 _FROM_SIMPLER_MODELS = 6
 _MAXIMA_CARRIED = 4
@@ -152,12 +153,12 @@ class NestedModels:
             cuts,
             self.options.classes,
             substates,
-            self.options.random is not None,
+            self.options.has_random,
         )
 
     @cached_property
     def _plain_cohort(self) -> Cohort:
-        is_kept = self._has_background or not self.variant().has_covariates
+        is_kept = self._has_background or self.options.trials or not self.variant().has_covariates
         return self.cohort if is_kept else self.cohort.without_covariates()
 
     @property
@@ -169,13 +170,10 @@ class NestedModels:
 
     def lay_out(self, variant: ModelVariant) -> tuple[Model, Coordinates]:
         is_asked = variant.has_covariates == self.variant().has_covariates
-        options = (
-            self.options
-            if is_asked
-            else RecordOptions(initial=self.options.initial, equal_rates=self.options.equal_rates)
-        )
-        random = self.options.random if variant.has_random else None
-        options = replace(options, random=random, quadrature=self.options.quadrature)
+        kept = {name: getattr(self.options, name) for name in _IN_EVERY_MODEL}
+        options = self.options if is_asked else RecordOptions(**kept)
+        if not variant.has_random:
+            options = replace(options, random=None, random_level=None)
         return lay_out(
             self._cohort_of(variant),
             options,

@@ -35,6 +35,8 @@ class Density(ABC):
         is_discrete: Whether they are whole numbers.
         has_labels: Whether they are the positions of ordered labels.
         is_joint: Whether they have a last axis of several columns, any of which can be NaN.
+        has_trials: Whether they are successes. The trials then follow the raw parameters, and the
+            reported ones, as one more.
     """
 
     names: tuple[str, ...]
@@ -46,6 +48,7 @@ class Density(ABC):
     is_discrete: bool = False
     has_labels: bool = False
     is_joint: bool = False
+    has_trials: bool = False
 
     @abstractmethod
     def parameters(self, raw: Tensor, scale: Scale) -> Tensor:
@@ -70,7 +73,7 @@ class Density(ABC):
     @property
     def width(self) -> int:
         """How many raw parameters a state has."""
-        return len(self.names)
+        return len(self.names) + self.has_trials
 
     def sized(self, levels: tuple[str, ...]) -> "Density":
         """The density for some labels or columns, if its parameters depend on them."""
@@ -110,6 +113,11 @@ def density_named(name: str, levels: tuple[str, ...] = ()) -> Density:
 def is_joint(kind: str) -> bool:
     """Whether an outcome of this kind spans several columns."""
     return kind in DENSITIES and density_named(kind).is_joint
+
+
+def has_trials(kind: str) -> bool:
+    """Whether an outcome of this kind counts successes."""
+    return kind in DENSITIES and density_named(kind).has_trials
 
 
 def has_labels(kind: str) -> bool:

@@ -11,7 +11,8 @@ from jaxmarkov.maths.kernels.arrays import Tensor, constant, exp, log, namespace
 from jaxmarkov.model.emissions import Density, Scale
 
 
-def _log_expit(logits: Tensor) -> Tensor:
+def log_expit(logits: Tensor) -> Tensor:
+    """The log probability of some log odds, without overflow."""
     below = namespace(logits).where(constant(logits) < 0, logits, 0)
     return below - log(1 + exp(2 * below - logits))
 
@@ -37,10 +38,10 @@ class Ordinal(Density):
 
         The difference of two expits is their product with ``1 - exp(-step)``, which is stable.
         """
-        xp, none, steps = namespace(raw), 0 * raw[:1], -_log_expit(-raw[1:])
+        xp, none, steps = namespace(raw), 0 * raw[:1], -log_expit(-raw[1:])
         logits = xp.concatenate([none, steps.cumsum(0)]) - raw[0]
-        under = xp.concatenate([_log_expit(logits), none])
-        over = xp.concatenate([none, _log_expit(-logits)])
+        under = xp.concatenate([log_expit(logits), none])
+        over = xp.concatenate([none, log_expit(-logits)])
         narrow = exp(-steps)
         logs = under + over + xp.concatenate([none, log(1 - narrow), none])
         upper, lower = 1 - exp(under), exp(over) - 1

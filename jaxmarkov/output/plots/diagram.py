@@ -21,9 +21,9 @@ _LABELLED_MOVES = 24
 def _caption(fit: Fit, options: StartOptions) -> str:
     """Whose probabilities these are, where subjects differ in ways that are not seen."""
     lines = []
-    if fit._model.random is not None and options.effect is not None:
+    if fit._model.frailty is not None and options.effect is not None:
         lines.append(f"At a random effect of {options.effect:g}")
-    elif fit._model.random is not None:
+    elif fit._model.frailty is not None:
         lines.append("Averaged over the random effect; the matrix is at an effect of 0")
     if fit._model.classes > 1 and options.latent_class is not None:
         lines.append(f"In latent class {options.latent_class}")

@@ -141,8 +141,10 @@ def calibration(table: pd.DataFrame | FitChecks, ax: Axes | None = None) -> Axes
 def effects(fit: RecordFit, ax: Axes | None = None) -> Axes:
     """The predicted random effects in rising order, with their 95% limits."""
     table = fit.effects().sort_values("effect")
+    assert fit.random_effects is not None
+    scale = fit.random_effects.target if fit.random_effects.column else "the log odds"
     ax, ranks = (
-        prepared(ax, literal(f"Each {table.columns[0]}, in order"), "Effect on the log odds"),
+        prepared(ax, literal(f"Each {table.columns[0]}, in order"), literal(f"Effect on {scale}")),
         np.arange(len(table)),
     )
     ax.axhline(0, color="0.5", linewidth=1)

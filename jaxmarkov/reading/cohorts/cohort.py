@@ -133,6 +133,7 @@ class Cohort:
             deviations = np.sqrt(np.maximum(squares - centre**2, 0))
             spread[timed] = np.where(deviations > 1e-6 * np.abs(centre), deviations, 1)[timed]
             centre[design.columns.index(DURATION)], spread[design.columns.index(DURATION)] = 0, 1
+        spread[design.offsets] = 1
         if design.background is not None:
             centre[-1], spread[-1] = 0, 1
         return centre, spread

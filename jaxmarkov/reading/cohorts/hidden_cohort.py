@@ -19,6 +19,7 @@ from jaxmarkov.reading.cohorts.feasibility import first_impossible, gaps_of
 from jaxmarkov.reading.cohorts.follow_up import with_visits
 from jaxmarkov.reading.cohorts.outcome_columns import read_outcome, value_codes
 from jaxmarkov.reading.cohorts.preparation import background_of, link_of, require_one_weight
+from jaxmarkov.reading.cohorts.trials import check_trials
 from jaxmarkov.reading.cohorts.windows import in_every_cycle, in_windows
 from jaxmarkov.reading.files.columns import MISSING_MARKS
 from jaxmarkov.reading.records import cleaning
@@ -187,6 +188,7 @@ def observe(
         column: read_outcome(histories, kind, column, levels, codes)
         for _, kind, column, levels in form.sources
     }
+    check_trials(histories, form, values, options)
     ended = histories.row[cleaning.has_ended(histories, form.terminal)]
     if ignored := sum(
         int((~np.isnan(column_values[ended])).sum()) for column_values in values.values()

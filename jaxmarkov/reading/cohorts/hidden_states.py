@@ -27,6 +27,7 @@ from jaxmarkov.reading.cohorts.outcome_columns import (
     value_codes,
 )
 from jaxmarkov.reading.cohorts.preparation import state_mask, structure_for
+from jaxmarkov.reading.cohorts.trials import require_trials
 from jaxmarkov.reading.files.columns import MISSING_MARKS
 from jaxmarkov.reading.records.histories import Histories
 from jaxmarkov.reading.tables.move_sets import is_explicit, move_rule, parse_moves
@@ -191,6 +192,7 @@ def observation_spec(
         any(outcome.column is None for outcome in outcomes),
         _final_labels(histories, outcomes, value_codes(options)),
     )
+    require_trials(options, [outcome.kind for outcome in outcomes])
     if misclassify is not None and not noisy:
         raise InputError(
             "--misclassify needs states that are read with error. Add categorical to --emission."

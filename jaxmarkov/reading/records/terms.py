@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxmarkov.errors import InputError
 from jaxmarkov.formulas.design import Design
+from jaxmarkov.model.rows import OFFSET
 from jaxmarkov.model.structure import Structure
 from jaxmarkov.notation.named_values import assignments, entries
+from jaxmarkov.notation.numbers import is_number
 from jaxmarkov.options.for_records import RecordOptions
 from jaxmarkov.options.shared import RateOptions
 from jaxmarkov.reading.tables.move_sets import parse_moves
@@ -40,8 +42,14 @@ def model_formula(options: RecordOptions) -> str:
         options.emission_covariates,
         options.class_covariates,
         options.visit_covariates,
+        (column := trials_column(options)) and f"trials(`{column}`)",
     )
     return whole_formula(options, others)
+
+
+def trials_column(options: RecordOptions) -> str | None:
+    """The column of a binomial outcome's trials, unless they are one number."""
+    return None if options.trials is None or is_number(str(options.trials)) else str(options.trials)
 
 
 def free_moves(text: object, structure: Structure, flag: str) -> np.ndarray:
@@ -127,9 +135,14 @@ def coefficient_slots(
         chosen = np.ones(width, bool) if text == "all" else design.select(text, "--share-intervals")
         for i, j, column in np.argwhere(present.any(0) & chosen):
             _join(slots, slots[:, i, j, column])
-    numbered = np.full(present.shape, NO_TERM)
-    numbered[present] = np.unique(slots[present], return_inverse=True)[1]
-    return numbered
+    return numbered(slots, present, design)
+
+
+def numbered(slots: np.ndarray, present: np.ndarray, design: Design) -> np.ndarray:
+    """The slots that are ``present``, counted from 0. An offset has a mark in place of a number."""
+    numbers, estimated = np.where(present, OFFSET, NO_TERM), present & ~design.offsets
+    numbers[estimated] = np.unique(slots[estimated], return_inverse=True)[1]
+    return numbers
 
 
 def _tie(slots: np.ndarray, present: np.ndarray, moves: np.ndarray, states: Sequence[str]) -> None:

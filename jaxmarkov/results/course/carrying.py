@@ -6,7 +6,7 @@ added up over any of these here. The arrays may be NumPy's or JAX's.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -243,7 +243,7 @@ class Lanes:
             moves = model.matrices(self.points, design).transpose(3, 4, 1, 2, 0)[self._cells]
             moves = moves[:, :, regimes]
         elif self.living:
-            rows = replace(rows, entries=rows.entries[regimes], slots=rows.slots[regimes])
+            rows = rows.in_regimes(regimes)
             rows = rows.at_cells(self._cells)
             moves = rows.probabilities(rows.predictors(self.points.T, model.standardised(design)))
         else:

@@ -40,7 +40,7 @@ def discount_factor(discount: float, discount_cycles: float) -> float:
 
 
 def _nodes(cohort: StartingCohort) -> tuple[np.ndarray, np.ndarray]:
-    random = cohort.model.random
+    random = cohort.model.frailty
     is_single = random is None or cohort.effect is not None
     return (np.zeros(1), np.ones(1)) if is_single else random.rule_for_measures  # type: ignore[union-attr]
 
@@ -57,10 +57,10 @@ class _Block:
     def lanes(self, rules: Rules) -> Lanes:
         model, effect, nodes = self.cohort.model, self.cohort.effect, _nodes(self.cohort)[0]
         points = self.points
-        if model.random is not None and effect is not None:
-            points = points + effect * model.random.direction(points.shape[1])
-        elif model.random is not None:
-            points = model.random.at_node(points, nodes[:, None, None])
+        if model.frailty is not None and effect is not None:
+            points = points + effect * model.frailty.direction(points.shape[1])
+        elif model.frailty is not None:
+            points = model.frailty.at_node(points, nodes[:, None, None])
         points = points.reshape(len(nodes) * len(self.draw), self.points.shape[1])
         cuts, draw = np.tile(self.cuts, (len(nodes), 1)), np.tile(self.draw, len(nodes))
         return lanes_class(model)(model, self.cohort.members, points, cuts, draw, rules)

@@ -224,8 +224,8 @@ def _cycles_since_entry(cohort: StartingCohort) -> Tensor:
 
 def _with_class_and_effect(cohort: StartingCohort, options: StartOptions) -> StartingCohort:
     model, effect, chosen = cohort.model, options.effect, options.latent_class
-    if effect is not None and model.random is None:
-        notice("The model has no random effect, so --effect has no effect.")
+    if effect is not None and model.frailty is None:
+        notice("The model has no random effect on its moves, so --effect has no effect.")
     elif effect is not None and not abs(effect) <= _LARGEST_EFFECT:
         raise InputError(f"--effect is {effect}. Give log odds within {_LARGEST_EFFECT} of 0.")
     if checked_class(chosen, model.classes) and model.classes == 1:

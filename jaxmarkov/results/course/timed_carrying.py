@@ -108,7 +108,7 @@ class TimedLanes(Lanes):
     def _of_timed_moves(self, given: Circumstances) -> Circumstances:
         """With only what the timed rows' fitted moves need, and one cycle if that is steady."""
         model, xp = self.model, namespace(given.design)
-        is_used = (model.transitions.slots[:, model.timed] >= 0).any((0, 1, 2)) | model.design.timed
+        is_used = model.transitions.terms[:, model.timed].any((0, 1, 2)) | model.design.timed
         given = given._replace(design=xp.where(is_used, given.design, 0), is_idle=None)
         intervals = None if given.times is None else given.times[..., None, None] >= self.cuts
         parts = [part for part in (given.design, intervals, *given.ratios) if part is not None]

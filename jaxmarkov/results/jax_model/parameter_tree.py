@@ -87,7 +87,7 @@ def _leaves(model: Model) -> Iterator[_Leaf]:
             label = f"{term} on parameter {effect.parameter + 1} of {state}"
             yield _Leaf(f"{name} coefficient", label, effect.slot, effect.unit)
     if model.random is not None:
-        yield _Leaf("random effect sd", "sd", model.random.entry)
+        yield _Leaf("random effect sd", "sd", model.random.entry, model.random.unit)
 
 
 @dataclass(frozen=True, eq=False)

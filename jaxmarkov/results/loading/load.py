@@ -45,6 +45,7 @@ def _require_sound(fit: Fit) -> None:
     ]
     for rows in model.probability_rows():
         cells = rows.free.shape
+        shapes += [(rows.terms.shape, rows.slots.shape)]
         shapes += [(part.shape, cells) for part in (rows.base, rows.reference, rows.entries[0])]
         shapes += [(rows.slots.shape + rows.room.shape, (*rows.entries.shape, terms, cells[0], 1))]
     if (spec := model.observation) is not None:
@@ -56,9 +57,8 @@ def _require_sound(fit: Fit) -> None:
     if model.visits is not None:
         shapes += [(model.visits.rows.free.shape + model.visits.exact.shape, (states, 2, states))]
     if (effect := model.random) is not None:
-        is_placed = (
-            np.isin(effect.intercepts, model.transitions.entries).all() and 0 <= effect.entry < size
-        )
+        part: Any = model.transitions if effect.outcome is None else model.outcomes[effect.outcome]
+        is_placed = np.isin(effect.intercepts, part.entries).all() and 0 <= effect.entry < size
         shapes += [((is_placed, 0 < effect.nodes <= MOST_NODES), (True, True))]
     lengths = [1 if model.has_rates else model.substeps, *np.diff([model.earliest, *model.cuts])]
     if (hazards := model.transitions.hazards) is not None:

@@ -74,7 +74,7 @@ CLASSES: dict[str, type] = {
     "early_ends": EarlyEnds,
 }
 # The keys whose absence means the default of their attribute, which is not None.
-_DEFAULTED = ("substates", "timescale", "clocks", "has_state_time")
+_DEFAULTED = ("substates", "timescale", "clocks", "has_state_time", "unit")
 _ARRAY_KINDS = {"float": "fiu", "int": "iu", "bool": "b"}
 
 
@@ -84,7 +84,7 @@ def _outcome(kind: str, rows: StochasticRows | None = None, **numeric: Any) -> O
     entries, scale = numeric["entries"], Scale(numeric["centre"], numeric["spread"])
     density = CustomDensity(entries.shape[1], None) if kind == "custom" else density_named(kind)
     scale = Scale(*numeric["scales"]) if density.is_joint else scale
-    return Numeric(entries, numeric["slots"], scale, density)
+    return Numeric(entries, numeric["slots"], scale, density, numeric["offsets"])
 
 
 def _sized(outcomes: tuple[Outcome, ...], spec: ObservationSpec) -> tuple[Outcome, ...]:

@@ -255,7 +255,7 @@ def _description(
     start = "each subject's own" if cohort.start is None else scale.describe(cohort.start)
     facts: dict[str, Any] = {"unit": scale.unit, "profile": fixed, "start": start}
     facts["who"] = (cohort if has_start else cohort.entering_in(None)).who
-    if first.fit._model.random is not None:
+    if first.fit._model.frailty is not None:
         facts["effect"] = cohort.effect
     if cohort.path:
         facts["path"] = cohort.path

@@ -72,14 +72,14 @@ class Matrices(Uncertain):
                 "The rescaled matrix is that of the first cycle, although the risks change from "
                 "cycle to cycle. To follow them, ask for probabilities over that horizon."
             )
-        if model.random is not None and asked.effect is None:
+        if model.frailty is not None and asked.effect is None:
             notice(_TYPICAL_SUBJECT)
             asked = replace(asked, effect=0.0)
         course = course_of(self, asked)
         check_course(course, 1)
         cohort, point = course.cohort, self._estimate.point
-        if model.random is not None:
-            point = point + (asked.effect or 0.0) * model.random.direction(len(point))
+        if model.frailty is not None:
+            point = point + (asked.effect or 0.0) * model.frailty.direction(len(point))
         members = cohort.members
         design = members.first_design()
         interval = np.searchsorted(model.cuts, members.start, "right")
@@ -109,7 +109,7 @@ class Matrices(Uncertain):
         require_stochastic(model, model.chain(self._estimate.point, design), [cohort.profile])
         steps, ratio = _in_steps(model, cycle_ratio(1 if rescale is None else rescale))
         matrices = model.matrices(points, design, steps=steps)[:, :, 0]
-        if model.random is not None:
+        if model.frailty is not None:
             notice(_TYPICAL_SUBJECT)
         for name in [*model.design.ticking, *([STATE_TIME] if model.is_timed else [])]:
             notice(

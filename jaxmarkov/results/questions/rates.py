@@ -101,7 +101,7 @@ def rates_section(fit: Rates, profile: dict[str, Any], unit: str) -> Section:
     unit = (model.timescale.cycle or unit) if model.cycle_in_units == 1 else unit
     where = f", at {describe_profile(profile)}" if model.varies else ""
     where += ", including background mortality" if model.design.background else ""
-    where += ", with a random effect of 0" if model.random else ""
+    where += ", with a random effect of 0" if model.frailty else ""
     for name, caption in (("rate", f"For {unit}{where}"), ("mean stay", "In the same unit")):
         rows = [
             (

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +20,10 @@ from jaxmarkov.runtime.workers import Progress
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RandomEffects(FrozenData):
-    """A normal intercept on the log odds of some moves.
+    """A normal intercept on the log odds of some moves, or on the level of an outcome.
 
     Attributes:
+        column: The outcome, if it acts on one.
         by: The column of the groups that share an effect, or None for one in each subject.
         sd: Its standard deviation, with the 95% limits ``lower`` and ``upper``.
         statistic: Twice the gain in log-likelihood over the model without it.
@@ -40,6 +42,15 @@ class RandomEffects(FrozenData):
     p_value: float
     nodes: int
     quadrature_error: float
+    column: str | None = None
+
+    @property
+    def target(self) -> str:
+        """What it acts on."""
+        return ", ".join(self.moves) if self.column is None else f"the level of {self.column}"
+
+    def _json_items(self) -> dict[str, Any]:
+        return {k: v for k, v in super()._json_items().items() if k != "column" or v is not None}
 
     @property
     def notices(self) -> list[str]:
@@ -67,13 +78,15 @@ def random_effects(
     if entry in near_boundary(estimate, entry):
         limits = profile_limits(problem, estimate, np.array([entry]), 0.95, progress)
         lower, upper = np.where(limits.unbounded[0], [0, np.inf], limits.points[0, :, entry])
+    unit, number = model.random.unit, model.random.outcome
     return RandomEffects(
         moves=tuple(move_names(model.states, model.random.moves)),
         by=model.random.by,
-        sd=float(sd) if sd > 1e-6 else 0.0,
-        standard_error=float(error) if sd > 1e-6 else math.nan,
-        lower=float(lower),
-        upper=float(upper),
+        column=None if number is None else model.outcome_columns[number],
+        sd=float(sd * unit) if sd > 1e-6 else 0.0,
+        standard_error=float(error * unit) if sd > 1e-6 else math.nan,
+        lower=float(lower * unit),
+        upper=float(upper * unit),
         statistic=statistic,
         p_value=math.erfc(math.sqrt(statistic / 2)) / 2 if statistic else 1.0,
         nodes=model.random.nodes,

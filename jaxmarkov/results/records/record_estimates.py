@@ -228,7 +228,7 @@ class RecordEstimates(Fit):
     def _laws_caption(self) -> str:
         profile = {name: value for name, value in self.reference.items() if name != STATE_TIME}
         where = f", at {describe_profile(profile)}" if profile else ""
-        where += ", with a random effect of 0" if self._model.random else ""
+        where += ", with a random effect of 0" if self._model.frailty else ""
         where += ", without background mortality" if self._model.design.background else ""
         return f"For times in {self._model.timescale.unit}{where}, with 95% intervals"
 

@@ -77,7 +77,7 @@ def _matrix_sections(fit: RecordEstimates, design: np.ndarray) -> list[Section]:
     caption = f"At {describe_profile(fit.reference)}" if model.varies else None
     if model.design.background is not None:
         caption = f"{caption}, including background mortality"
-    if model.random is not None:
+    if model.frailty is not None:
         caption = f"{caption}, with a random effect of 0" if caption else "At a random effect of 0"
         caption += ": a typical subject, and not the average"
     scale, first = model.timescale, fit.data.times[0] if model.timescale.clock else 0
@@ -104,7 +104,7 @@ def _matrix_sections(fit: RecordEstimates, design: np.ndarray) -> list[Section]:
 
 def _at_reference(fit: RecordEstimates, part: StochasticRows | Categorical | Numeric) -> str | None:
     """The caption of a table whose values depend on the covariates."""
-    return f"At {describe_profile(fit.reference)}" if (part.slots >= 0).any() else None
+    return f"At {describe_profile(fit.reference)}" if part.terms.any() else None
 
 
 def _with_errors(
@@ -161,7 +161,7 @@ def _random_blocks(fit: RecordEstimates) -> list[Passage]:
     if (effect := fit.random_effects) is None:
         return []
     facts = [
-        (f"One for each {effect.by or 'subject'}, on", ", ".join(effect.moves)),
+        (f"One for each {effect.by or 'subject'}, on", effect.target),
         (
             "Standard deviation",
             f"{effect.sd:.4f} (95% interval {effect.lower:.4g} to {effect.upper:.4g})",
@@ -179,7 +179,8 @@ def _random_blocks(fit: RecordEstimates) -> list[Passage]:
         f"The matrices and {ratio_name(fit._model)}s are for a given effect. The measures and the "
         "diagram average over it."
     )
-    return [Facts(facts), Paragraph(note)]
+    level = f"The emission of {effect.column} is for a subject whose effect is 0."
+    return [Facts(facts), Paragraph(note if effect.column is None else level)]
 
 
 def _visit_blocks(fit: RecordEstimates, design: np.ndarray) -> list[Passage]:

@@ -55,13 +55,13 @@ _WRITTEN = {
         opening:rows? outcomes:outcome[] substates:int[]? timescale:timescale?
         cycle_in_units:float? coverage:coverage? random:random? visits:visits?
         precision:floats1?""",
-    "random": "moves:bools2 intercepts:ints1 entry:int nodes:int by:str?",
+    "random": "moves:bools2 intercepts:ints1 entry:int nodes:int by:str? outcome:int? unit:float?",
     "visits": "rows:rows exact:bools1",
     "random_effects": """moves:str[] by:str? sd:float standard_error:float lower:float upper:float
-        statistic:float p_value:float nodes:int quadrature_error:float""",
+        statistic:float p_value:float nodes:int quadrature_error:float column:str?""",
     "test": "statistic:float degrees_of_freedom:int p_value:float",
     "rows": """base:floats2 room:floats2 free:bools2 reference:bools2 entries:ints3 slots:ints4
-        link:str? hazards:hazards?""",
+        link:str? hazards:hazards? offsets:bools4?""",
     "hazards": "names:str[] law:ints2 shapes:ints3 typical:float column:int",
     "design": """formula:str columns:str[] factors:str[][] levels:tree typical:tree state:tree
         clocks:float{}? background:tree? has_state_time:bool?""",
@@ -77,7 +77,7 @@ _WRITTEN = {
     # A categorical outcome has rows, and a numeric one has the other keys. A joint one has its
     # centres and spreads as the two rows of scales.
     "outcome": """kind:str rows:rows? entries:ints2? slots:ints2? centre:float? spread:float?
-        scales:floats2?""",
+        scales:floats2? offsets:bools2?""",
     "estimate": """point:floats1 simplex:ints1 factor:floats2 ridges:floats2 gradient:floats1
         hessian:floats2 clusters:int? strata:int?""",
     "limits": "level:float entries:ints1 points:floats3 unbounded:bools2",

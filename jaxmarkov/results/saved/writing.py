@@ -33,6 +33,7 @@ def _outcome_parts(outcome: Outcome) -> dict[str, object]:
         "kind": kind,
         "entries": outcome.entries,
         "slots": outcome.slots,
+        "offsets": outcome.offsets,
         **(
             {"scales": np.array(outcome.scale)}
             if outcome.density.is_joint

@@ -41,6 +41,8 @@ class Decoded(NamedTuple):
         terms: (rows,) the log probability of each, given the earlier ones.
         origins: (nodes, origins, states) the filtered probabilities of the rows from which to
             forecast, jointly with the node of any random effect, as ``Outlook`` takes them.
+        levels: (rows, nodes, S) under a random level, the chance of each of its nodes given the
+            earlier rows and the state.
     """
 
     predicted: np.ndarray
@@ -49,6 +51,7 @@ class Decoded(NamedTuple):
     path: np.ndarray
     terms: np.ndarray
     origins: np.ndarray
+    levels: np.ndarray | None = None
 
 
 def _shares(logs: np.ndarray) -> np.ndarray:
@@ -198,12 +201,18 @@ class Subjects:
         others = self.mixed.others_logs(point, once=not self.cohort.histories.surveyed)
         return np.asarray(others - log_sum(others, 1)[:, None])
 
+    def _given_state(self, logs: np.ndarray) -> np.ndarray:
+        """From the joint logarithms (rows, nodes, states) to shares of the nodes in each state."""
+        joint = self.by_state(np.exp(logs - logs.max((1, 2), keepdims=True))) + 1e-300
+        return np.asarray(joint / joint.sum(1, keepdims=True))
+
     @np.errstate(all="ignore")
     def at(self, point: np.ndarray, origins: np.ndarray, *, both_ways: bool = False) -> Decoded:
         """Run every subject through the kernels that work in logarithms, at each node."""
         rows, joint, kept = self.cohort.histories, np.full((3, 1, 1), -np.inf), []
         best, path = np.full(len(rows), -np.inf), np.zeros(len(rows), int)
         points, priors = self.at_nodes(point), self._log_priors(point)
+        has_level, by_node = self.model.random is not self.model.frailty, []
         width = max(self._width(self.cohort.summary.gaps[1]) // len(rows), 1)
         for nodes in (slice(first, first + width) for first in range(0, len(points), width)):
             *logs, likeliest, terms, ends = self._passes(
@@ -215,6 +224,7 @@ class Subjects:
             whole = through[rows.last][rows.owner]
             weighted = logs + np.stack([before, through, whole])[..., None]
             joint = np.logaddexp(joint, np.logaddexp.reduce(weighted, axis=2))
+            by_node += [weighted[0]] if has_level else []
             kept.append((ends + through[origins, :, None]).swapaxes(0, 1))
             path = np.where(
                 whole.max(1) > best, likeliest[np.arange(len(rows)), whole.argmax(1)], path
@@ -231,6 +241,7 @@ class Subjects:
             - np.where(rows.first, 0, np.roll(through, 1))
             + self.cohort.density_terms,
             origins=np.exp(np.concatenate(kept) - through[origins, None]),
+            levels=self._given_state(np.concatenate(by_node, 1)) if has_level else None,
         )
 
     @cached_property

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -69,6 +70,32 @@ def _label_cdf(chances: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.asarray((chances * (np.arange(chances.shape[2]) <= values[..., None])).sum(2))
 
 
+def _outcome_cdf(
+    subjects: Subjects,
+    decoded: Decoded,
+    point: np.ndarray,
+    place: tuple[int, int],
+    rows: np.ndarray,
+) -> Any:
+    """``Readings.state_cdf`` for the ``place`` of a column: its outcome, and its place in that."""
+    (number, column), model, covariates = place, subjects.model, subjects.cohort.covariates
+    outcome, effect = model.outcomes[number], model.random
+    varies = outcome.terms.any()
+
+    def at_effect(value: float) -> Callable[[np.ndarray], np.ndarray]:
+        shown = model.emitted(number, point, covariates.values if varies else model.zero, value)
+        shown = np.nan_to_num(shown, nan=1)[covariates.pattern[rows] if varies else [0]]
+        if isinstance(outcome, Numeric):
+            return partial(outcome.density.cdf, np.moveaxis(shown, 2, 0), column=column)
+        return partial(_label_cdf, shown)
+
+    if effect is None or effect.outcome != number or (levels := decoded.levels) is None:
+        return at_effect(0.0)
+    return lambda values: sum(
+        levels[rows, k] * at_effect(node)(values) for k, node in enumerate(effect.rule.nodes)
+    )
+
+
 def readings_of(subjects: Subjects, decoded: Decoded, point: np.ndarray) -> list[Readings]:
     """Those of each column whose distribution is known.
 
@@ -85,17 +112,10 @@ def readings_of(subjects: Subjects, decoded: Decoded, point: np.ndarray) -> list
     ) -> None:
         used = np.flatnonzero(is_alive & ~np.isnan(values))
         outcome = None if number is None else model.outcomes[number]
-        shown = np.eye(len(labels))[None]
+        is_discrete = not isinstance(outcome, Numeric) or outcome.density.is_discrete
+        cdf = partial(_label_cdf, np.eye(len(labels))[None])
         if number is not None:
-            varies = (model.outcomes[number].slots >= 0).any()
-            shown = model.emission(
-                number, point, cohort.covariates.values if varies else model.zero
-            )
-            shown = np.nan_to_num(shown, nan=1)[cohort.covariates.pattern[used] if varies else [0]]
-        cdf, is_discrete = partial(_label_cdf, shown), True
-        if isinstance(outcome, Numeric):
-            cdf = partial(outcome.density.cdf, np.moveaxis(shown, 2, 0), column=column)
-            is_discrete = outcome.density.is_discrete
+            cdf = _outcome_cdf(subjects, decoded, point, (number, column), used)
         states = (
             subjects.by_state(p[used]) * model.living for p in (decoded.predicted, decoded.smoothed)
         )

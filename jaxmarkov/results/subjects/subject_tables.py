@@ -88,7 +88,7 @@ def effect_table(subjects: Subjects, level: float) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         logs = subjects.mixed.node_logs(subjects.point[:, None])[:, 0]
     shares = np.exp(logs - log_sum(logs, 1)[:, None])
-    values = effect.rule.nodes * subjects.point[effect.entry]
+    values = effect.rule.nodes * subjects.point[effect.entry] * effect.unit
     mean = shares @ values
     sd = np.sqrt((shares * (values - mean[:, None]) ** 2).sum(1))
     owners = subjects.labels
