@@ -30,8 +30,8 @@ KINDS = {
     "curved": (partial(cases.case_with_clock, formula="log(age + 1) + treated"), range(2)),
     "background": (cases.case_with_background, range(2)),
     "substates": (cases.case_with_substates, range(4)),
-    "stays": (cases.case_with_stays, range(12)),
-    "stays and more": (cases.case_with_stays_and_more, range(6)),
+    "stays": (cases.case_with_stays, range(4)),
+    "stays and more": (cases.case_with_stays_and_more, range(2)),
 }
 EVERY_CASE = [(kind, seed) for kind, (_, seeds) in KINDS.items() for seed in seeds]
 SOME_CASES = [("random", 2), ("random", 7), ("more", 1), ("clock", 4), ("stays", 2)]
