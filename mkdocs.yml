@@ -18,6 +18,7 @@ nav:
       - piecewise.md
       - hidden.md
       - rates.md
+      - stays.md
       - ageing.md
       - health-records.md
       - decisions.md
