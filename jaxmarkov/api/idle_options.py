@@ -44,7 +44,7 @@ def idle_option_notices(
         "cut_clock": (not has_cuts, "no cuts are sought"),
         **{
             f"background_{name}": (model.design.background is None, "there is no --background")
-            for name in ("columns", "sheet", "sexes", "state")
+            for name in ("columns", "sheet", "year", "sexes", "state")
         },
         "exact": (changes, "every change is already recorded in its cycle"),
         "starts": (

@@ -19,6 +19,7 @@ from jaxmarkov.results.uncertain import check_resampling
 MAX_CLASSES = 8
 # Options that are part of another, without which they have no meaning.
 _NEEDS = {
+    "event_type": "events",
     "share_emissions": "emission_covariates",
     "visit_covariates": "visit_process",
     "planned": "visit_process",

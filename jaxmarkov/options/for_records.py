@@ -54,6 +54,9 @@ class ColumnOptions(Options):
     events: Texts | None = None
     """For a row per subject, the first state, and then each other's columns of time and flag:
     `well,ill=rtime:recur,dead=dtime:death`."""
+    event_type: str | None = None
+    """For a row per subject and type of event, the columns of the type and the flag:
+    `etype:status`. Then --events gives each state's type: `well,ill=1,dead=2`."""
 
 
 class RowOptions(Options):
@@ -133,6 +136,8 @@ class TimeOptions(CycleLengthOption):
     """The records' names for the life table's keys: `age=Age,sex=Gender`."""
     background_sheet: Labels | None = None
     """The life table's sheet, or one for each sex: `Males,Females`. By default, the latest."""
+    background_year: int | None = None
+    """Of a life table by year, the one to use for all the records."""
     background_sexes: Texts | Mapping[str, str] | None = None
     """The life table's sex for each value in the records: `1=male,2=female`."""
     background_state: Annotated[Label | None, LABEL] = None

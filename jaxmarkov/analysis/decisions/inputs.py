@@ -5,8 +5,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from jaxmarkov.analysis.decisions.entries import Entries
 from jaxmarkov.errors import notice
+from jaxmarkov.reading.files.entries import Entries
 
 DISTRIBUTIONS = ("gamma", "beta", "lognormal", "normal")
 _NARROWEST = 1e-15

@@ -20,6 +20,12 @@ class Drawn(NamedTuple):
     cuts: np.ndarray
     source: str
 
+    @classmethod
+    def at_estimate(cls, fit: Fit, count: int) -> "Drawn":
+        """So many copies of the estimate."""
+        parts = fit._estimate.point, np.array(fit._model.cuts, int)
+        return cls(np.tile(parts[0], (count, 1)), np.tile(parts[1], (count, 1)), "no distribution")
+
 
 def _shifted(fit: Fit, normals: np.ndarray) -> np.ndarray:
     """Points at so many standard errors (n, directions). Shares move on the scale of logarithms."""
@@ -38,10 +44,10 @@ def has_draws(fit: Fit) -> bool:
 
 def draw_parameters(fit: Fit, count: int, method: str | None, rng: np.random.Generator) -> Drawn:
     """The fit's own draws or, for the likelihood, those of the normal approximation to it."""
-    estimate, cuts = fit._estimate, np.tile(np.array(fit._model.cuts, int), (count, 1))
+    estimate, known = fit._estimate, Drawn.at_estimate(fit, count)
     if not fit._sized:
         notice("The fit has probabilities but no sample sizes, so its matrix is taken as known.")
-        return Drawn(np.tile(estimate.point, (count, 1)), cuts, "no distribution")
+        return known
     if method == "likelihood" or (method is None and not has_draws(fit)):
         trusted = np.where(estimate.simplex >= 0, estimate.point / 2, 1)
         if estimate.silent.any() or (estimate.errors > trusted).any():
@@ -51,7 +57,7 @@ def draw_parameters(fit: Fit, count: int, method: str | None, rng: np.random.Gen
                 "the posterior."
             )
         points = _shifted(fit, rng.standard_normal((count, estimate.factor.shape[1])))
-        return Drawn(points, cuts, "the normal approximation to the likelihood")
+        return Drawn(points, known.cuts, "the normal approximation to the likelihood")
     held = held_draws(fit, method)
     if held.count < count:
         notice(f"The fit holds {held.count:,} draws, which were reused to make {count:,}.")
@@ -142,3 +148,27 @@ def one_at_a_time(fit: Fit) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
                 np.array(values),
                 points,
             )
+    yield from _shapes(fit)
+
+
+def _shapes(fit: Fit) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """The same for the shapes of named laws."""
+    model, estimate = fit._model, fit._estimate
+    if (hazards := model.transitions.hazards) is None:
+        return
+    for i, j, law, entries in hazards.moves():
+        for entry in (entry for entry in entries if not estimate.silent[entry]):
+            direction = estimate.errors[entry] * np.eye(len(estimate.point))[entry]
+            points = estimate.point + np.outer([-Z95, Z95], direction)
+            ends = [law.parameters(np.zeros(1), list(p[entries]), hazards.typical) for p in points]
+            # A shape is the parameter that does not depend on the speed, and has moved.
+            for name, low, high in zip(law.names, *ends, strict=True):
+                if not np.ndim(low) and low != high:
+                    order = np.argsort([low, high])
+                    move = f"{model.row_names[i]} to {model.row_names[j]}"
+                    yield (
+                        f"{law.title} {name} of {move}",
+                        np.array([low, high])[order],
+                        points[order],
+                    )
+                    break

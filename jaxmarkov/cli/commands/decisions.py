@@ -111,7 +111,7 @@ def decide(
         loaded, source = _fit_and_plan(fit, plan, files.example)
         read = read_plan(source, loaded)
         check_destinations([source, *filter(None, [fit]), *read.files], **paths)
-        decision = run_plan(loaded, read, replace(options, progress=progress))
+        decision = run_plan(read, replace(options, progress=progress))
     decision = replace(decision, notices=tuple(notices))
     failures = Failures()
     with failures.kept():

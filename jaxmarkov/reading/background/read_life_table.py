@@ -25,11 +25,21 @@ from jaxmarkov.reading.background.sheets import published_series
 _KEYS = ("age", "sex", "year")
 
 
-def read_life_table(source: object, columns: object, sheet: object = None) -> LifeTable:
+def read_life_table(
+    source: object, columns: object, sheet: object = None, year: int | None = None
+) -> LifeTable:
     """The table, with the notices of its reading."""
     notices: list[str] = []
     series = _with_sexes(published_series(source, sheet, notices), notices)
     keys, hazards = _hazards(series, notices)
+    if year is not None:
+        if year not in (years := keys["year"]):
+            has = f"the years {years[0]:g} to {years[-1]:g}" if any(years) else "no column of years"
+            raise InputError(
+                f"--background-year is {year}, but {series[0].table.source} has {has}. Give one "
+                "that it has, or drop the option."
+            )
+        keys["year"], hazards = years[years == year], hazards[..., years == year]
     renamed = {
         fold(key): str(name) for key, name in parse_values(columns, "--background-columns").items()
     }

@@ -38,7 +38,12 @@ def _life_table(options: RecordOptions) -> LifeTable | None:
     # Most fits have no life table, and start sooner without its reader.
     from jaxmarkov.reading.background.read_life_table import read_life_table
 
-    return read_life_table(options.background, options.background_columns, options.background_sheet)
+    return read_life_table(
+        options.background,
+        options.background_columns,
+        options.background_sheet,
+        options.background_year,
+    )
 
 
 def _with_sexes_matched(

@@ -11,18 +11,33 @@ from jaxmarkov.reading.records.histories import Histories
 from jaxmarkov.reading.records.layouts import Events
 
 
+def _with_listed_moves(structure: Structure, histories: Histories) -> Structure:
+    listed = np.eye(len(structure.states), dtype=bool)
+    for move in histories.listed_moves:
+        if None not in (ends := [find_state(end, structure.states) for end in move]):
+            listed[tuple(ends)] = True
+    moves = ", ".join(sorted(map(":".join, histories.listed_moves)))
+    histories.notices.append(
+        f"The table has mstate's rows, so the model has the moves that they name: {moves}."
+    )
+    return replace(structure, allowed=structure.allowed & (listed | ~structure.free))
+
+
 def without_moves_back(
     structure: Structure, histories: Histories, options: RecordOptions
 ) -> Structure:
     """Under ``events`` with no ``allow``, the structure without the moves that undo an event.
 
     Such a table has one time for each state, so it cannot record a return. A move goes back if it
-    leads to the first state, or reverses the only order in which two events are ever seen.
+    leads to the first state, or reverses the only order in which two events are ever seen. A table
+    of start-stop rows names its moves itself.
     """
     states, size = structure.states, len(structure.states)
-    if options.events is None or options.allow is not None:
+    if options.allow is not None or states != histories.labels:
         return structure
-    if states != histories.labels:
+    if histories.listed_moves:
+        return _with_listed_moves(structure, histories)
+    if options.events is None:
         return structure
     rows = np.flatnonzero(histories.known)
     # Each subject's row and time of entry into each state, or NaN.

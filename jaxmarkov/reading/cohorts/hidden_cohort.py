@@ -129,7 +129,8 @@ def _true_states(histories: Histories, column: str | None, states: tuple[str, ..
 
 
 def _cleaned(histories: Histories, form: ObservationSpec, options: RecordOptions) -> Histories:
-    window, default = options.window, "visits" if options.events is None else "changes"
+    window = options.window
+    default = "changes" if options.events is not None or histories.listed_moves else "visits"
     changes = (options.observed or default) == "changes"
     if (changes or window is not None) and form.columns != (None,):
         raise InputError(

@@ -174,7 +174,7 @@ def prepare_cohort(
     and one with a single row is kept, to be forecast.
     """
     formula = model_formula(options)
-    default = "changes" if options.events is not None else observed
+    default = "changes" if options.events is not None or histories.listed_moves else observed
     changes, refuse = (options.observed or default) == "changes", options.same_cycle == "refuse"
 
     histories = cleaning.ending_at(histories, structure.absorbing)

@@ -1,4 +1,4 @@
-"""A data frame or matrix in one of R's files, .rds or .RData. No other object is looked into."""
+"""A data frame, matrix or rate table in one of R's files, .rds or .RData."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -81,9 +81,16 @@ def _strings(value: "RObject", attribute: str) -> list[str]:
     return [text for text in _values(_attribute(value, attribute)) if isinstance(text, str)]
 
 
+def _axes(value: "RObject") -> dict[str, np.ndarray]:
+    """The named dimensions of one of the survival package's rate tables, with their labels."""
+    if "ratetable" not in _strings(value, "class"):
+        return {}
+    return {name: _values(labels) for name, labels in _members(_attribute(value, "dimnames"))}
+
+
 def _is_table(value: "RObject") -> bool:
     if value.info.type.name in _VECTORS:
-        return len(_values(_attribute(value, "dim"))) == 2
+        return len(_values(_attribute(value, "dim"))) == 2 or bool(_axes(value))
     return value.info.type.name == "VEC" and "data.frame" in _strings(value, "class")
 
 
@@ -93,6 +100,10 @@ def _table(
     if value.info.type.name == "VEC":
         heading, row_names = _strings(value, "names"), _strings(value, "row.names")
         columns = [_column(name, vector) for name, vector in _members(value) if wanted(name)]
+    elif axes := _axes(value):
+        heading, row_names = [*axes, "rate"], []
+        keys = [key.ravel("F") for key in np.meshgrid(*axes.values(), indexing="ij")]
+        columns = list(map(labelled_column, heading, [*keys, _values(value)]))
     else:
         height, width = _values(_attribute(value, "dim")).astype(int)
         margins = [list(_values(names)) for _, names in _members(_attribute(value, "dimnames"))]

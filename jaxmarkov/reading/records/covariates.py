@@ -164,7 +164,7 @@ def filled_in(
         raise InputError(
             f'The life table is by year, but {histories.table.source} has no column "{year}". If '
             "the times are dates, give --clock year. Otherwise name the column with "
-            "--background-columns, or keep one year of the table."
+            "--background-columns, or choose one year with --background-year."
         )
     if histories.so_far is not None:
         names = [name for name in names if name != STATE_TIME]

@@ -31,6 +31,7 @@ class Histories:
         state: Its code.
         weight: Its subject's weight.
         left_out: For each reason, the numbers that the rows have in the source.
+        listed_moves: The possible ones, if the source names them.
         ordered: Whether the order of ``labels`` has a meaning.
         surveyed: Whether the weights are sampling weights, and not counts of subjects.
         dated: Whether the times were dates.
@@ -57,6 +58,7 @@ class Histories:
     state: np.ndarray
     weight: np.ndarray
     left_out: tuple[tuple[str, np.ndarray], ...] = ()
+    listed_moves: tuple[tuple[str, str], ...] = ()
     ordered: bool = True
     surveyed: bool = False
     dated: bool = False

@@ -24,7 +24,7 @@ def _pairs(value: object) -> list[tuple[str, Any]]:
     return [(name.strip(), given.strip() or None) for name, _, given in items]
 
 
-def _stacked_times(table: RecordTable, names: list[str], flag: str, order: str | None) -> Times:
+def stacked_times(table: RecordTable, names: list[str], flag: str, order: str | None) -> Times:
     """Several columns of times, one after the other. They share one order of day and month."""
     columns = [table.column(name, flag) for name in names]
     if all(column.values.dtype.kind == "M" or column.blank().all() for column in columns):
@@ -35,10 +35,11 @@ def _stacked_times(table: RecordTable, names: list[str], flag: str, order: str |
         values, codes = np.unique([c.values[c.codes] for c in columns], return_inverse=True)
         numbers = Column(" or ".join(names), codes.ravel(), values, unit=columns[0].unit)
         return read_times(repeated, numbers, order)
-    return read_times(repeated, _stack([replace(c, labels=None) for c in columns]), order)
+    return read_times(repeated, stacked([replace(c, labels=None) for c in columns]), order)
 
 
-def _stack(columns: list[Column]) -> Column:
+def stacked(columns: list[Column]) -> Column:
+    """Several columns as one, each under the last."""
     offsets = np.cumsum([0, *(len(column.values) for column in columns)])
     texts = [_texts(column) for column in columns]
     position: dict[str, int] = {}
@@ -77,7 +78,7 @@ class Waves:
         return [str(name) for wave in self.waves for name in wave if name is not None]
 
     def lengthen(self, table: RecordTable, date_order: str | None) -> Long:
-        states = _stack([table.column(name, "--wide") for name, _ in self.waves])
+        states = stacked([table.column(name, "--wide") for name, _ in self.waves])
         given = [self._time(name, time) for name, time in self.waves]
         numbers, size = [parse_number(text) for text in given], len(table.numbers)
         times = Times(np.repeat(np.array(numbers, float), size), are_dates=False)
@@ -86,7 +87,7 @@ class Waves:
             column = Column("--wide", waves, np.array(numbers, float))
             times = read_times(table, column, date_order)
         if named := [text for text, number in zip(given, numbers, strict=True) if number is None]:
-            read = _stacked_times(table, named, "--wide", date_order)
+            read = stacked_times(table, named, "--wide", date_order)
             if read.are_dates and len(named) < len(given):
                 raise InputError("--wide mixes dates with numbers. Give every wave a date column.")
             times.values[np.isnan(times.values)] = read.values
@@ -136,19 +137,27 @@ class Events:
 
     def lengthen(self, table: RecordTable, date_order: str | None) -> Long:
         size, names = len(table.numbers), [time for _, time, _ in self.events]
-        stacked = _stacked_times(table, [self.entry or names[0], *names], "--events", date_order)
-        times = stacked.values.reshape(-1, size).copy()
+        read = stacked_times(table, [self.entry or names[0], *names], "--events", date_order)
+        flags = [
+            None if flag is None else table.read_flags(table.column(flag, "--events"))
+            for *_, flag in self.events
+        ]
+        return self.in_rows(table, read._replace(values=read.values.reshape(-1, size)), flags)
+
+    def in_rows(self, table: RecordTable, read: Times, flags: list[np.ndarray | None]) -> Long:
+        """From the times (states, subjects), and each event's flags if it has any."""
+        size, times = len(table.numbers), read.values.copy()
         if self.entry is None:
-            if stacked.are_dates:
+            if read.are_dates:
                 raise InputError(f"--events: with dates, name the start, as in {self.first}=date.")
             times[0] = 0
         entered = ~np.isnan(times)
         if not entered[0].all():
             place = table.place(int(entered[0].argmin()))
             raise InputError(f'{place}: the start, "{self.entry}", is blank. Give it.')
-        for k, (state, time, flag) in enumerate(self.events, 1):
+        for k, ((state, time, _), flag) in enumerate(zip(self.events, flags, strict=True), 1):
             if flag is not None:
-                entered[k] = table.read_flags(table.column(flag, "--events"))
+                entered[k] = flag
             if (faulty := entered[k] & ~(times[k] >= times[0])).any():
                 raise InputError(
                     f'{table.place(int(faulty.argmax()))}: "{state}" is entered, but "{time}" is '
@@ -159,5 +168,5 @@ class Events:
         kept = np.flatnonzero(np.vstack([entered, end > latest.max(0)]))
         codes = np.r_[np.repeat(np.arange(len(times)), size), last][kept]
         states = Column("state", codes, np.array(self.states, object), ordered=True)
-        moments = stacked._replace(values=np.r_[times.ravel(), end][kept])
+        moments = read._replace(values=np.r_[times.ravel(), end][kept])
         return table.take(kept % size), moments, states

@@ -26,6 +26,7 @@ from jaxmarkov.reading.records.times import (
     read_times,
     whole_cycles,
 )
+from jaxmarkov.reading.records.trial_layouts import EventRows, StartStop, is_start_stop
 
 _NO_SUBJECT = np.array(["NA", "NaN", "nan"], object)
 _TOTALS = frozenset({"total", "totals", "sum", "grand total"})
@@ -49,17 +50,29 @@ def read_histories(
     layout, survey = _layout(options), options.survey_weights
     if (weights := options.weights or survey) != (survey or weights):
         raise InputError("--weights and --survey-weights are alternatives. Give one of them.")
-    wanted = [subject, *(layout.columns if layout else (time, state)), *columns, weights or subject]
     missing = [as_label(label) for label in split_list(options.missing or ())]
-    sheet, decimal = options.sheet, options.decimal
-    table = read_table(source, wanted, sheet=sheet, decimal=decimal, missing=missing)
-    if layout is not None and not options.is_given("subject") and not table.has(subject):
+
+    def read(own: Sequence[str]) -> RecordTable:
+        wanted = [subject, *own, *columns, weights or subject]
+        return read_table(
+            source, wanted, sheet=options.sheet, decimal=options.decimal, missing=missing
+        )
+
+    table, moves = read(layout.columns if layout else (time, state)), tuple[tuple[str, str], ...]()
+    if layout is None and with_states and is_start_stop(table, state):
+        layout = StartStop(subject)
+        table = read(layout.columns)
+    has_one_row = isinstance(layout, Waves | Events)
+    if has_one_row and not options.is_given("subject") and not table.has(subject):
         numbered = Column(subject, np.arange(len(table.numbers)), table.numbers)
         heading = (*table.heading, subject)
         table = replace(table, heading=heading, columns={**table.columns, subject: numbered})
     table, left_out = _without_margins(table, table.column(subject, "--subject"))
     if layout is not None:
-        _refuse_repeated_subjects(table, table.column(subject, "--subject"))
+        if has_one_row:
+            _refuse_repeated_subjects(table, table.column(subject, "--subject"))
+        if isinstance(layout, StartStop):
+            moves = layout.moves(table)
         table, times, states = layout.lengthen(table, options.date_order)
     else:
         times = read_times(table, table.column(time, "--time"), options.date_order)
@@ -77,6 +90,7 @@ def read_histories(
         time=np.zeros(size, np.int64),
         weight=table.read_numbers(table.column(weights, "--weights")) if weights else np.ones(size),
         left_out=left_out,
+        listed_moves=moves,
         **coded._asdict(),
     )
     histories = _timed(histories, times, None if layout else time, options, substeps)
@@ -85,19 +99,21 @@ def read_histories(
         if np.array_equal(spaced.steps, histories.steps):
             table.notices.append("--keep-events has no effect, because no events share a cycle.")
         histories = spaced
-    elif isinstance(layout, Events) and options.same_cycle != "refuse":
+    elif options.events is not None and options.same_cycle != "refuse":
         histories = with_events_after_entry(histories)
     histories = _with_wave_weights(histories, options) if survey else histories
     histories = _with_subject_weights(histories, bool(survey)) if weights else histories
     return histories if histories.ordered else _in_order_of_passage(histories)
 
 
-def _layout(options: RecordOptions) -> Waves | Events | None:
+def _layout(options: RecordOptions) -> Waves | Events | EventRows | StartStop | None:
     wide, events = options.wide, options.events
     if wide is not None and events is not None:
         raise InputError("--wide and --events describe different tables. Give one of them.")
     if wide is not None:
         return Waves.parse(wide)
+    if events is not None and options.event_type is not None:
+        return EventRows.parse(events, options.event_type, options.subject, options.time)
     return None if events is None else Events.parse(events)
 
 
@@ -136,7 +152,8 @@ def _refuse_repeated_subjects(table: RecordTable, ids: Column) -> None:
     for row in np.flatnonzero(np.bincount(numbers)[numbers] > 1)[-1:]:
         raise InputError(
             f"{table.place(row)}: subject {ids.text(ids.codes[row])} has an earlier row too, but "
-            "--wide and --events need one row for each subject. Keep one."
+            "--wide and --events need one row for each subject. Keep one, or name the column that "
+            "tells them apart with --event-type."
         )
 
 

@@ -19,7 +19,7 @@ from jaxmarkov.model.rows import MatrixCells, like_cells
 from jaxmarkov.model.spec import Model
 from jaxmarkov.notation.cycles import MAX_CYCLES
 from jaxmarkov.results.course.members import Members
-from jaxmarkov.results.course.treatments import TreatmentEffect, with_ratios
+from jaxmarkov.results.course.treatments import TreatmentEffect, Waning, with_ratios
 
 NOBODY = 1e-12
 """A smaller share of a cohort counts as nobody."""
@@ -47,6 +47,7 @@ class Rules(NamedTuple):
     stops: np.ndarray | None = None
     is_one_stay: bool = False
     treatments: tuple[TreatmentEffect, ...] = ()
+    waning: Waning | None = None
     is_strict: bool = False
 
 
@@ -280,7 +281,11 @@ class Lanes:
             is_idle = is_idle if is_traced(is_idle) or is_idle.any() else None
         times = self.members.start + at if self.model.cuts else None
         ratios = tuple(effect.ratios(at[:, 0], self.draw) for effect in self.rules.treatments)
-        return Circumstances(cycles[:, 0], self.members.design_at(at), times, is_idle, ratios)
+        waning = self.rules.waning
+        design = (
+            self.members.design_at(at) if waning is None else waning.design_at(self.members, at)
+        )
+        return Circumstances(cycles[:, 0], design, times, is_idle, ratios)
 
     def moves(self, cycles: np.ndarray) -> tuple[Tensor, Tensor | None]:
         """Those at cycles (times, members or 1), and the rows that are not probabilities.
@@ -427,7 +432,7 @@ class Lanes:
         """The shares at the end of ``stretches``. Steady risks need no step for each cycle."""
         members = self.members
         is_steady = not self.model.design.ticking and (self.cuts == self.cuts[0]).all()
-        if self.is_traced or not is_steady or self.rules.treatments:
+        if self.is_traced or not is_steady or self.rules.treatments or self.rules.waning:
             for stretch in self.stretches(now, cycles, spans):
                 now = stretch.after[-1]
             return now

@@ -1,6 +1,6 @@
 """The course of a starting cohort at many points at once. Every answer is a choice of its sums."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxmarkov.errors import InputError, notice
 from jaxmarkov.maths.kernels.arrays import Tensor, is_traced, namespace
-from jaxmarkov.results.course import accruing
+from jaxmarkov.results.course import accruing, paying
 from jaxmarkov.results.course.accruing import Totals
 from jaxmarkov.results.course.carrying import AS_FITTED, Lanes, Rules, lanes_at_once
 from jaxmarkov.results.course.members import describe_profile
+from jaxmarkov.results.course.paying import Stream
 from jaxmarkov.results.course.scenario import invalid_profile
 from jaxmarkov.results.course.starting import StartingCohort
 from jaxmarkov.results.course.timed_carrying import TimedLanes, in_blocks, lanes_class, padded
@@ -350,6 +351,18 @@ class Course:
 
         times, flows = self._over_blocks(compute, horizon)
         return times, flows
+
+    def paid(self, streams: Sequence[Stream], *, by_time: bool = False) -> np.ndarray:
+        """(points, streams, times or 1) for amounts that vary. See ``paying.paid``."""
+        nodes = len(_nodes(self.cohort)[0])
+
+        def compute(lanes: Lanes, now: Tensor) -> tuple[Tensor]:
+            sums = paying.paid(lanes, now, streams, by_time=by_time)
+            return (np.moveaxis(sums.reshape(*sums.shape[:2], nodes, -1).sum(2), 2, 0)[:, None],)
+
+        has_moves = any(s.by_duration or s.destination is not None for s in streams)
+        cycles = len(streams[0].weights) - 1
+        return np.asarray(self._over_blocks(compute, cycles, has_moves=has_moves)[0])
 
     def cycles_until_nobody_is_left(self, discount: float = 1.0) -> int:
         """For the longest-lived member."""

@@ -21,7 +21,7 @@ def describe_profile(profile: Mapping[str, Any]) -> str:
     )
 
 
-def _coded(design: Design, name: str, values: object) -> Tensor:
+def coded(design: Design, name: str, values: object) -> Tensor:
     """One value or one for each member, as numbers or as the positions of levels."""
     if (levels := design.levels[name]) is None:
         return array_library(values).asarray(values, float)
@@ -65,11 +65,11 @@ class Members:
         ``path`` has later changes by time. One that is not after a member's start holds from it.
         """
         zeros = np.zeros(len(weights), int)
-        stages = [{name: _coded(design, name, profile[name]) + zeros for name in design.variables}]
+        stages = [{name: coded(design, name, profile[name]) + zeros for name in design.variables}]
         since = [zeros]
         for time, change in path.items():
             since.append(np.maximum(time - start, zeros))
-            given = {name: _coded(design, name, value) + zeros for name, value in change.items()}
+            given = {name: coded(design, name, value) + zeros for name, value in change.items()}
             elapsed: Tensor = since[-1] - since[-2]
             stages.append(design.later(stages[-1], elapsed) | given)
         values = {}
@@ -108,6 +108,12 @@ class Members:
             weights=self.weights[chosen],
             number=self.number[chosen],
         )
+
+    def with_values(self, profile: Profile) -> "Members":
+        """The same members if they all had some other covariates throughout."""
+        zeros = np.zeros(self.since.shape, int)
+        changed = {name: coded(self.design, name, value) + zeros for name, value in profile.items()}
+        return replace(self, values=self.values | changed)
 
     def _stages(self, cycles: Tensor) -> Tensor:
         if len(self.since) == 1:

@@ -19,9 +19,11 @@ from jaxmarkov.reading.files.table_sources import read_table
 from jaxmarkov.reading.records.clocks import with_clocks
 from jaxmarkov.reading.records.read_histories import read_histories
 from jaxmarkov.reading.records.times import read_times
+from jaxmarkov.reading.records.trial_layouts import START_STOP, is_start_stop
 
 MAX_DISTINCT_SUBJECTS = 100_000
-_READING = ("subject", "time", "wide", "events", "date_order", "cycle")
+_READING = ("subject", "time", "wide", "events", "event_type", "date_order", "cycle")
+_START = START_STOP[2]
 _LIKE_A_WEIGHT = re.compile(r"weight|wgt|(^|[^a-z])[a-z]?wt|wt$", re.IGNORECASE)
 
 
@@ -33,12 +35,20 @@ class Population(NamedTuple):
         shares: Each set's share of the subjects.
         subjects: How many those are, or 0 for a single profile.
         weights: The column that weighted them, if any.
+        sizes: How many subjects each set has.
     """
 
     values: dict[str, np.ndarray]
     shares: np.ndarray
     subjects: int = 0
     weights: str | None = None
+    sizes: np.ndarray = np.zeros(1, int)
+
+    def take(self, chosen: np.ndarray) -> "Population":
+        """The subjects of some sets."""
+        values = {name: column[chosen] for name, column in self.values.items()}
+        shares, sizes = self.shares[chosen], self.sizes[chosen]
+        return Population(values, shares / shares.sum(), int(sizes.sum()), self.weights, sizes)
 
     @property
     def description(self) -> str:
@@ -52,6 +62,7 @@ ONE_SUBJECT = Population({}, np.ones(1))
 def _first_rows(table: RecordTable, options: RecordOptions) -> np.ndarray:
     """Each subject's earliest row. Without a column of subjects, every row is one."""
     subject, time = str(options.subject), str(options.time)
+    time = _START if is_start_stop(table, options.state) else time
     order = np.arange(len(table.numbers))
     if not table.has(subject):
         return order
@@ -73,7 +84,7 @@ def _subjects(
     subject, time = str(options.subject), str(options.time)
     born = options.birth_date
     columns = [*columns, *filter(None, [born])]
-    table = read_table(source, [*columns, subject, time], sheet=None, decimal=None)
+    table = read_table(source, [*columns, subject, time, _START], sheet=None, decimal=None)
     is_made = {AGE: bool(born and table.has(born)), CALENDAR: not table.has(CALENDAR)}
     made = {k: rate for k, rate in clocks.items() if k in columns and is_made.get(k)}
     if not made or not (table.has(time) or options.wide or options.events):
@@ -211,4 +222,4 @@ def population_of(
         notice(text)
     shares = np.bincount(which, counts[is_kept]) / counts[is_kept].sum()
     distinct = {name: column_values[example] for name, column_values in values.items()}
-    return Population(distinct, shares, int(is_kept.sum()), column)
+    return Population(distinct, shares, int(is_kept.sum()), column, np.bincount(which))

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxmarkov.maths.kernels.arrays import Tensor, is_traced, namespace, scan
-from jaxmarkov.model.rows import like_cells
+from jaxmarkov.model.rows import MatrixCells, like_cells
 from jaxmarkov.model.spec import Model
 from jaxmarkov.results.course.carrying import NOBODY, Circumstances, Lanes, Stretch
 from jaxmarkov.results.course.scenario import years_in_a_cycle
@@ -148,7 +148,20 @@ class TimedLanes(Lanes):
         )
         return arrivals * is_other + others * has_ended, shifted, flows
 
-    def through(self, now: Tensor, given: Circumstances) -> Stretch:
+    def with_background(self, table: Tensor, cycle: Circumstances) -> Tensor:
+        """The timed rows' fitted moves in one cycle, with any background mortality."""
+        if self.model.design.background is None:
+            return table
+        cells = MatrixCells(self.order[self.timed, None], self.order[None])
+        return self.model.with_background(table, cycle.design[0, :, -1, None], cells)[0]
+
+    def through(
+        self,
+        now: Tensor,
+        given: Circumstances,
+        watch: Callable[[int, np.ndarray, np.ndarray], None] | None = None,
+    ) -> Stretch:
+        """Before each cycle, ``watch`` gets its number, the timed rows' shares and their moves."""
         count, design = len(given.cycles), self.model.design
         first_cycle = given._replace(design=given.design * design.by_duration(np.ones(1)))
         if not len(self.timed):
@@ -170,6 +183,8 @@ class TimedLanes(Lanes):
         def step(carry: tuple[Tensor, Tensor], inputs: tuple[Tensor, ...]) -> tuple[Any, tuple]:
             number = inputs[0]
             table, is_wrong = steady or self._by_duration(timed_given.in_cycle(number), factors)
+            if watch is not None:
+                watch(int(number), carry[1], table)
             moves = xp.asarray(first)[:, :, number % first.shape[2]]
             *shares, flows = self._push(*carry, moves, table, given.in_cycle(number))
             wrong = 0 * flows.sum((0, 1, 2))

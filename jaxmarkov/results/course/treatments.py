@@ -1,4 +1,4 @@
-"""A treatment as a ratio of hazards, odds or risks on some of a fit's moves."""
+"""A treatment as a ratio of hazards, odds or risks on some moves, or as a fitted effect that ends."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxmarkov.maths.kernels.arrays import Tensor, fusion_barrier, namespace
 from jaxmarkov.model.rows import like_cells
+from jaxmarkov.results.course.members import Members, Profile
 
 
 class TreatmentEffect(NamedTuple):
@@ -30,6 +31,28 @@ class TreatmentEffect(NamedTuple):
         powers = powers[:1] if (powers == powers[0]).all() else powers
         ratio = self.ratio[draw] if isinstance(self.ratio, np.ndarray) else self.ratio
         return np.asarray(np.power(ratio, powers[:, None]))
+
+
+class Waning(NamedTuple):
+    """The design moves from the members' own towards that with some other covariates.
+
+    So the logarithm of a fitted ratio shrinks in every draw, which keeps its covariance with the
+    rest of the fit.
+
+    Attributes:
+        strength: (cycles,) the weight of the members' own design.
+    """
+
+    to: Profile
+    strength: np.ndarray
+
+    def design_at(self, members: Members, cycles: np.ndarray) -> np.ndarray:
+        """In place of ``Members.design_at``."""
+        own, weights = members.design_at(cycles), self.strength[cycles][..., None]
+        if (weights == 1).all():
+            return np.asarray(own)
+        other = members.with_values(self.to).design_at(cycles)
+        return np.asarray(other + weights * (own - other) if weights.any() else other)
 
 
 def with_ratios(

@@ -21,6 +21,7 @@ from jaxmarkov.options.for_records import NewRecordOptions, RecordOptions
 from jaxmarkov.options.signatures import method_takes, public
 from jaxmarkov.options.value_types import Covariates, Records, WholeNumbers
 from jaxmarkov.reading.cohorts.checked_records import reread
+from jaxmarkov.reading.cohorts.cohort import Cohort
 from jaxmarkov.results.course.scenario import checked_horizon, complete_profile
 from jaxmarkov.results.records.ratios import curve_table, ratio_table, term_test_table
 from jaxmarkov.results.records.record_estimates import RecordEstimates
@@ -185,11 +186,15 @@ class RecordFit(RecordEstimates):
         values = np.bincount(subjects.cohort.histories.owner, subjects.decoded.terms)
         return pd.DataFrame({"subject": subjects.labels, "log_likelihood": values})
 
+    def _read(self, records: object, reading: dict[str, object]) -> Cohort:
+        """Other records, as the fitted ones were read."""
+        kept = {name: v for name, v in self.settings.items() if name not in _OF_THE_FITTED_FILE}
+        return reread(records, self._model, kept, reading, self.observed)
+
     def _subjects(self, records: object, reading: dict[str, object]) -> Subjects:
         cohort, notices = self._cohort, []
         if records is not None:
-            kept = {name: v for name, v in self.settings.items() if name not in _OF_THE_FITTED_FILE}
-            cohort = reread(records, self._model, kept, reading, self.observed)
+            cohort = self._read(records, reading)
             # The fit's own options need not all have something to do in a new file.
             notices = [text for text in cohort.notices if " has no effect" not in text or reading]
         elif cohort is None:

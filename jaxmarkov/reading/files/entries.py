@@ -1,4 +1,4 @@
-"""The tables of a plan's file, read key by key so that each error names its place."""
+"""The tables of a TOML file, read key by key so that each error names its place."""
 
 import os
 import re
@@ -20,17 +20,17 @@ _MOST_BYTES = 1_000_000
 
 @dataclass(frozen=True)
 class Entries:
-    """One table of the plan, and the keys that lead to it."""
+    """One table of a file, and the keys that lead to it."""
 
     values: Mapping[str, Any]
     source: str
     path: tuple[str, ...] = ()
 
     @classmethod
-    def read(cls, plan: Any) -> "Entries":
+    def read(cls, plan: Any, name: str = "The plan") -> "Entries":
         """From a TOML file, or from a mapping of the same shape."""
         if isinstance(plan, Mapping):
-            return cls(plan, "The plan")
+            return cls(plan, name)
         text, notices = decode(read_bytes(plan, _MOST_BYTES), source := os.fspath(plan))
         for said in notices:
             notice(said)

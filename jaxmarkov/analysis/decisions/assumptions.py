@@ -1,0 +1,112 @@
+"""All that a plan assumes, in words, so that a reader of the result needs no other file."""
+
+from collections import Counter
+from functools import reduce
+from operator import and_
+
+import numpy as np
+
+from jaxmarkov.analysis.decisions.plan import Plan
+from jaxmarkov.analysis.decisions.runs import Run
+from jaxmarkov.analysis.decisions.strategies import Payment, Strategy
+from jaxmarkov.model.timescale import YEAR, Timescale
+from jaxmarkov.results.course.members import Profile, describe_profile
+from jaxmarkov.results.questions.captions import describe_states
+
+_COUNTED = {
+    "half": "with the half-cycle correction",
+    "start": "at the start of each cycle",
+    "end": "at the end of each cycle",
+}
+
+
+def _lasting(strength: np.ndarray, unit: str) -> str:
+    full, waning = (strength == 1).sum(), ((strength > 0) & (strength < 1)).sum()
+    return f"for {full} {unit}" + (f", waning over {waning} more" if waning else "")
+
+
+def _describe_strategy(strategy: Strategy, profile: Profile, plan: Plan, unit: str) -> str:
+    parts = list(filter(None, [strategy.source, describe_profile(profile)]))
+    for kind, ratio, moves, strength in strategy.treatments:
+        named = ", ".join(
+            ":".join(np.take(strategy.fit.states, move)) for move in np.argwhere(moves)
+        )
+        value = float(ratio.of(plan.values))
+        parts.append(f"{kind.replace('_', ' ')} {value:g} on {named} {_lasting(strength, unit)}")
+    if (waning := strategy.waning) is not None:
+        lasting, after = _lasting(waning.strength, unit), describe_profile(waning.to)
+        parts.append(f"the fitted effect {lasting}, and then the risks of {after}")
+    return "; ".join(parts) or "as fitted"
+
+
+def _describe_payment(payment: Payment, horizon: int) -> str:
+    _, amount, where, first, end, occasion = payment
+    after = f" after {first:g} cycles" if first else ""
+    until = f" until cycle {end:g}" if end < horizon and where is not None else ""
+    return f"{amount.text} {occasion}{after}{until}"
+
+
+def _payments(plan: Plan) -> dict[str, str]:
+    """What every strategy pays or earns, and then what each adds."""
+    facts = {}
+    for reward in plan.discounts:
+        paid = {
+            name: [_describe_payment(p, plan.horizon) for p in s.payments if p.reward == reward]
+            for name, s in plan.strategies.items()
+        }
+        shared = reduce(and_, map(Counter, paid.values()))
+        facts[f"Reward {reward}"] = "; ".join(shared.elements())
+        for name, reward_payments in paid.items():
+            facts[f"Further {reward} of {name}"] = "; ".join(
+                (Counter(reward_payments) - shared).elements()
+            )
+    return {name: text for name, text in facts.items() if text}
+
+
+def _inputs(plan: Plan) -> dict[str, str]:
+    facts = {f"Input {name}": f"{value:,.10g}" for name, value in plan.known.items()}
+    for name, one in plan.inputs.items():
+        low, high = (float(f"{end:.3g}") for end in one.limits())
+        facts[f"Input {name}"] = (
+            f"{one.value:,.10g}, {one.distribution}, 95% from {low:,.10g} to {high:,.10g}"
+        )
+    for name, start in plan.clocks.items():
+        facts[f"Clock {name}"] = f"years, from {start.text} at the start"
+    if pairs := plan.correlations.pairs:
+        facts["Correlations"] = "; ".join(f"{one} and {other} {r:g}" for one, other, r in pairs)
+    return facts
+
+
+def assumptions_of(run: Run) -> dict[str, str]:
+    plan, first = run.plan, next(iter(run.courses.values()))
+    scale, cohort = Timescale(plan.years * YEAR), first.cohort
+    start = dict(zip(cohort.model.states, first.initial()[0, 0].tolist(), strict=True))
+    facts = {
+        "Who": cohort.who,
+        "Start": describe_states(start),
+        "Horizon": f"{plan.horizon:,} cycles of {scale.cycle}",
+        "States counted": _COUNTED[plan.count],
+        "Yearly discount": ", ".join(f"{k} {100 * rate:g}%" for k, rate in plan.discounts.items()),
+    }
+    if cohort.start is not None:
+        timescale = cohort.model.timescale
+        facts["Starting time"] = (scale if timescale.clock is None else timescale).describe(
+            cohort.start
+        )
+    if cohort.population.subjects:
+        kept = "" if plan.where is None else f", for whom {plan.where.text}"
+        facts["Averaged over"] = cohort.population.description + kept
+    if plan.better == "less":
+        facts["Effect"] = f"less of {plan.effect} is better"
+    for name, strategy in plan.strategies.items():
+        profile = run.courses[name].cohort.profile
+        facts[f"Strategy {name}"] = _describe_strategy(strategy, profile, plan, scale.unit)
+    sources = " and ".join(sorted({one.source for one in run.drawn.values()}))
+    return facts | _payments(plan) | _inputs(plan) | {"Transitions drawn from": sources}
+
+
+def differences_from(base: dict[str, str], own: dict[str, str]) -> str:
+    """The assumptions of a scenario or subgroup that are not those of the plan itself."""
+    changed = [f"{name}: {text}" for name, text in own.items() if base.get(name) != text]
+    dropped = [f"{name}: none" for name in base if name not in own]
+    return ". ".join([*changed, *dropped]) or "No assumption differs"

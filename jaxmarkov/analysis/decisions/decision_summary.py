@@ -1,0 +1,144 @@
+"""A decision's tables, laid out for reading."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+from jaxmarkov.analysis.decisions.assumptions import differences_from
+from jaxmarkov.analysis.decisions.decision_tables import BASES, DecisionTables
+from jaxmarkov.analysis.decisions.variants import KINDS
+from jaxmarkov.summary import Facts, Paragraph, Passage, Section, Summary, Table, format_number
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PARAMETERS_SHOWN = 12
+_NET_BENEFIT = "net benefit"
+_FIGURES = ("estimate", "mean", "lower", "upper")
+
+
+def figure(value: object) -> str:
+    """An amount to the precision that it is read at."""
+    if not isinstance(value, float):
+        return "" if value is None else str(value)
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else format_number(value, 3)
+
+
+def money(decision: DecisionTables, value: float) -> str:
+    """The same in the plan's currency."""
+    wording = decision._run.plan.wording
+    if value != value or not wording.currency:
+        return figure(value)
+    return wording.money(f"{value:,.0f}" if abs(value) >= 10 or not value else f"{value:.2f}")
+
+
+def _table(
+    decision: DecisionTables, frame: pd.DataFrame, caption: str, amounts: Collection[str] = ()
+) -> Table:
+    """``amounts`` are the columns of money. With a column of rewards, only the cost's rows are."""
+    rows = [
+        tuple(
+            money(decision, value)
+            if name in amounts and row.get("reward", _NET_BENEFIT) in (decision.cost, _NET_BENEFIT)
+            else figure(value)
+            for name, value in row.items()
+        )
+        for row in frame.to_dict("records")
+    ]
+    return Table([name.replace("_", " ") for name in frame.columns], rows, caption)
+
+
+def increment_blocks(decision: DecisionTables, basis: str) -> list[Passage]:
+    frame = decision.increments(basis)
+    caption = (
+        f"At the {basis}. The ratio is the extra {decision.cost} per extra unit of {decision._gain}"
+    )
+    doubtful = frame["strategy"][frame["ratio"].notna() & frame["lower"].isna()]
+    notes = [
+        Paragraph(
+            f"The ratio of {name} has no interval, because its gain in effect may be zero. "
+            "Use its net benefit."
+        )
+        for name in doubtful
+    ]
+    table = _table(decision, frame, caption, ("cost", "extra_cost", "ratio", "lower", "upper"))
+    return [table, *(notes if basis == BASES[1] else [])]
+
+
+def _variant_blocks(decision: DecisionTables, kind: str) -> list[Passage]:
+    if (frame := decision._of_variants(kind)).empty:
+        return []
+    frame["ratio"] = [
+        money(decision, row.ratio) if row.versus else row.status.replace("efficient", "cheapest")
+        for row in frame.itertuples()
+    ]
+    frame[KINDS[kind]] = frame[KINDS[kind]].mask(frame[KINDS[kind]].duplicated(), "")
+    shown = [KINDS[kind], "strategy", "cost", "effect", "ratio", "benefit", "probability_best"]
+    caption = (
+        "At the estimates. A ratio is against the next cheaper efficient strategy, and the "
+        f"benefit is the net benefit over {decision.strategies[0]}"
+    )
+    changes = [
+        (name, differences_from(decision.assumptions, variant.assumptions))
+        for (own, name), variant in decision._variants.items()
+        if own == kind
+    ]
+    return [_table(decision, frame[shown], caption, ("cost", "benefit")), Facts(changes)]
+
+
+def _information_blocks(decision: DecisionTables) -> list[Passage]:
+    frame = decision.partial_value_of_information()
+    if frame["value"].isna().all():
+        return [Paragraph("The draws are too few to divide it among the inputs.")]
+    caption = "For each subject, if only one input, one group or the fit were known exactly"
+    return [_table(decision, frame, caption, ("value",))]
+
+
+def _price_blocks(decision: DecisionTables) -> list[Passage]:
+    caption = "At the estimates, the price at which a strategy ties with the best of the others"
+    frame = decision.prices()
+    return [_table(decision, frame, caption, ("price", "break_even"))] if len(frame) else []
+
+
+def _one_way_blocks(decision: DecisionTables) -> list[Passage]:
+    frame = decision.one_way()
+    caption = (
+        f"The net benefit of {frame.attrs['strategy']} over {frame.attrs['versus']}, which is "
+        f"{money(decision, frame.attrs['benefit'])} at the estimates"
+    )
+    amounts = "benefit_at_low", "benefit_at_high"
+    return [_table(decision, frame[:_PARAMETERS_SHOWN], caption, amounts)] if len(frame) else []
+
+
+def decision_sections(decision: DecisionTables) -> dict[str, Section]:
+    """Each by the name of its table."""
+    draws = f"Means and {100 * decision.level:g}% intervals are those of {decision.n_draws:,} draws"
+    worth = f"{money(decision, decision.threshold)} per unit of {decision._gain}"
+    value = f"{money(decision, decision.value_of_information)} for each subject"
+    facts = Facts(
+        [("Highest mean net benefit", decision.best), ("Value of perfect information", value)]
+    )
+    increments = [block for basis in BASES for block in increment_blocks(decision, basis)]
+    totals, differences, benefit = (
+        _table(decision, frame, draws, _FIGURES)
+        for frame in (decision.totals(), decision.differences(), decision.net_benefit())
+    )
+    return {
+        "assumptions": Section(
+            "What the figures are for", [Facts([*decision.assumptions.items()])]
+        ),
+        "increments": Section("Increments", increments),
+        "totals": Section("Totals", [totals]),
+        "differences": Section("Differences", [differences]),
+        "net_benefit": Section(f"Net benefit at {worth}", [benefit, facts]),
+        **{kind: Section(kind.capitalize(), _variant_blocks(decision, kind)) for kind in KINDS},
+        "prices": Section("Break-even prices", _price_blocks(decision)),
+        "information": Section("Partial value of information", _information_blocks(decision)),
+        "one_way": Section("One-way sensitivity", _one_way_blocks(decision)),
+    }
+
+
+def decision_summary(decision: DecisionTables) -> Summary:
+    title = f"Cost-effectiveness of {len(decision.strategies)} strategies"
+    return Summary(title, list(decision_sections(decision).values()))
