@@ -26,7 +26,8 @@ def cohort(seed: int, subjects: int, cycles: int, gaps: tuple[int, int]) -> pd.D
         death, time = leaves + (rng.random() < 0.85) * int(np.ceil(stay)), 0
         while time < death and time <= cycles:
             rows.append((subject, time, "ill" if time >= leaves else "well", treated, x))
-            time += int(rng.integers(gaps[0], gaps[1] + 1))
+            # Deaths are seen up to the end, so the living must be too.
+            time = min(time + int(rng.integers(gaps[0], gaps[1] + 1)), max(cycles, time + 1))
         rows += [(subject, death, "dead", treated, x)] if death <= cycles else []
     return pd.DataFrame(rows, columns=["subject", "time", "state", "treated", "x"])
 

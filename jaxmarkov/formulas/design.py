@@ -247,6 +247,11 @@ class Design:
             **{name: profile[name] + rate * cycles for name, rate in self.clocks.items()},
         }
 
+    def without_a_new_stay(self, profile: Mapping[str, Any]) -> dict[str, Any]:
+        """A profile to show. That a stay has just begun goes without saying."""
+        usual = {STATE_TIME: 1} if self.has_state_time else {}
+        return {name: value for name, value in profile.items() if usual.get(name) != value}
+
     def choices(self, name: str) -> list[Any]:
         """A variable's levels or its few values; none if it is continuous."""
         return list(self.levels[name] or self.state.get("few", {}).get(name) or ())

@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxmarkov.maths.kernels.arrays import Tensor, namespace, put
-from jaxmarkov.model.laws import LAWS, Law
+from jaxmarkov.maths.kernels.pooling import pooled, ranked
+from jaxmarkov.model.laws import LAWS, AcceleratedLaw, Law
 
 NO_LAW = -1
+_MANY_PATTERNS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +46,9 @@ class Hazards:
             yield i, j, LAWS[self.names[self.law[i, j]]], entries[entries >= 0]
 
     def log_hazards(
-        self, speeds: Tensor, points: Tensor, design: Tensor
+        self, speeds: Tensor, points: Tensor, design: Tensor, terms: np.ndarray
     ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """From linear predictors (rows, columns, regimes, patterns, batch).
+        """From linear predictors (rows, columns, regimes, patterns, batch) of some ``terms``.
 
         The pull-back's columns are those for the predictors, and then as many for each shape.
         """
@@ -55,7 +57,15 @@ class Hazards:
             # With all covariates at zero, a stay is in its first cycle.
             duration = xp.maximum(design[:, self.column, None], 1)
             shapes = [points[entry] for entry in entries]
-            value, slopes[i, j] = law.log_hazard(speeds[i, j], shapes, duration, self.typical)
+            if isinstance(law, AcceleratedLaw) and xp is np and len(design) > _MANY_PATTERNS:
+                # These laws are costly, and a clock makes many patterns that are alike to them.
+                columns = [duration[:, 0], *design[:, terms[:, i, j].any(0)].T]
+                example, alike = pooled(*map(ranked, columns))
+                given = speeds[i, j][:, example], shapes, duration[example], self.typical
+                value, own = law.log_hazard(*given)
+                value, slopes[i, j] = value[:, alike], tuple(slope[:, alike] for slope in own)
+            else:
+                value, slopes[i, j] = law.log_hazard(speeds[i, j], shapes, duration, self.typical)
             effects = put(effects, (i, j), value.astype(effects.dtype))
 
         def pull_back(gradient: Tensor) -> Tensor:

@@ -162,7 +162,7 @@ class StochasticRows:
         linear = self.linear_predictors(points, design)
         if self.hazards is None or not self.hazards.is_shaped.any():
             return linear, lambda gradient: gradient
-        return self.hazards.log_hazards(linear, points, design)
+        return self.hazards.log_hazards(linear, points, design, self.terms)
 
     def predictors(self, points: Tensor, design: Tensor) -> Tensor:
         """What the link takes: the linear predictors, or the log hazards that laws make of them."""

@@ -28,19 +28,8 @@ _KEYS = ("title", "currency", "states", "covariates", "levels", *_OF_A_PLAN)
 # Only in these columns can a number be a state's name.
 _STATE_COLUMNS = re.compile(r"(true )?state|from|to|from \\ to|true \\ seen")
 # Within a sentence, a bare word is taken for a name only at its start, or after one of these.
-_LEADS = (
-    *(
-        '"',
-        ", ",
-        "; ",
-        r"\(",
-        *(rf"\b{word} " for word in ("in", "into", "of", "from", "to", "on")),
-        *(
-            rf"\b{word} "
-            for word in ("and", "by", "over", "Strategy", "Reward", "Further", "Input")
-        ),
-    ),
-)
+_WORDS = "in into of from to on and by over Strategy Reward Further Input"
+_LEADS = ('"', ", ", "; ", "^-", "; -", *(rf"\b{word} " for word in _WORDS.split()))
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[+-]?\d+)?"
 
 
@@ -200,7 +189,7 @@ class Wording:
         levels = _any_of(as_label(c) for choices in self._choices.values() for c in choices)
         leads = "|".join(["^", *(f"(?<={lead})" for lead in _LEADS)])
         return re.compile(
-            rf"(?<![\w.])(?:(?P<term>{_any_of(terms)})"
+            rf"(?P<formula>(?<!\S)`[^`]*`(?![\w\[:]))|(?<![\w.])(?:(?P<term>{_any_of(terms)})"
             rf"|(?P<covariate>{_any_of(self._choices)})=(?P<value>{_NUMBER}(?![\w+])|{levels})"
             rf"|(?P<origin>{states})(?::| to (?=(?:{states})(?:$|,)))(?P<end>{states})"
             rf'|(?<=")(?P<quoted>{states})(?=")'
@@ -208,6 +197,8 @@ class Wording:
         )
 
     def _reworded(self, match: re.Match[str]) -> str:
+        if match["formula"]:
+            return self._terms.get(match[0], match[0])
         if match["term"]:
             return self._terms[match["term"]]
         if name := match["covariate"]:
@@ -217,6 +208,8 @@ class Wording:
             return f"{self.name(match['origin'])} to {self.name(match['end'])}"
         if (word := match["word"]) in self._terms and match.string.startswith(" on ", match.end()):
             return self._terms[word]
+        if word and match.string == f"Input {word}":
+            return f"{word}: {self.name(word)}"
         return self.name(word or match["quoted"])
 
     def text(self, text: str) -> str:
@@ -224,7 +217,7 @@ class Wording:
         return self.names.get(text) or self._pattern.sub(self._reworded, text)
 
     def cell(self, column: str, value: str) -> str:
-        if column in self._choices and self._choices[column]:
+        if self._choices.get(column):
             return self.level(column, value)
         if column == "term" and value in self._terms:
             return self._terms[value]

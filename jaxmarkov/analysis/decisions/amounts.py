@@ -75,6 +75,12 @@ class Amount:
         return cls(text, expression, entries.place(key))
 
     @property
+    def shown(self) -> str:
+        """In a sentence, where backticks mark a formula."""
+        is_plain = not self.names or self.text.removeprefix("-") in self.names
+        return self.text if is_plain else f"`{self.text.replace('`', '')}`"
+
+    @property
     def names(self) -> tuple[str, ...]:
         return self.expression.variables
 

@@ -1,6 +1,8 @@
 """All that a plan assumes, in words, so that a reader of the result needs no other file."""
 
+import re
 from collections import Counter
+from collections.abc import Mapping
 from functools import reduce
 from operator import and_
 
@@ -43,7 +45,7 @@ def _describe_payment(payment: Payment, horizon: int) -> str:
     _, amount, where, first, end, occasion = payment
     after = f" after {first:g} cycles" if first else ""
     until = f" until cycle {end:g}" if end < horizon and where is not None else ""
-    return f"{amount.text} {occasion}{after}{until}"
+    return f"{amount.shown} {occasion}{after}{until}"
 
 
 def _payments(plan: Plan) -> dict[str, str]:
@@ -71,7 +73,7 @@ def _inputs(plan: Plan) -> dict[str, str]:
             f"{one.value:,.10g}, {one.distribution}, 95% from {low:,.10g} to {high:,.10g}"
         )
     for name, start in plan.clocks.items():
-        facts[f"Clock {name}"] = f"years, from {start.text} at the start"
+        facts[f"Clock {name}"] = f"years, from {start.shown} at the start"
     if pairs := plan.correlations.pairs:
         facts["Correlations"] = "; ".join(f"{one} and {other} {r:g}" for one, other, r in pairs)
     return facts
@@ -94,19 +96,24 @@ def assumptions_of(run: Run) -> dict[str, str]:
             cohort.start
         )
     if cohort.population.subjects:
-        kept = "" if plan.where is None else f", for whom {plan.where.text}"
+        kept = "" if plan.where is None else f", for whom {plan.where.shown}"
         facts["Averaged over"] = cohort.population.description + kept
     if plan.better == "less":
         facts["Effect"] = f"less of {plan.effect} is better"
     for name, strategy in plan.strategies.items():
-        profile = run.courses[name].cohort.profile
+        profile = strategy.fit._model.design.without_a_new_stay(run.courses[name].cohort.profile)
         facts[f"Strategy {name}"] = _describe_strategy(strategy, profile, plan, scale.unit)
     sources = " and ".join(sorted({one.source for one in run.drawn.values()}))
     return facts | _payments(plan) | _inputs(plan) | {"Transitions drawn from": sources}
 
 
-def differences_from(base: dict[str, str], own: dict[str, str]) -> str:
+def differences_from(base: Mapping[str, str], own: Mapping[str, str]) -> str:
     """The assumptions of a scenario or subgroup that are not those of the plan itself."""
-    changed = [f"{name}: {text}" for name, text in own.items() if base.get(name) != text]
-    dropped = [f"{name}: none" for name in base if name not in own]
-    return ". ".join([*changed, *dropped]) or "No assumption differs"
+    changes: dict[str, list[str]] = {}
+    for name in {**base, **own}:
+        before, after = (re.split(r"; |, (?=[^ ,=]+=)", one.get(name, "")) for one in (base, own))
+        new = "; ".join(part for part in after if part and part not in before)
+        if gone := "; ".join(part for part in before if part and part not in after) or new:
+            changes.setdefault(new or f"without {gone}", []).append(name)
+    parts = (f"{' and '.join(names)}: {text}" for text, names in changes.items())
+    return ". ".join(parts) or "None of the assumptions above differs"

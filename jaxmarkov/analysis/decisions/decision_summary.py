@@ -66,6 +66,15 @@ def increment_blocks(decision: DecisionTables, basis: str) -> list[Passage]:
     return [table, *(notes if basis == BASES[1] else [])]
 
 
+def _settings(decision: DecisionTables) -> dict[str, str]:
+    """All that a scenario can change."""
+    laws = (fit._model.transitions.hazards for fit in decision._run.plan.fits)
+    named = ", ".join(law.title for one in laws if one for _, _, law, _ in one.moves())
+    fits = (f"log-likelihood {fit.log_likelihood:.2f}" for fit in decision._run.plan.fits)
+    others = {"Threshold": money(decision, decision.threshold), "Fit": "; ".join([*fits, named])}
+    return decision.assumptions | others | {"Compared on": f"{decision.cost} and {decision.effect}"}
+
+
 def _variant_blocks(decision: DecisionTables, kind: str) -> list[Passage]:
     if (frame := decision._of_variants(kind)).empty:
         return []
@@ -80,7 +89,7 @@ def _variant_blocks(decision: DecisionTables, kind: str) -> list[Passage]:
         f"benefit is the net benefit over {decision.strategies[0]}"
     )
     changes = [
-        (name, differences_from(decision.assumptions, variant.assumptions))
+        (name, differences_from(_settings(decision), _settings(variant)))
         for (own, name), variant in decision._variants.items()
         if own == kind
     ]

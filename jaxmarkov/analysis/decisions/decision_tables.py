@@ -283,7 +283,7 @@ class DecisionTables(FrozenData):
 
     @public
     def matrices(self) -> pd.DataFrame:
-        """Each cycle's matrix for the cohort as a whole, which takes one time's trace to the next."""
+        """Each cycle's matrix for the whole cohort, which takes one time's trace to the next."""
         return self._frame(ledger.matrix_table(self._at_estimates))
 
     @public

@@ -78,7 +78,7 @@ class EventRows:
         if others := [kind for code, kind in enumerate(kinds) if code not in used]:
             count = counted(int((~np.isin(codes, used)).sum()), "row", "were")
             table.notices.append(
-                f'{count} not used, since --events has no state for {quote(others)} in "{self.kind}".'
+                f'{count} not used, since no state has the "{self.kind}" {quote(others)}.'
             )
         return rows
 
@@ -105,7 +105,7 @@ def is_start_stop(table: RecordTable, state: str) -> bool:
 
 @dataclass(frozen=True)
 class StartStop:
-    """A stay has a row for each move that could have ended it, and ``status`` marks any that did."""
+    """A stay has a row for each move that could end it, and ``status`` marks any that did."""
 
     subject: str
 

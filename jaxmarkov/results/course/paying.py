@@ -81,7 +81,9 @@ class _Stays:
 class _Payer:
     """Adds up some streams for one block of lanes."""
 
-    def __init__(self, lanes: Lanes, now: np.ndarray, streams: Sequence[Stream], keeps: bool):
+    def __init__(
+        self, lanes: Lanes, now: np.ndarray, streams: Sequence[Stream], keeps: bool
+    ) -> None:
         self.lanes, self.streams, self.keeps_times = lanes, streams, keeps
         self.horizon = len(streams[0].weights) - 1
         self.sums = np.zeros((len(streams), self.horizon + 1 if keeps else 1, len(lanes.points)))
@@ -134,15 +136,17 @@ class _Payer:
             flows[:, self.rows(stream.state)][:, :, self.rows(stream.destination), 0].sum(2)
         )
 
-    def in_timed_states(self, time: int, stays: np.ndarray, moves: np.ndarray | None) -> None:
-        """The part that differs by duration. The arrays are those of ``TimedLanes.through``."""
+    def in_timed_states(
+        self, time: int, empty: int, stays: np.ndarray, moves: np.ndarray | None
+    ) -> None:
+        """The part that differs by duration. The arguments are as in ``TimedLanes.through``."""
         for number, stream in self._due(time):
             if stream.by_duration and (row := self.timed.get(stream.state)) is not None:
                 amounts, last = self.steady.get(number) or self._less_the_last(stream, time)
                 shares = stays[:, row, 0]
                 if stream.destination is not None and moves is not None:
                     shares = shares * moves[row, self.rows(stream.destination)].sum(0)
-                earned = _contracted(shares, amounts) + last * shares.sum(0)
+                earned = _contracted(shares, amounts[empty:]) + last * shares.sum(0)
                 self.add(number, np.array([time]), earned[None])
 
     def in_others(self, times: np.ndarray, shares: np.ndarray, stretch: Stretch | None) -> None:
@@ -182,9 +186,9 @@ class _Payer:
             any(s.destination is not None and s.by_duration for s in self.streams),
         )
 
-        def watch(step: int, stays: np.ndarray, table: np.ndarray) -> None:
+        def watch(step: int, empty: int, stays: np.ndarray, table: np.ndarray) -> None:
             moves = lanes.with_background(table, given.in_cycle(step)) if has_moves else None
-            self.in_timed_states(int(given.cycles[step]), stays, moves)
+            self.in_timed_states(int(given.cycles[step]), empty, stays, moves)
 
         return lanes.through(now, given, watch)
 
@@ -205,5 +209,5 @@ def paid(lanes: Lanes, now: np.ndarray, streams: Sequence[Stream], *, by_time: b
         now = stretch.last
     payer.in_others(np.array([payer.horizon]), lanes.by_row(now)[None], None)
     if isinstance(lanes, TimedLanes):
-        payer.in_timed_states(payer.horizon, lanes.apart(now)[1], None)
+        payer.in_timed_states(payer.horizon, 0, lanes.apart(now)[1], None)
     return np.asarray(payer.sums + 0 * now.sum((0, 1, 2, 3)))

@@ -37,9 +37,10 @@ def complete_profile(
         name: design.value(name, value, flag, traced=traced)
         for name, value in parse_values(profile, flag).items()
     }
-    if assumed := {name: design.typical[name] for name in design.variables if name not in given}:
+    assumed = {name: design.typical[name] for name in design.variables if name not in given}
+    if doubtful := design.without_a_new_stay(assumed):
         notice(
-            f"No value was given with {flag}, so the figures are for {describe_profile(assumed)}."
+            f"No value was given with {flag}, so the figures are for {describe_profile(doubtful)}."
         )
     return assumed | given
 

@@ -120,14 +120,15 @@ class TimedLanes(Lanes):
 
     def _push(
         self, others: Tensor, stays: Tensor, first: Tensor, table: Tensor, cycle: Circumstances
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Both kinds of shares after a cycle, and its flows. ``first`` has the untimed moves."""
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """After a cycle: every row's share, those who enter a timed row, those who stay in one,
+        and the flows. ``first`` has the untimed moves."""
         xp, living, timed = namespace(stays, table), self.living, self.timed
         leaving = xp.einsum("dqocml,qrdcml->qrocml", stays, table)
         staying = like_cells(self.placing.T.astype(table.dtype), leaving)
         older = stays * xp.moveaxis(table[np.arange(len(timed)), timed], 1, 0)[:, :, None]
         if self.model.design.background is not None:
-            risk, total = cycle.design[0, :, -1, None], stays.sum(0)[:, None]
+            risk, total = cycle.design[0, :, -1, None], leaving.sum(1, keepdims=True)
             spared, dying = 1 - risk, self.model.background_row[self.order]
             leaving = leaving * spared + total * risk * like_cells(dying[None], leaving)
             older = older * spared
@@ -138,15 +139,12 @@ class TimedLanes(Lanes):
         arrivals = self.kept(flows).sum(0)
         if not self.rules.is_one_stay:
             arrivals = arrivals + (leaving * (1 - staying)).sum(0)
-        shifted = xp.concatenate([arrivals[timed][None], older[:-1]])
-        if cycle.is_idle is not None:
-            shifted = xp.where(cycle.is_idle[0, :, None], stays, shifted)
-        is_other = like_cells(self.placing.sum(1, keepdims=True) == 0, others)
         has_ended = like_cells(np.arange(len(others))[:, None] >= living, others)
         flows = flows + xp.einsum(
             "rq,q...->r...", self.placing[:living].astype(flows.dtype), leaving
         )
-        return arrivals * is_other + others * has_ended, shifted, flows
+        after = arrivals + (leaving * staying).sum(0) + others * has_ended
+        return after, arrivals[timed], older, flows
 
     def with_background(self, table: Tensor, cycle: Circumstances) -> Tensor:
         """The timed rows' fitted moves in one cycle, with any background mortality."""
@@ -159,9 +157,10 @@ class TimedLanes(Lanes):
         self,
         now: Tensor,
         given: Circumstances,
-        watch: Callable[[int, np.ndarray, np.ndarray], None] | None = None,
+        watch: Callable[[int, int, np.ndarray, np.ndarray], None] | None = None,
     ) -> Stretch:
-        """Before each cycle, ``watch`` gets its number, the timed rows' shares and their moves."""
+        """Before each cycle, ``watch`` gets its number, how many of the first durations are left
+        out as empty, and the timed rows' shares and moves at the others."""
         count, design = len(given.cycles), self.model.design
         first_cycle = given._replace(design=given.design * design.by_duration(np.ones(1)))
         if not len(self.timed):
@@ -169,35 +168,57 @@ class TimedLanes(Lanes):
         first, is_invalid = self.moves_under(first_cycle)
         xp, (others, stays) = namespace(first, now), self.apart(now)
         dtype = xp.result_type(now, first)
-        others, stays = (
-            xp.asarray(others, dtype),
-            padded(xp.asarray(stays, dtype), len(stays) + count),
-        )
-        factors, timed_given = (
-            design.by_duration(1 + np.arange(len(stays))),
-            self._of_timed_moves(given),
-        )
+        others, stays = xp.asarray(others, dtype), xp.asarray(stays, dtype)
+        factors = design.by_duration(1 + np.arange(len(stays) + count))
+        # JAX needs one shape throughout, and so do members who age at different times.
+        is_fixed, empty = xp is not np or given.is_idle is not None, 0
+        if is_fixed:
+            stays = padded(stays, len(factors))
+        else:
+            empty = int(stays.reshape(len(stays), -1).any(1).argmax())
+            stays = stays[empty:]
+        timed_given = self._of_timed_moves(given)
         steady = self._by_duration(timed_given, factors) if len(timed_given.cycles) == 1 else None
-        is_other = self.placing.sum(1)[: self.living] == 0
+        is_other = self.placing.sum(1) == 0
+
+        def aged(stays: Tensor, entrants: Tensor, older: Tensor, is_idle: Tensor) -> Tensor:
+            nonlocal empty
+            if is_fixed:
+                shifted = xp.concatenate([entrants[None], older[:-1]])
+                return shifted if is_idle is None else xp.where(is_idle[0, :, None], stays, shifted)
+            if not entrants.any():
+                empty += 1
+                return older
+            between, empty = np.zeros((empty, *entrants.shape), dtype), 0
+            return np.concatenate([entrants[None], between, older])
 
         def step(carry: tuple[Tensor, Tensor], inputs: tuple[Tensor, ...]) -> tuple[Any, tuple]:
-            number = inputs[0]
-            table, is_wrong = steady or self._by_duration(timed_given.in_cycle(number), factors)
+            number, held = inputs[0], slice(empty, empty + len(carry[1]))
+            if steady is None:
+                table, is_wrong = self._by_duration(timed_given.in_cycle(number), factors[held])
+            else:
+                table, is_wrong = steady[0][:, :, held], steady[1]
+                is_wrong = None if is_wrong is None else is_wrong[:, held]
             if watch is not None:
-                watch(int(number), carry[1], table)
+                watch(int(number), empty, carry[1], table)
             moves = xp.asarray(first)[:, :, number % first.shape[2]]
-            *shares, flows = self._push(*carry, moves, table, given.in_cycle(number))
+            cycle = given.in_cycle(number)
+            total, entrants, older, flows = self._push(*carry, moves, table, cycle)
             wrong = 0 * flows.sum((0, 1, 2))
             if is_invalid is not None and is_wrong is not None:
                 in_others = xp.asarray(is_invalid)[:, number % is_invalid.shape[1]]
-                wrong = (carry[0][: self.living].sum(1) * in_others)[is_other].sum(0)
+                wrong = (carry[0][: self.living].sum(1) * in_others)[is_other[: self.living]].sum(0)
                 wrong = wrong + (carry[1].sum(2) * xp.moveaxis(is_wrong, 1, 0)).sum((0, 1))
-            total = shares[0] + xp.einsum("rq,dq...->r...", self.placing.astype(dtype), shares[1])
-            return tuple(part.astype(dtype) for part in shares), (total, flows, wrong)
+            shares = (
+                total * like_cells(is_other[:, None], total),
+                aged(carry[1], entrants, older, cycle.is_idle),
+            )
+            return tuple(xp.asarray(part, dtype) for part in shares), (total, flows, wrong)
 
         (others, stays), (after, flows, wrong) = scan(step, (others, stays), (xp.arange(count),))
         factor = xp.where((wrong > NOBODY).any(0) & self.rules.is_strict, xp.nan, 1).astype(dtype)
-        last = self._together(others * factor, stays * factor)
+        stays = xp.concatenate([xp.zeros((empty, *stays.shape[1:]), dtype), stays * factor])
+        last = self._together(others * factor, stays)
         return Stretch(given.cycles, self.by_row(now), after * factor, None, None, flows, last)
 
     def after(self, now: Tensor, cycles: range, spans: tuple[Tensor, Tensor]) -> Tensor:

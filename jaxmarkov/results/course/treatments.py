@@ -1,4 +1,4 @@
-"""A treatment as a ratio of hazards, odds or risks on some moves, or as a fitted effect that ends."""
+"""A treatment as a ratio of hazards, odds or risks on some moves, or a fitted effect that ends."""
 
 from typing import NamedTuple
 
