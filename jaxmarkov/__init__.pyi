@@ -50,7 +50,7 @@ from .options.for_records import FitOptions as FitOptions
 from .options.for_records import HiddenOptions as HiddenOptions
 from .options.for_tables import CountOptions as CountOptions
 from .options.for_tables import GridOptions as GridOptions
-from .output.fit_page import write_report as write_report
+from .output.reports.fit_page import write_report as write_report
 from .reading.cohorts.data_summary import DataSummary as DataSummary
 from .results.candidates import Candidate as Candidate
 from .results.fit import Fit as Fit

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jaxmarkov.formulas.design import Design
     from jaxmarkov.results.fit import Fit
     from jaxmarkov.results.records.record_fit import RecordFit
+    from jaxmarkov.results.wording import Wording
 
 # Every other output is a table.
 _ENDINGS = {
@@ -114,6 +115,7 @@ class Delivery:
     measures: MeasureOptions
     resampling: ResamplingOptions = field(default_factory=ResamplingOptions)
     _frames: dict[Any, dict[str, Any]] = field(default_factory=dict)
+    _wordings: dict[Any, Wording] = field(default_factory=dict)
     _saved: set[tuple[Any, Path]] = field(default_factory=set)
 
     @classmethod
@@ -127,7 +129,14 @@ class Delivery:
     ) -> Delivery:
         """Refuse what cannot be delivered, and give notice of options that will have no effect."""
         named = output_files(options)
-        check_destinations([*inputs, *measures.files()], **named, **others)
+        check_destinations(
+            [*inputs, *measures.files(), *named_files(options.labels)], **named, **others
+        )
+        if options.labels is not None:
+            from jaxmarkov.results.wording import Wording
+
+            with without_notices():
+                Wording.of(options.labels, [])
         measures.check(
             [
                 *named,
@@ -146,6 +155,13 @@ class Delivery:
         if self.options.draws_output is not None:
             draws = self.resampling.draws or self.resampling.bootstrap or 0
             export.check_room(self.options.draws_output, 1 + draws * classes * len(states) ** 2)
+
+    def _wording(self, fit: Fit) -> Wording:
+        from jaxmarkov.results.wording import Wording
+
+        if fit not in self._wordings:
+            self._wordings[fit] = Wording.of(self.options.labels, [fit._model])
+        return self._wordings[fit]
 
     def describe(
         self, fit: Fit, checks: FitChecks | None = None, *, skip: str = ""
@@ -167,7 +183,11 @@ class Delivery:
         summary = fit.summary(notices=False)
         sections = [section for section in summary.sections if section.title != skip]
         sections += self.measures.sections(frames, fit)
-        return "\n\n".join(map(str, [Summary(summary.title, sections), *filter(None, [checks])]))
+        parts = [Summary(summary.title, sections), *([checks.summary()] if checks else [])]
+        if self.options.labels is not None:
+            untitled = replace(self._wording(fit), title=None)
+            parts = [self._wording(fit).summary(parts[0]), *map(untitled.summary, parts[1:])]
+        return "\n\n".join(map(str, parts))
 
     def send(self, fit: Any, checks: Any = None, *, skip: str = "") -> int:
         """Print the fit, write its files and return the exit status."""
@@ -242,12 +262,17 @@ class Delivery:
         if options.output is not None:
             with self._notices_for("the matrix in --output", fit) as notices:
                 frame, states = fit.matrix_frame(**keywords), fit._model.row_names
+            wording, is_square = self._wording(fit), len(frame) == len(states) ** 2
+            if export.is_workbook(options.output):
+                frame, states = wording.frame(frame), tuple(map(wording.name, states))
             rows = export.frame_rows(frame)
-            if len(frame) == len(states) ** 2:
+            if is_square:
                 matrix = frame["probability"].to_numpy().reshape(len(states), -1)
                 rows = export.matrix_rows(matrix, states)
             if export.is_workbook(options.output):
-                others = self.measures.sheets(self._frames.get(fit, {}))
+                others = self.measures.sheets(
+                    {name: wording.frame(one) for name, one in self._frames.get(fit, {}).items()}
+                )
                 if others:
                     facts = _about_matrix(frame.attrs["profile"], self.measures.rescale, notices)
                     others["about"] = [*others["about"], *(("Sheet", *fact) for fact in facts)]
@@ -269,14 +294,14 @@ class Delivery:
             scenario["tables"] = self.measures.titled(frames, fit)
         if options.plot is not None:
             from jaxmarkov.output.figures import write_overview
-            from jaxmarkov.output.fit_page import default_checks
+            from jaxmarkov.output.reports.fit_page import default_checks
 
             checks = default_checks(fit, scenario.get("versus")) if checks is None else checks
-            with failures.kept(), self._notices_for("--plot", fit):
+            with failures.kept(), self._notices_for("--plot", fit), self._wording(fit).in_plots():
                 write_overview(options.plot, fit, checks, **scenario)
         if options.report is not None:
-            from jaxmarkov.output.fit_page import write_fit_page
+            from jaxmarkov.output.reports.fit_page import write_fit_page
 
             with failures.kept():
                 tables = scenario.pop("tables", None)
-                write_fit_page(fit, options.report, checks, tables, scenario)
+                write_fit_page(fit, options.report, checks, tables, scenario, self._wording(fit))

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Annotated
 
 from jaxmarkov.options.declaration import Option, Options
+from jaxmarkov.options.shared import LabelOption
 
 OutputFile = Annotated[Path | None, Option(is_file=True)]
 
@@ -19,12 +20,12 @@ class PictureOptions(Options):
     SECTION = JsonOption.SECTION
 
     report: OutputFile = None
-    """Write a self-contained report to this HTML file."""
+    """Write a report to this file: a web page, `.html`, or a Word file, `.docx`."""
     plot: OutputFile = None
     """Draw the plots in this `.png`, `.svg` or `.pdf` file."""
 
 
-class OutputOptions(JsonOption, PictureOptions):
+class OutputOptions(JsonOption, PictureOptions, LabelOption):
     SECTION = JsonOption.SECTION
 
     output: OutputFile = None
@@ -37,6 +38,6 @@ class OutputOptions(JsonOption, PictureOptions):
 
 
 def output_files(options: Options) -> dict[str, Path]:
-    """The paths among some options, by name."""
-    values = {name: getattr(options, name) for name in options.declarations()}
+    """The paths to write among some options, by name."""
+    values = {name: getattr(options, name) for name in options.declarations() if name != "labels"}
     return {name: path for name, path in values.items() if isinstance(path, Path)}

@@ -10,6 +10,7 @@ from jaxmarkov.options.value_types import (
     PYTHON_ONLY,
     Array,
     Count,
+    File,
     Label,
     Labels,
     Moves,
@@ -105,3 +106,11 @@ class ResamplingOptions(Options):
     prior: float | None = None
     """The concentration of the posterior's Dirichlet priors on one-cycle rows; 1 is uniform. By
     default, each row's prior is worth about one observation."""
+
+
+class LabelOption(Options):
+    SECTION = "Output"
+
+    labels: Annotated[File | Mapping[str, object] | None, Option(is_file=True)] = None
+    """A TOML file with a title, and words for the states, covariates and levels in tables, plots
+    and reports. A plan that has them will do."""

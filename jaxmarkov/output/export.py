@@ -22,7 +22,8 @@ Rows = Iterable[Iterable[object]]
 
 TABLE_ENDINGS = (".csv", ".tsv", ".xlsx", ".parquet", ".csv.gz", ".txt", ".dat")
 PICTURE_ENDINGS = (".png", ".svg", ".pdf")
-PAGE_ENDINGS = (".html", ".htm")
+WORD_ENDING = ".docx"
+PAGE_ENDINGS = (".html", ".htm", WORD_ENDING)
 FIT_ENDINGS = (".fit", ".npz", ".zip", ".dat")
 
 # Endings that promise a format. A name with any other ending gets the output's usual format.
@@ -32,7 +33,7 @@ _FORMAT_ENDINGS = re.compile(
     r"|rds|rda|rdata|dta|z?sav|por|sas7bdat|xpt|mat|np[yz]|pkl|pickle|joblib|h5|hdf5?|nc|dbf?"
     r"|sql|sqlite3?|zip|t?gz|bz2|xz|zst|7z|tar|fit)$"
 )
-_SHEET_ROWS = 1_048_576
+SHEET_ROWS = 1_048_576
 
 # Bare signs and signed numbers are ordinary state names, and a spreadsheet runs nothing for them.
 _HARMLESS = re.compile(r"[+-]+|[+-]\d*\.?\d+")
@@ -66,9 +67,9 @@ def check_format(path: Path, endings: Sequence[str], flag: str) -> None:
 
 def check_room(path: Path, rows: int) -> None:
     """Refuse a workbook for a table, heading included, that is longer than a sheet."""
-    if is_workbook(path) and rows > _SHEET_ROWS:
+    if is_workbook(path) and rows > SHEET_ROWS:
         raise InputError(
-            f"{path}: the table has {rows:,} rows, and a sheet holds {_SHEET_ROWS:,}. End the name "
+            f"{path}: the table has {rows:,} rows, and a sheet holds {SHEET_ROWS:,}. End the name "
             "in .csv or .parquet."
         )
 

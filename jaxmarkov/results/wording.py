@@ -29,7 +29,7 @@ _KEYS = ("title", "currency", "states", "covariates", "levels", *_OF_A_PLAN)
 _STATE_COLUMNS = re.compile(r"(true )?state|from|to|from \\ to|true \\ seen")
 # Within a sentence, a bare word is taken for a name only at its start, or after one of these.
 _WORDS = "in into of from to on and by over Strategy Reward Further Input"
-_LEADS = ('"', ", ", "; ", "^-", "; -", *(rf"\b{word} " for word in _WORDS.split()))
+_LEADS = ('"', ", ", "; ", ": ", "^-", "; -", *(rf"\b{word} " for word in _WORDS.split()))
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[+-]?\d+)?"
 
 

@@ -41,11 +41,14 @@ def _describe_strategy(strategy: Strategy, profile: Profile, plan: Plan, unit: s
     return "; ".join(parts) or "as fitted"
 
 
-def _describe_payment(payment: Payment, horizon: int) -> str:
-    _, amount, where, first, end, occasion = payment
+def _describe_payment(payment: Payment, plan: Plan) -> str:
+    reward, amount, where, first, end, occasion = payment
     after = f" after {first:g} cycles" if first else ""
-    until = f" until cycle {end:g}" if end < horizon and where is not None else ""
-    return f"{amount.shown} {occasion}{after}{until}"
+    until = f" until cycle {end:g}" if end < plan.horizon and where is not None else ""
+    is_money = reward == plan.cost and not amount.names
+    return (
+        f"{plan.wording.money(amount.shown) if is_money else amount.shown} {occasion}{after}{until}"
+    )
 
 
 def _payments(plan: Plan) -> dict[str, str]:
@@ -53,7 +56,7 @@ def _payments(plan: Plan) -> dict[str, str]:
     facts = {}
     for reward in plan.discounts:
         paid = {
-            name: [_describe_payment(p, plan.horizon) for p in s.payments if p.reward == reward]
+            name: [_describe_payment(p, plan) for p in s.payments if p.reward == reward]
             for name, s in plan.strategies.items()
         }
         shared = reduce(and_, map(Counter, paid.values()))

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxmarkov.analysis.checks.observed_survival import kaplan_meier
 from jaxmarkov.analysis.decisions.assumptions import assumptions_of
 from jaxmarkov.analysis.decisions.decision import Decision
-from jaxmarkov.analysis.decisions.observed import observed_survival
 from jaxmarkov.analysis.decisions.parameter_sets import draw_parameters, has_draws
 from jaxmarkov.analysis.decisions.plan import Plan, read_plan
 from jaxmarkov.analysis.decisions.runs import Run
@@ -17,6 +17,7 @@ from jaxmarkov.analysis.decisions.starts import courses_of
 from jaxmarkov.analysis.decisions.variants import KINDS
 from jaxmarkov.errors import InputError, kept_notices, notice, without_notices
 from jaxmarkov.fitting.estimate import normal_quantile
+from jaxmarkov.fitting.records.product_limit import Curve
 from jaxmarkov.messages import counted
 from jaxmarkov.notation.choices import whole_option
 from jaxmarkov.options.for_analyses import DecisionOptions
@@ -25,6 +26,7 @@ from jaxmarkov.options.value_types import File
 from jaxmarkov.reading.files.encodings import text_encoding
 from jaxmarkov.results.fit import Fit
 from jaxmarkov.results.questions.answers import held_draws
+from jaxmarkov.results.records.record_fit import RecordFit
 from jaxmarkov.results.uncertain import MAX_DRAWS, METHODS
 
 _USUAL_DRAWS = 1_000
@@ -58,6 +60,23 @@ def _drawn(plan: Plan, options: DecisionOptions, draws: int) -> Run:
     inputs = {name: one.draw(rng, draws) for name, one in plan.inputs.items()}
     known = {name: np.full(draws, value) for name, value in plan.known.items()}
     return Run(plan, courses, drawn, known | plan.correlations.imposed(inputs, rng))
+
+
+def _observed(plan: Plan) -> dict[str, Curve]:
+    """The survival of each strategy that is an arm of the plan's records, or of the fit's own."""
+    fit = plan.fit
+    if not isinstance(fit, RecordFit):
+        if plan.records is not None:
+            raise InputError("The plan has records, but the fit is to a table. Leave them out.")
+        return {}
+    with without_notices():
+        cohort = fit._cohort if plan.records is None else fit._read(plan.records, {})
+    curves = {
+        name: kaplan_meier(cohort, strategy.profile, plan.start)
+        for name, strategy in plan.strategies.items()
+        if cohort is not None and strategy.fit is fit and not strategy.treatments
+    }
+    return {name: curve for name, curve in curves.items() if curve is not None}
 
 
 def _decision(run: Run, estimates: np.ndarray, options: DecisionOptions) -> Decision:
@@ -104,7 +123,7 @@ def run_plan(plan: Plan, options: DecisionOptions) -> Decision:
     if whole_option("--draws", draws, 2) > MAX_DRAWS:
         raise InputError(f"--draws is {draws:,}, over the limit of {MAX_DRAWS:,}. Ask for fewer.")
     with kept_notices() as told:
-        run, observed, begun = _drawn(plan, options, draws), observed_survival(plan), {}
+        run, observed, begun = _drawn(plan, options, draws), _observed(plan), {}
     for key, variant in plan.variants.items():
         with _within(key, told):
             own = _drawn(variant, options, draws)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from jaxmarkov.analysis.decisions.assumptions import differences_from
 from jaxmarkov.analysis.decisions.decision_tables import BASES, DecisionTables
+from jaxmarkov.analysis.decisions.plan import THE_FIT
 from jaxmarkov.analysis.decisions.variants import KINDS
 from jaxmarkov.summary import Facts, Paragraph, Passage, Section, Summary, Table, format_number
 
@@ -46,7 +47,9 @@ def _table(
         )
         for row in frame.to_dict("records")
     ]
-    return Table([name.replace("_", " ") for name in frame.columns], rows, caption)
+    effect = decision._run.plan.wording.names.get(decision.effect, "effect")
+    header = [name.replace("_", " ").replace("effect", effect) for name in frame.columns]
+    return Table(header, rows, caption)
 
 
 def increment_blocks(decision: DecisionTables, basis: str) -> list[Passage]:
@@ -100,7 +103,8 @@ def _information_blocks(decision: DecisionTables) -> list[Passage]:
     frame = decision.partial_value_of_information()
     if frame["value"].isna().all():
         return [Paragraph("The draws are too few to divide it among the inputs.")]
-    caption = "For each subject, if only one input, one group or the fit were known exactly"
+    frame["parameter"] = frame["parameter"].replace({THE_FIT: "the fitted transitions"})
+    caption = "For each subject, if only one input or one group were known exactly"
     return [_table(decision, frame, caption, ("value",))]
 
 

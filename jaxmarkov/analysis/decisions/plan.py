@@ -26,7 +26,7 @@ from jaxmarkov.reading.files.entries import Entries
 from jaxmarkov.reading.records.clocks import days_in_a_cycle
 from jaxmarkov.results.course.scenario import years_in_a_cycle
 from jaxmarkov.results.fit import Fit
-from jaxmarkov.results.wording import Wording
+from jaxmarkov.results.wording import Wording, label_entries
 
 COUNTS = {"half": (0.5, 0.5), "start": (1.0, 0.0), "end": (0.0, 1.0)}
 """For each way to count a cycle, the weights of the states at its start and at its end."""
@@ -263,9 +263,12 @@ def read_plan(source: Any, fit: Fit) -> Plan:
         "inputs": [*entries.table("uncertain").values, *(n for one in plans for n in one.values)],
     }
     models = [each._model for one in plans for each in one.fits]
+    named = [folder / file for file in [entries.values.get("labels")] if isinstance(file, str)]
+    labels = label_entries(*named) if named else entries.table("labels")
+    wording = Wording.read(labels, models, names)
     return replace(
         plan,
-        variants=variants,
-        wording=Wording.read(entries.table("labels"), models, names),
-        files=[*fits, *(path for one in plans for path in one.files)],
+        variants={key: replace(one, wording=wording) for key, one in variants.items()},
+        wording=wording,
+        files=[*fits, *named, *(path for one in plans for path in one.files)],
     )

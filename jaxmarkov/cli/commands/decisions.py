@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxmarkov.cli.console import NOT_CONVERGED, progress_bar, show_json, write
+from jaxmarkov.cli.console import NOT_CONVERGED, progress_bar, show_json, tell, write
 from jaxmarkov.cli.delivery import Failures, check_destinations
 from jaxmarkov.cli.flags import command
 from jaxmarkov.cli.output_options import JsonOption, OutputFile, PictureOptions, output_files
@@ -14,9 +14,18 @@ from jaxmarkov.notation.choices import one_of
 from jaxmarkov.options.for_analyses import DecisionOptions
 from jaxmarkov.output import export
 from jaxmarkov.runtime.archive import write_file
+from jaxmarkov.summary import Facts
 
 if TYPE_CHECKING:
     from jaxmarkov.analysis.decisions.decision import Decision
+
+
+_REBUILDING = (
+    "A strategy's trace at one time, times its matrix for that time, gives the next. A reward's "
+    "total is the sum of share * amount * due * discount over its payments, where the "
+    "share is that "
+    'of the trace, times the matrix\'s probability if the payment has a "to".'
+)
 
 
 def _fit_and_plan(fit: Path | None, plan: Path | None, example: str | None) -> tuple[Any, Path]:
@@ -39,21 +48,39 @@ def _write_tables(decision: "Decision", output: Path) -> None:
     if not export.is_workbook(output):
         export.write_rows(output, export.frame_rows(decision.increments()))
         return
-    sheets = {name: export.frame_rows(frame) for name, frame in decision.tables().items()}
+    wording, tables = decision._run.plan.wording, decision.tables()
+    for name in ("trace", "matrices", "payments", "draws"):
+        tables[name] = getattr(decision, name)()
+        if len(tables[name]) >= export.SHEET_ROWS:
+            tell(
+                "Notice",
+                (
+                    f"{output} has no sheet of {name}, as its {len(tables.pop(name)):,} rows "
+                    "are too many."
+                ),
+            )
+    sheets = {name: export.frame_rows(wording.frame(frame)) for name, frame in tables.items()}
     notices = (("Notice", text) for text in decision.notices)
-    about = [("item", "value"), *decision.assumptions.items(), ("Threshold", decision.threshold)]
+    facts = [*decision.assumptions.items()]
+    facts = wording.block(Facts(facts)).items if wording.is_given else facts
+    about = [
+        ("item", "value"),
+        *facts,
+        ("Threshold", decision.threshold),
+        ("To rebuild a total", _REBUILDING),
+    ]
     export.write_sheets(output, sheets | {"about": [*about, *notices]})
 
 
 def _write_plot(decision: "Decision", plot: Path) -> None:
-    from jaxmarkov.output.decision_page import decision_panels
     from jaxmarkov.output.figures import picture
+    from jaxmarkov.output.reports.decision_page import decision_panels
 
     write_file(plot, picture(decision_panels(decision), plot.suffix[1:].lower()))
 
 
 def _write_report(decision: "Decision", report: Path) -> None:
-    from jaxmarkov.output.decision_page import write_decision
+    from jaxmarkov.output.reports.decision_page import write_decision
 
     write_decision(decision, report)
 
@@ -76,9 +103,11 @@ class DecisionFiles(JsonOption, PictureOptions):
     example: str | None = None
     """Run a shipped analysis in place of a fit and a plan: `chancellor`."""
     output: OutputFile = None
-    """An `.xlsx` workbook with a sheet for each table, or another format for the increments."""
+    """An `.xlsx` workbook with every table, each cycle's trace, matrix and payments, and the
+    draws; or another format for the increments."""
     draws_output: OutputFile = None
-    """Write each draw's rewards and inputs to this `.csv`, `.tsv`, `.xlsx` or `.parquet` file."""
+    """Write each draw's rewards, inputs and fitted parameters to this `.csv`,
+    `.tsv`, `.xlsx` or `.parquet` file."""
 
 
 @command(common="example report output draws")

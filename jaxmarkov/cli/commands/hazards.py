@@ -9,11 +9,14 @@ from jaxmarkov.cli.delivery import Failures, check_destinations, named_files
 from jaxmarkov.cli.flags import command
 from jaxmarkov.cli.output_options import JsonOption, OutputFile, PictureOptions, output_files
 from jaxmarkov.cli.process import configure_jax
+from jaxmarkov.errors import without_notices
+from jaxmarkov.options.shared import LabelOption
 from jaxmarkov.output import export
+from jaxmarkov.results.wording import Wording
 from jaxmarkov.runtime.archive import write_file
 
 
-class HazardFiles(JsonOption, PictureOptions):
+class HazardFiles(JsonOption, PictureOptions, LabelOption):
     SECTION = JsonOption.SECTION
 
     output: OutputFile = None
@@ -22,20 +25,23 @@ class HazardFiles(JsonOption, PictureOptions):
     """Write the fit with the lowest AIC to this file."""
 
 
-def _write(comparison: HazardComparison, name: str, path: Path) -> None:
+def _write(comparison: HazardComparison, name: str, path: Path, wording: Wording) -> None:
     if name == "output" and export.is_workbook(path):
         tables = comparison.tables().items()
-        export.write_sheets(path, {title: export.frame_rows(frame) for title, frame in tables})
+        export.write_sheets(
+            path, {title: export.frame_rows(wording.frame(frame)) for title, frame in tables}
+        )
     elif name == "output":
         export.write_rows(path, export.frame_rows(comparison.tables()["curves"]))
     else:
         from jaxmarkov.output.figures import picture
-        from jaxmarkov.output.hazards_page import hazard_panels, write_hazards
+        from jaxmarkov.output.reports.hazards_page import hazard_panels, write_hazards
 
         if name == "report":
-            write_hazards(comparison, path)
+            write_hazards(comparison, path, wording)
         else:
-            write_file(path, picture(hazard_panels(comparison), path.suffix[1:].lower()))
+            with wording.in_plots():
+                write_file(path, picture(hazard_panels(comparison), path.suffix[1:].lower()))
 
 
 @command(common="move laws horizon subject time state cycle observed events covariates plot save")
@@ -50,7 +56,9 @@ def hazards(records: Path, /, *, options: HazardOptions, files: HazardFiles) -> 
         A CSV, Excel, Parquet, Stata, SAS, SPSS or R file with a row for each observation.
     """
     paths, failures = output_files(files), Failures()
-    tables = named_files(options.allow, options.background, options.replicate_file)
+    tables = named_files(options.allow, options.background, options.replicate_file, files.labels)
+    with without_notices():
+        Wording.of(files.labels, [])
     check_destinations([records, *tables], **paths)
     configure_jax()
     with progress_bar() as progress:
@@ -58,15 +66,16 @@ def hazards(records: Path, /, *, options: HazardOptions, files: HazardFiles) -> 
     if (saved := paths.pop("save", None)) is not None:
         with failures.kept(), progress_bar():
             comparison.fit.save(saved)
+    wording = Wording.of(files.labels, [comparison.fit._model])
     for notice in comparison.notices:
         tell("Notice", notice)
     with failures.kept():
         if files.json:
             show_json(comparison.to_dict())
         else:
-            write(comparison.summary(notices=False).to_text())
+            write(wording.summary(comparison.summary(notices=False)).to_text())
     for name, path in paths.items():
         with failures.kept():
-            _write(comparison, name, path)
+            _write(comparison, name, path, wording)
     failures.report()
     return 0 if comparison.fit.converged else NOT_CONVERGED

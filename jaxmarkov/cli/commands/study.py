@@ -15,7 +15,7 @@ from jaxmarkov.runtime.archive import write_file
 from jaxmarkov.runtime.stopping import tidy_stop
 
 if TYPE_CHECKING:
-    from jaxmarkov.output.study_page import Study
+    from jaxmarkov.output.reports.study_page import Study
 
 _USUAL_SAMPLE = 20_000
 
@@ -63,7 +63,7 @@ def study(*case: str, options: StudyOptions) -> int:
     configure_jax()
     from jaxmarkov.api.search_grid import search_grid
     from jaxmarkov.datasets.grid_study import study_cases
-    from jaxmarkov.output.study_page import Study
+    from jaxmarkov.output.reports.study_page import Study
 
     fits, size = [], _USUAL_SAMPLE if sample is None and not whole else sample
     with progress_bar() as progress, tidy_stop():

@@ -8,7 +8,13 @@ from jaxmarkov.output.plots.curves import (
     prevalence,
     survival,
 )
-from jaxmarkov.output.plots.decision_plots import acceptability, plane, tornado
+from jaxmarkov.output.plots.decision_plots import (
+    acceptability,
+    plane,
+    scenarios,
+    subgroups,
+    tornado,
+)
 from jaxmarkov.output.plots.diagram import diagram
 from jaxmarkov.output.plots.law_plots import law_hazards, law_survival
 from jaxmarkov.output.plots.lives import exit_hazards, life_table
@@ -23,6 +29,7 @@ from jaxmarkov.output.plots.reading_plots import (
     residuals,
 )
 from jaxmarkov.output.plots.search_plots import distances, gradients, maxima, ranks
+from jaxmarkov.output.plots.strategy_plots import strategy_survival, survival_gain, trace
 
 __all__ = [
     "acceptability",
@@ -50,6 +57,11 @@ __all__ = [
     "ratio_curve",
     "readings",
     "residuals",
+    "scenarios",
+    "strategy_survival",
+    "subgroups",
     "survival",
+    "survival_gain",
     "tornado",
+    "trace",
 ]

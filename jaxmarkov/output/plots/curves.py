@@ -6,19 +6,24 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxmarkov.analysis.checks.fit_checks import FitChecks
+from jaxmarkov.analysis.checks.observed_survival import kaplan_meier
 from jaxmarkov.errors import InputError
+from jaxmarkov.fitting.records.product_limit import Curve
 from jaxmarkov.options.for_questions import PlotOptions, SurvivorsOption
 from jaxmarkov.options.signatures import takes
 from jaxmarkov.output.plots.measure_plots import (
     both_sides,
     curve_legend,
     draw_curves,
+    named_groups,
     over_time,
     time_axis,
 )
-from jaxmarkov.output.plots.style import colour, legend, literal, prepared
+from jaxmarkov.output.plots.style import at_risk_below, colour, legend, literal, prepared
 from jaxmarkov.results.fit import Fit
 from jaxmarkov.results.records.record_fit import RecordFit
+
+_MOST_GROUPS_AT_RISK = 4
 
 
 def _mark_cuts(ax: Axes, cuts: Any) -> None:
@@ -61,19 +66,62 @@ def _against_data(checks: FitChecks, ax: Axes, observed: str, fitted: str, name:
         raise InputError(
             "Nobody is absorbed in these records, so there is no survival curve to draw."
         )
+    is_grouped = len(checks.survival) > 1
     for k, curve in enumerate(checks.survival):
-        prefix = "" if len(checks.survival) == 1 else f"{literal(curve.group)}: "
+        label = literal(curve.group) if is_grouped else name
         ax.step(
             curve.times,
             getattr(curve, observed),
             where="post",
             linewidth=1,
-            label=prefix + name,
+            label=label,
             **colour(k),
         )
-        ax.plot(curve.times, getattr(curve, fitted), "--", label=prefix + "model", **colour(k))
+        ax.plot(
+            curve.times,
+            getattr(curve, fitted),
+            "--",
+            label=None if is_grouped else "model",
+            **colour(k),
+        )
+    for dashes, label in (("-", name), ("--", "model")) if is_grouped else ():
+        ax.plot([], [], dashes, color="0.3", linewidth=1, label=label)
     _mark_cuts(ax, checks.cuts)
-    return legend(ax)
+    return ax
+
+
+def with_kaplan_meier(
+    ax: Axes, curve: Curve, number: int, unit: float = 1.0, *, is_named: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw it faintly, with a cycle ``unit`` long. Gives the times and numbers at risk."""
+    times, shares = np.r_[0, curve.times] * unit, np.r_[1, curve.survival]
+    ax.step(times, shares, where="post", linewidth=2.5, alpha=0.4, **colour(number))
+    if is_named:
+        ax.plot([], [], color="0.3", linewidth=2.5, alpha=0.4, label="Kaplan-Meier")
+    return times[:-1], curve.at_risk
+
+
+def extrapolation(fit: RecordFit, frame: Any, ax: Axes | None = None) -> Axes:
+    """A frame of ``fit.survival``, over the Kaplan-Meier curve of each of its groups."""
+    ax, at_risk = prepared(ax, time_axis(frame.attrs["unit"]), "Survival"), {}
+    frame = both_sides(frame).assign(time=lambda rows: rows["time"] - rows["time"].min())
+    draw_curves(ax, frame)
+    versus, own = frame.attrs.get("versus"), frame.attrs["profile"]
+    apart = [k for k, v in versus.items() if own.get(k) != v] if isinstance(versus, dict) else []
+    for number, (name, rows) in enumerate(named_groups(frame, "time")):
+        first = rows.iloc[0]
+        side = versus if first.get("quantity") == "versus" else own
+        if fit._cohort is None or not isinstance(side, dict):
+            continue
+        profile = {
+            k: first.get(k, side.get(k))
+            for k in fit._model.design.variables
+            if k in apart or k in rows
+        }
+        if (seen := kaplan_meier(fit._cohort, profile)) is not None:
+            at_risk[number] = name, *with_kaplan_meier(ax, seen, number, is_named=not at_risk)
+    ax.set(xlim=(0, frame["time"].max()), ylim=(0, 1.02))
+    return legend(at_risk_below(ax, at_risk))
 
 
 def survival(checks: FitChecks, ax: Axes | None = None) -> Axes:
@@ -84,13 +132,19 @@ def survival(checks: FitChecks, ax: Axes | None = None) -> Axes:
             curve.times, curve.lower, curve.upper, step="post", alpha=0.15, linewidth=0, **colour(k)
         )
     ax.set_ylim(0, 1.02)
-    return _against_data(checks, ax, "kaplan_meier", "model", "Kaplan-Meier")
+    _against_data(checks, ax, "kaplan_meier", "model", "Kaplan-Meier")
+    at_risk = {
+        k: (curve.group * (len(checks.survival) > 1), curve.times - 1, curve.at_risk)
+        for k, curve in enumerate(checks.survival)
+    }
+    return legend(at_risk_below(ax, at_risk if len(at_risk) <= _MOST_GROUPS_AT_RISK else {}))
 
 
 def cumulative_hazard(checks: FitChecks, ax: Axes | None = None) -> Axes:
     """The model's cumulative hazard against Nelson-Aalen, with the cuts marked."""
     ax = prepared(ax, time_axis(checks._unit), "Cumulative hazard")
-    return _against_data(checks, ax, "cumulative_hazard", "model_cumulative_hazard", "Nelson-Aalen")
+    names = "cumulative_hazard", "model_cumulative_hazard", "Nelson-Aalen"
+    return legend(_against_data(checks, ax, *names))
 
 
 def prevalence(checks: FitChecks, ax: Axes | None = None) -> Axes:

@@ -1,6 +1,5 @@
 """The states and the moves between them."""
 
-import textwrap
 import warnings
 from typing import Any
 
@@ -32,6 +31,25 @@ def _caption(fit: Fit, options: StartOptions) -> str:
     return "\n".join(lines)
 
 
+def _label_places(places: np.ndarray, moves: np.ndarray) -> list[np.ndarray]:
+    """On each arrow, the point furthest from other arrows, the states and earlier labels."""
+    part = np.linspace(0, 1, 81)[:, None]
+    along = (places[moves[:, 1]] - places[moves[:, 0]])[:, None]
+    across = along[..., ::-1] * [1, -1]
+    arrows = places[moves[:, 0], None] + part * along + 2 * part * (1 - part) * _BEND * across
+    chosen: list[np.ndarray] = []
+    for number, arrow in enumerate(arrows):
+        obstacles = np.delete(arrows, number, 0).reshape(-1, 2), np.reshape(chosen, (-1, 2)), places
+        room = [
+            # Labels and boxes are wider than they are tall.
+            np.linalg.norm((arrow[:, None] - points) / [1.6, 1], axis=2).min(1, initial=9) - margin
+            for points, margin in zip(obstacles, (0, 0.06, 0.2), strict=True)
+        ]
+        score = np.min(room, axis=0).clip(max=0.2) - 0.02 * np.abs(part[:, 0] - 0.45)
+        chosen.append(arrow[score.argmax()])
+    return chosen
+
+
 class _Call(ScenarioOptions, SurvivorsOption, kw_only=False):
     fit: Fit
     ax: Axes | None = None
@@ -60,13 +78,14 @@ def diagram(options: _DiagramCall) -> Axes:
             "facecolor": "0.85" if ends else "white",
             "edgecolor": "0.2",
         }
-        text = literal(textwrap.fill(state, 14))
+        text = literal(state, 14)
         boxes.append(
             ax.text(
                 place[0], place[1], text, ha="center", va="center", bbox=box, zorder=3
             ).get_bbox_patch()
         )
     moves = np.argwhere((matrix > 1e-9) & ~np.eye(size, dtype=bool))
+    label_places = iter(_label_places(places, moves) if len(moves) <= _LABELLED_MOVES else ())
     for i, j in moves:
         style: dict[str, Any] = {
             "arrowstyle": "-|>",
@@ -86,11 +105,7 @@ def diagram(options: _DiagramCall) -> Axes:
                 **style,
             )
         )
-        if len(moves) <= _LABELLED_MOVES:
-            along = places[j] - places[i]
-            where = (
-                places[i] + 0.38 * along + 2 * 0.38 * 0.62 * _BEND * np.array([along[1], -along[0]])
-            )
+        if (where := next(label_places, None)) is not None:
             backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
             ax.text(
                 where[0],

@@ -17,7 +17,7 @@ def _with_laws(comparison: HazardComparison, ax: Axes, column: str) -> Axes:
         style = colour(list(LAWS).index(law)) | {"linewidth": 2.2 if law == comparison.best else 1}
         ax.plot(rows["time"], rows[column], label=LAWS[law].title, **style)
     ax.set_xlim(0, comparison.horizon)
-    return legend(ax)
+    return ax
 
 
 def _prepared(comparison: HazardComparison, ax: Axes | None, y: str) -> Axes:
@@ -35,7 +35,7 @@ def law_survival(comparison: HazardComparison, ax: Axes | None = None) -> Axes:
     ax.step(times, survival, where="post", color="black", linewidth=1, label=name)
     ax.set_ylim(0, 1.02)
     _with_laws(comparison, ax, "survival")
-    return at_risk_below(ax, {"": (curve.times - 1, curve.at_risk)})
+    return legend(at_risk_below(ax, {0: ("", curve.times - 1, curve.at_risk)}))
 
 
 def law_hazards(comparison: HazardComparison, ax: Axes | None = None) -> Axes:
@@ -51,4 +51,4 @@ def law_hazards(comparison: HazardComparison, ax: Axes | None = None) -> Axes:
     _with_laws(comparison, ax, "hazard")
     # A hazard that runs off late must not flatten those that the data show.
     ax.set_ylim(0, min(ax.get_ylim()[1], 3 * np.nanmax(observed)))
-    return ax
+    return legend(ax)

@@ -34,11 +34,17 @@ def _bars(ax: Axes, rows: pd.DataFrame) -> Axes:
     return legend(ax) if len(groups) > 1 else ax
 
 
-def life_table(table: pd.DataFrame, ax: Axes | None = None, *, origin: str = POPULATION) -> Axes:
+def life_table(
+    table: pd.DataFrame,
+    ax: Axes | None = None,
+    *,
+    origin: str = POPULATION,
+    quantity: str | None = None,
+) -> Axes:
     """The years ahead in each state by age, from the frame of ``fit.life_table``.
 
     ``origin`` is a starting state. By default the curves are the population's. A table with one
-    age is drawn as bars.
+    age is drawn as bars. A contrast has both sides, unless ``quantity`` is ``"difference"``.
     """
     if not {"from", "estimate"} <= set(table):
         raise InputError("This plot needs the estimates of fit.life_table. Drop each_draw.")
@@ -46,16 +52,21 @@ def life_table(table: pd.DataFrame, ax: Axes | None = None, *, origin: str = POP
         raise InputError(f'origin is "{origin}". Give one of {quote(table["from"].unique())}.')
     place = table.columns.get_loc("from")
     age = table.columns[place - 1 - ("quantity" in table)]
-    rows = both_sides(table[table["from"] == origin])
+    rows = table[table["from"] == origin]
+    rows = both_sides(rows) if quantity is None else rows[rows["quantity"] == quantity]
     ages, rows = rows[age], rows.drop(columns=age)
     rows.insert(rows.columns.get_loc("from"), "time", ages)
-    years = f"{table.attrs.get('unit', 'years').capitalize()} expected"
+    years = (
+        f"{table.attrs.get('unit', 'years').capitalize()} {'gained' if quantity else 'expected'}"
+    )
     if ages.nunique() == 1:
         return _bars(prepared(ax, "", literal(f"{years} at {age} {ages.iloc[0]:g}")), rows)
     ax = prepared(ax, literal(age).capitalize(), literal(years))
     draw_curves(ax, rows)
-    # Several groups fill the axes, so the legend gets room above them.
-    ax.set_ylim(0, ax.get_ylim()[1] * (1.6 if len(named_groups(rows, "time")) > 2 else 1))
+    if quantity is None:
+        ax.set_ylim(0)
+    else:
+        ax.axhline(0, color="0.5", linewidth=0.8)
     return curve_legend(ax, rows)
 
 

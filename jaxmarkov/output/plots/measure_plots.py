@@ -72,7 +72,7 @@ def draw_curves(ax: Axes, frame: pd.DataFrame) -> None:
     for group, (name, rows) in enumerate(named_groups(frame, "time")):
         curves = rows.groupby("state", sort=False) if "state" in rows else [(None, rows)]
         for number, (state, curve) in enumerate(curves):
-            label = literal(", ".join(filter(None, [state, name])))
+            label = ", ".join(map(literal, filter(None, [state, name])))
             shade = group if state is None else number
             style = colour(shade, line=True)
             if state is not None and name:

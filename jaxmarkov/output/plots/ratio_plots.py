@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from textwrap import fill
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +11,8 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from jaxmarkov.errors import InputError
-from jaxmarkov.output.plots.style import colour, legend, literal, prepared
+from jaxmarkov.output.plots.style import colour, escaped, legend, literal, prepared
+from jaxmarkov.results.wording import IN_PLOTS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,6 +20,11 @@ if TYPE_CHECKING:
 # An interval that reaches beyond this factor from 1 ends in an arrow, so that it hides no others.
 _WIDEST = 30.0
 _ROWS_AT_FULL_SIZE = 20
+_LONGEST_LINE = 40
+
+
+def _in_words(term: str) -> str:
+    return term if (wording := IN_PLOTS.get()) is None else wording.cell("term", term)
 
 
 def _reach(table: pd.DataFrame) -> tuple[float, float]:
@@ -62,14 +69,14 @@ def forest(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     labels: list[str] = []
     numbers: dict[int, str] = {}
     for number, (term, rows) in enumerate(table.groupby("term", sort=False)):
-        labels.append(literal(str(term)))
+        labels.append(escaped(fill(_in_words(str(term)), _LONGEST_LINE)))
         for row in rows.to_dict("records"):
             values = np.array([row["ratio"], row["lower"], row["upper"]], float)
             _draw_interval(ax, len(labels), values, number)
             text = "{:.3g} ({:.3g} to {:.3g})".format(*values).replace("inf", "∞")
             numbers[len(labels)] = "not determined" if np.isnan(values).any() else text
             when = f", interval {row['interval']}" if "interval" in row else ""
-            labels.append(literal(f"{row['from']} to {row['to']}{when}"))
+            labels.append(f"{literal(row['from'])} to {literal(row['to'])}{when}")
     size = 8.5 * min(1, _ROWS_AT_FULL_SIZE / len(labels))
     ax.set_yticks(range(len(labels)), labels, fontsize=size)
     for place, label in enumerate(ax.get_yticklabels()):

@@ -30,8 +30,8 @@ COMPILED_STRETCH = 128
 _NUMBERS = 2**17
 _SHORTEST_STRETCH, _LONGEST_STRETCH = 32, 4096
 _MOST_LANES = 4096
-# A lane with a share for each duration counts as so many others.
-_FOR_DURATIONS = 64
+# A lane with a share for each duration counts as one more for so many cycles, within limits.
+_CYCLES_OF_A_LANE, _FOR_DURATIONS = 64, (4, 64)
 
 
 class Rules(NamedTuple):
@@ -152,9 +152,12 @@ def _pushed(shares: Tensor, moves: Tensor) -> Tensor:
     return product(shares.swapaxes(0, 1), moves).swapaxes(0, 1)
 
 
-def lanes_at_once(model: Model) -> int:
-    """How many pairs of a member and a lane make one block."""
-    numbers = len(model.parent) ** 2 * model.classes * (_FOR_DURATIONS if model.is_timed else 1)
+def lanes_at_once(model: Model, cycles: int | None = None) -> int:
+    """How many pairs of a member and a lane make one block, for so many cycles or for ever."""
+    durations = np.clip(
+        (MAX_CYCLES if cycles is None else cycles) // _CYCLES_OF_A_LANE, *_FOR_DURATIONS
+    )
+    numbers = len(model.parent) ** 2 * model.classes * (int(durations) if model.is_timed else 1)
     return int(np.clip(_NUMBERS // (4 * numbers), 16, _MOST_LANES))
 
 

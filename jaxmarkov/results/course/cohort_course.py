@@ -151,18 +151,18 @@ class Course:
     def starting_from(self, *origins: np.ndarray | None) -> "Course":
         return replace(self, origins=origins)
 
-    def _block_shape(self) -> tuple[int, int]:
+    def _block_shape(self, cycles: int | None) -> tuple[int, int]:
         """The most points and members in a block."""
         count, members = len(self.points), len(self.cohort.members)
         if is_traced(self.points) or self.cohort.members.is_traced:
             return count, members
-        room = max(lanes_at_once(self.cohort.model) // len(_nodes(self.cohort)[0]), 1)
+        room = max(lanes_at_once(self.cohort.model, cycles) // len(_nodes(self.cohort)[0]), 1)
         width = -(-count // -(-count // room))
         return width, min(max(room // width, 1), members)
 
-    def _blocks(self) -> Iterator[list[tuple[slice, slice]]]:
+    def _blocks(self, cycles: int | None = None) -> Iterator[list[tuple[slice, slice]]]:
         """For each group of points, its blocks of members."""
-        width, each = self._block_shape()
+        width, each = self._block_shape(cycles)
         for first in range(0, len(self.points), width):
             starts = range(0, len(self.cohort.members), each)
             yield [(slice(first, first + width), slice(k, k + each)) for k in starts]
@@ -180,7 +180,7 @@ class Course:
             return None
         from jaxmarkov.results.course.compiled_carrying import CompiledStretches
 
-        width, each = self._block_shape()
+        width, each = self._block_shape(cycles)
         return CompiledStretches.of(each, width * nodes, has_moves=has_moves)
 
     def _begun(self, points: slice, members: slice) -> tuple[Lanes, Tensor]:
@@ -222,7 +222,7 @@ class Course:
 
         ``compute`` takes so many cycles, and with ``has_moves`` it reads each stretch's moves.
         """
-        groups, compiled = list(self._blocks()), self._compiled(cycles, has_moves=has_moves)
+        groups, compiled = list(self._blocks(cycles)), self._compiled(cycles, has_moves=has_moves)
         blocks = [block for group in groups for block in group]
 
         @np.errstate(all="ignore")

@@ -24,7 +24,8 @@ def covered_cycles(cohort: StartingCohort, horizon: int | None = None) -> np.nda
     if clocks := model.design.ticking:
         values = cohort.values()
         ends = [(covered.ranges[name][1] - values[name]) / rate for name, rate in clocks.items()]
-        cycles = np.min(ends, axis=0).round().astype(int)
+        # A clock says nothing of stays that are longer than any in the data.
+        cycles = np.min([*ends, *([cycles] if model.is_timed else [])], axis=0).round().astype(int)
     elif model.cuts:
         cycles = covered.last_time - cohort.members.start
     return np.asarray(np.clip(cycles, 0, horizon))
@@ -71,7 +72,9 @@ def note_late_figures(course: Course, horizon: int | None) -> None:
     if not within < (1 - _NEGLIGIBLE) * lived:
         return
     ends = [f"{name} {model.coverage.ranges[name][1]:.6g}" for name in model.design.ticking]
-    if not ends and model.cuts and model.timescale.clock is not None:
+    if model.is_timed and cycles.min() >= model.coverage.follow_up:
+        ends = []
+    elif not ends and model.cuts and model.timescale.clock is not None:
         ends = [model.timescale.describe(model.coverage.last_time)]
     end = " and ".join(ends) or f"{cycles.min():,} {model.timescale.unit}"
     share = f"{1 - within / lived:.0%} of the time lived" if np.isfinite(lived) else "Time"

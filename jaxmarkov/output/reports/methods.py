@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxmarkov import __version__
 from jaxmarkov.engine.stays import timed_states
+from jaxmarkov.messages import counted
 from jaxmarkov.model.links import link_named
+from jaxmarkov.model.spec import Model
 from jaxmarkov.notation.named_values import entries
-from jaxmarkov.results.questions.captions import readable_term
-from jaxmarkov.results.records.coefficients import without_curves
 from jaxmarkov.results.records.named_laws import describe_acceleration
 from jaxmarkov.results.records.record_fit import HiddenFit, PiecewiseFit, RecordFit
 from jaxmarkov.results.records.record_summary import cut_names
@@ -22,7 +22,56 @@ if TYPE_CHECKING:
     from jaxmarkov.results.fit import Fit
 
 
+_MOST_NAMED = 20
 _EPONYMS = ("gaussian", "poisson", "student")
+
+
+def _terms(model: Model, chosen: np.ndarray) -> str:
+    """The terms that have some columns of the design."""
+    return "; ".join(
+        dict.fromkeys(":".join(model.design.factors[k]) for k in np.flatnonzero(chosen))
+    )
+
+
+def _terms_of_moves(model: Model) -> list[str]:
+    """Moves with the same terms share a sentence."""
+    first, moves = model.entering.argmax(1), dict[str, list[str]]()
+    has_terms = model.transitions.terms.any(0)[first][:, first]
+    for i, j in np.argwhere(has_terms.any(2)):
+        moves.setdefault(_terms(model, has_terms[i, j]), []).append(
+            f"{model.states[i]}:{model.states[j]}"
+        )
+    return [
+        f"The risk of {', '.join(named)} depended on {terms}." for terms, named in moves.items()
+    ]
+
+
+def _structure(fit: Any) -> list[str]:
+    """The moves that the model allows, and what it takes for granted."""
+    model, structure = fit._model, fit._model.structure
+    moves = np.argwhere(structure.allowed & ~np.eye(len(model.states), dtype=bool))
+    named = ", ".join(f"{model.states[i]}:{model.states[j]}" for i, j in moves)
+    sentences = [
+        f"The possible moves were {named}."
+        if len(moves) <= _MOST_NAMED
+        else f"There were {len(moves)} possible moves."
+    ]
+    sentences += [
+        f"The probability of {model.states[i]}:{model.states[j]} was fixed at "
+        f"{structure.fixed[i, j]:g}."
+        for i, j in moves
+        if structure.fixed[i, j] > 0
+    ]
+    if model.is_markov:
+        sentences.append(
+            "Given the present state and any covariates, earlier states were taken not to matter."
+        )
+    if isinstance(fit, RecordFit) and model.visits is None:
+        sentences.append(
+            "The times of visits and the end of follow-up were taken to carry no further "
+            "information."
+        )
+    return sentences
 
 
 def _data(fit: Any) -> list[str]:
@@ -66,16 +115,8 @@ def _data(fit: Any) -> list[str]:
     if not isinstance(fit, HiddenFit):
         sentences.append("The likelihood is conditional on each subject's first state.")
     if fit.coefficients:
-        terms = ", ".join(
-            dict.fromkeys(
-                [
-                    *(readable_term(c.term) for c in without_curves(fit._model, fit.coefficients)),
-                    *fit._model.design.smooths,
-                ]
-            )
-        )
         how = "proportional hazards" if fit._model.has_rates else link_named(fit.link).DESCRIPTION
-        sentences.append(f"Covariates ({terms}) acted through {how}.")
+        sentences += [f"Covariates acted through {how}.", *_terms_of_moves(fit._model)]
         sentences += filter(None, [describe_acceleration(fit._model)])
     if fit._model.design.smooths:
         sentences.append(
@@ -128,8 +169,16 @@ def _unseen(fit: RecordFit) -> list[str]:
             "Each state had its own probability of a visit in a cycle, estimated jointly with the "
             f"moves{', apart from planned visits' if fit._options.planned else ''}."
         )
-    if fit.other_coefficients:
-        sentences.append(f"Covariates acted on: {', '.join(fit.other_coefficients)}.")
+    model = fit._model
+    parts = {"initial distribution": model.opening, "chance of each class": model.membership}
+    parts["chance of a visit"] = model.visits.rows if model.visits else None
+    named = (
+        f"distribution of {column or 'the recorded state'}" for column in model.outcome_columns
+    )
+    for name, part in [*parts.items(), *zip(named, model.outcomes, strict=True)]:
+        if part is not None and part.terms.any():
+            used = part.terms.reshape(-1, len(model.centre)).any(0)
+            sentences.append(f"The {name} depended on {_terms(model, used)}.")
     if fit.window:
         sentences.append(f"Visits were pooled into windows of {fit.window} cycles.")
     return sentences
@@ -144,9 +193,11 @@ def _time(fit: "Fit") -> list[str]:
             f"The covariate {name} advanced by {rate:.4g} in each cycle, between rows too."
         )
     if (table := model.design.background) is not None:
+        year = f" for {fit._options.background_year}" if fit._options.background_year else ""
         sentences.append(
             f"Background mortality by {' and '.join(table['variables'])} was taken as known from a "
-            "life table, and the estimated probabilities are for those who escape it in a cycle."
+            f"life table{year}, and the estimated probabilities are for those who escape "
+            "it in a cycle."
         )
     if (hazards := model.transitions.hazards) is not None:
         names = model.row_names
@@ -190,7 +241,7 @@ def _search(fit: Any) -> list[str]:
     if not isinstance(fit, PiecewiseFit):
         solver = fit.solver if isinstance(fit, GridFit) else fit._options.solver
         sentences.append(
-            f"Local searches ({solver}) ran from {fit.starts:,} starts with seed "
+            f"Local searches ({solver}) ran from {counted(fit.starts, 'start')} with seed "
             f"{fit.seed}, of which "
             f"{fit.modes[0].hits:,} reached the best maximum ({len(fit.modes)} found)."
         )
@@ -226,8 +277,8 @@ def describe_measures(tables: Mapping[str, Any]) -> list[str]:
     return [text for key, text in sentences.items() if key in facts]
 
 
-def methods_paragraph(fit: Any, level: float, method: str) -> str:
-    """``level`` and ``method`` are those of the intervals that are shown."""
+def methods_paragraph(fit: Any, level: float | None, method: str) -> str:
+    """``level`` and ``method`` are those of the intervals, if any are shown."""
     penalised = "" if fit._model.precision is None else "penalised "
     floor, time = fit._options.min_stay, "continuous" if fit._model.has_rates else "discrete"
     sentences = [
@@ -237,11 +288,14 @@ def methods_paragraph(fit: Any, level: float, method: str) -> str:
             f"using jaxmarkov {__version__}."
         ),
         *_data(fit),
+        *_structure(fit),
         *_time(fit),
         *(_unseen(fit) if isinstance(fit, RecordFit) else ()),
         *([f"The probability of staying was constrained to be at least {floor}."] if floor else []),
         *_search(fit),
     ]
+    if level is None:
+        return " ".join(sentences)
     if fit.n_observations is None:
         return " ".join([*sentences, "Without sample sizes there are no intervals."])
     basis = (

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmarkov import __version__
 from jaxmarkov.datasets.grid_study import SOURCE, StudyCase
+from jaxmarkov.messages import counted
 from jaxmarkov.results.tables.grid_fit import NEAR_TOP, GridFit
 from jaxmarkov.summary import UNDEFINED, Paragraph, Section, Summary, Table, format_number
 
@@ -132,7 +133,8 @@ class Study:
         ]
 
     def write_report(self, path: Path) -> None:
-        from jaxmarkov.output.page_layout import write_page
+        from jaxmarkov.output.reports.document import Plot, Report, section
+        from jaxmarkov.output.reports.writing import write_document
 
         is_whole = all(row["starts"] == row["grid_size"] for row in self.rows)
         methods = (
@@ -142,12 +144,17 @@ class Study:
         )
         if any(fit.early_ends for _, fit in self.fits):
             methods += " Most starts were ended once they were in the basin of a known ending."
-        write_page(
-            path,
-            _TITLE,
-            methods=methods,
-            drawn=self.panels(),
-            summaries=[Summary("Results", self.summary().sections)],
+        source, maxima, *others = self.summary().sections
+        several = sum(row["maxima"] > 1 for row in self.rows)
+        figures = section("Figures", *map(Plot._make, self.panels()))
+        cases = counted(len(self.rows), "case")
+        report = Report(
+            title=_TITLE,
+            answer=[f"The likelihood has several maxima in {several} of {cases}."],
+            lead=maxima,
+            chapters=[Summary("Results", [*others, figures, source])],
+            methods=[methods],
             notices=(),
             converged=self.converged,
         )
+        write_document(path, report)
