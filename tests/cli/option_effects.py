@@ -233,6 +233,18 @@ EFFECTS = {
     "--background": lambda new, old: new["n_parameters"] == old["n_parameters"],
     "--background-columns": lambda new, old: new["n_parameters"] == old["n_parameters"],
     "--substates": lambda new, _: len(new["substates"]) == 4,
+    "--hazard": more_parameters(1),
+    "--time-so-far": lambda new, old: (
+        new["laws"][-1]["parameters"] != old["laws"][-1]["parameters"]
+    ),
+    "--move": lambda new, _: new["move"] == "well:ill",
+    "--laws": lambda new, _: {row["law"] for row in new["laws"]} == {"weibull", "gompertz"},
+    "--share-emissions": lambda new, old: old["n_parameters"] - new["n_parameters"] == 1,
+    "--trials": lambda new, _: near(
+        sorted(new["emission"]["probability"]), [1 / 40, 6 / 40], 0.015
+    ),
+    "--random-level": more_parameters(1),
+    "--labels": lambda new, _: "Our trial\n=========" in new.shown,
     "--cut-clock": lambda new, _: (new["cut_clock"], new["cut_values"]) == ("age", [3]),
     "--ages": has_rows_for("age", [4]),
     "--strata": has_rows_for("treated", [0, 1]),
@@ -312,7 +324,11 @@ EFFECTS = {
     "--draws-from": lambda new, _: new["draws"]["method"] == "bootstrap",
     "--prior": only_the_spread_changes,
     "--measure": has_rows_for("state", ["well", "ill"]),
-    "--horizon": lambda new, _: list(new.files) == ["plot.png"] or 1 < new.values.sum() <= 3,
+    "--horizon": lambda new, _: (
+        list(new.files) == ["plot.png"]
+        or new.shown.get("horizon") == 3
+        or 1 < new.values.sum() <= 3
+    ),
     "--profile": profile,
     "--path": same_rows_other_values,
     "--start": lambda new, _: "time" not in new.table or new.table.time.min() == 3,

@@ -20,7 +20,7 @@ import pytest
 import jaxmarkov as jm
 from jaxmarkov.api.pipeline import Pipeline
 from jaxmarkov.cli.main import COMMANDS, application, main
-from jaxmarkov.options.for_records import RecordOptions
+from jaxmarkov.options.for_records import FitOptions, RecordOptions
 from tests import oracle
 from tests.cli.option_effects import EFFECTS, MATRIX, Result
 
@@ -32,6 +32,7 @@ BASE = {
     "panel": "visits.csv --starts 2 --json",
     "piecewise": "visits.csv --at 2 --json",
     "hmm": "visits.csv --starts 1 --misclassify well:ill --json",
+    "hazards": "visits.csv --move ill:dead --laws weibull --starts 1 --json",
     "show": "cuts.fit --json",
     "compare": "cuts.fit plain.fit --json",
     "predict": "cuts.fit --measure life-expectancy --json",
@@ -43,6 +44,7 @@ AGEING = "--clock age=1 --covariates age+treated"
 BACKGROUND = "--clock age --cycle-length 1y --background life.csv"
 DATED = "--time date --date-order dmy --cycle 1d"
 LIFE_TABLE = "--measure life-table --closing-age 30"
+COUNTS = "marker.csv --emission poisson --value count --misclassify= --n-states 2"
 RANDOM = "--random well:ill"
 REPLICATES = "--survey-weights weight --replicate-weights rep --replicate-factor 1/3"
 VISITS = "--visit-process --observed visits --cycle 1/2"
@@ -71,15 +73,14 @@ strategies = { usual = {}, new = { treatment = { risk_ratio = 0.5, moves = "all"
 DRAWS = "--draws 3 --draws-from bootstrap"
 # The options without which their rows' commands are refused. Any other baseline must succeed.
 _FOR_TABLES = "--decimal --cycles --example"
-_FOR_RECORDS = (
-    "--date-order --wide --events --gaps --drop-incomplete --replicate-weights --replicate-factor"
-)
+_FOR_RECORDS = "--date-order --wide --events --event-type --gaps --drop-incomplete --replicate-weights --replicate-factor"
 NEEDED = {
     "counts": _FOR_TABLES,
     "grid": f"{_FOR_TABLES} --resolution",
     "panel": _FOR_RECORDS,
     "piecewise": f"{_FOR_RECORDS} --decimal --at --cuts",
-    "hmm": f"{_FOR_RECORDS} --emission --value --n-states",
+    "hmm": f"{_FOR_RECORDS} --emission --value --n-states --trials",
+    "hazards": "--move",
     "predict": "--measure",
     "simulate": "--visits",
     "decide": "--example",
@@ -168,6 +169,13 @@ ROWS = [
     idle("--date-order dmy"),
     reads("--wide w0=0,w1=1,w2=2,w3=3,w4=4", "wide.csv", on=RECORDS),
     reads("--events well,dead=end:died", "wide.csv --misclassify=", on=RECORDS),
+    reads(
+        "--event-type kind:died",
+        "by_kind.csv --events well,dead=1 --time end --misclassify=",
+        on=RECORDS,
+    ),
+    refused("--event-type kind", on=RECORDS),
+    idle("--event-type kind", on="predict"),
     idle("--wide w0=0,w1=1", on="predict"),
     idle("--events well,dead=end:died", on="predict"),
     reads("--gaps previous", "--time gap", on=RECORDS),
@@ -231,6 +239,15 @@ ROWS = [
     idle("--background-columns age=years"),
     refused("--background-sheet 2019", BACKGROUND),
     idle("--background-sheet 2019"),
+    refused("--background-year 2019", BACKGROUND),
+    idle("--background-year 2019"),
+    changes("--hazard ill:dead=weibull", on=RECORDS),
+    refused("--hazard ill:dead=unheard-of"),
+    changes("--time-so-far weight", "--hazard ill:dead=weibull", on=RECORDS),
+    idle("--time-so-far weight", on=RECORDS),
+    changes("--move well:ill", on="hazards"),
+    changes("--laws weibull,gompertz"),
+    changes("--horizon 3", on="hazards"),
     idle("--background-sexes 1=male"),
     refused("--background-state ill", BACKGROUND),
     idle("--background-state dead"),
@@ -276,6 +293,14 @@ ROWS = [
     changes("--class-covariates treated", CLASSES),
     changes("--initial-covariates treated"),
     changes("--emission-covariates treated"),
+    changes("--share-emissions treated", f"{COUNTS} --emission-covariates treated"),
+    refused("--share-emissions treated"),
+    changes(
+        "--trials 40", "marker.csv --emission binomial --value count --misclassify= --n-states 2"
+    ),
+    refused("--trials 40"),
+    changes("--random-level count", COUNTS),
+    refused("--random-level count"),
     changes("--by treated"),
     changes("--window 2"),
     changes("--solver optax", on="hmm"),
@@ -447,13 +472,15 @@ ROWS = [
     refused("--draws-output draws.xlsx", "--draws 200000", on=FITS, words="a sheet holds"),
     changes("--report fit.html"),
     refused("--report fit.pdf"),
+    changes("--labels labels.toml", "--json="),
+    refused("--labels visits.csv", words="TOML"),
     changes("--save out.fit"),
     refused("--save out.json"),
     changes("--plot plot.png"),
     refused("--plot plot.gif"),
     refused("--debug", "absent.csv absent.fit", on="compare counts grid decide", words="Traceback"),
     refused("--debug", "--whole", on="study", words="Traceback"),
-    refused("--debug", "absent.csv", on=f"{RECORDS} {SAVED} simulate", words="Traceback"),
+    refused("--debug", "absent.csv", on=f"{RECORDS} {SAVED} simulate hazards", words="Traceback"),
 ]
 
 FLAGS = {
@@ -462,6 +489,8 @@ FLAGS = {
     }
     for command in COMMANDS
 }
+# The hazards command hands the options of its fits to those of panel, whose rows stand for them.
+FLAGS["hazards"] -= {option.flag for option in FitOptions.declarations().values()}
 CASES = [
     pytest.param(
         command,
@@ -505,9 +534,12 @@ def write_inputs():
     visits.drop(columns="state").to_csv("marker.csv", index=False)
     pd.DataFrame({"age": range(12), "qx": np.arange(12) / 100}).to_csv("life.csv")
     Path("plan.toml").write_text(PLAN)
+    Path("labels.toml").write_text('title = "Our trial"')
     last = visits.groupby("subject").last()
     wide = visits.pivot(index="subject", columns="time", values="state").add_prefix("w")
     wide.assign(end=last.time, died=(last.state == "dead") * 1).to_csv("wide.csv")
+    ends = last.assign(end=last.time, died=(last.state == "dead") * 1, kind=1)
+    pd.concat([ends, ends.assign(kind=2)])[["end", "died", "kind"]].to_csv("by_kind.csv")
     table = pd.DataFrame(1000 * MATRIX @ MATRIX, oracle.STATES, oracle.STATES).round()
     table.to_csv("table.csv")
     russian = {"ill": "болен"}

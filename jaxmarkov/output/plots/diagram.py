@@ -15,6 +15,8 @@ from jaxmarkov.results.fit import Fit
 
 _BEND = 0.16
 _LABELLED_MOVES = 24
+# How near, across and up, a label's centre can come to an arrow, another label and a state.
+_REACHES = (0.16, 0.055), (0.33, 0.12), (0.5, 0.22)
 
 
 def _caption(fit: Fit, options: StartOptions) -> str:
@@ -33,7 +35,7 @@ def _caption(fit: Fit, options: StartOptions) -> str:
 
 def _label_places(places: np.ndarray, moves: np.ndarray) -> list[np.ndarray]:
     """On each arrow, the point furthest from other arrows, the states and earlier labels."""
-    part = np.linspace(0, 1, 81)[:, None]
+    part = np.linspace(0, 1, 161)[:, None]
     along = (places[moves[:, 1]] - places[moves[:, 0]])[:, None]
     across = along[..., ::-1] * [1, -1]
     arrows = places[moves[:, 0], None] + part * along + 2 * part * (1 - part) * _BEND * across
@@ -41,11 +43,10 @@ def _label_places(places: np.ndarray, moves: np.ndarray) -> list[np.ndarray]:
     for number, arrow in enumerate(arrows):
         obstacles = np.delete(arrows, number, 0).reshape(-1, 2), np.reshape(chosen, (-1, 2)), places
         room = [
-            # Labels and boxes are wider than they are tall.
-            np.linalg.norm((arrow[:, None] - points) / [1.6, 1], axis=2).min(1, initial=9) - margin
-            for points, margin in zip(obstacles, (0, 0.06, 0.2), strict=True)
+            np.abs((arrow[:, None] - points) / reach).max(2).min(1, initial=9)
+            for points, reach in zip(obstacles, _REACHES, strict=True)
         ]
-        score = np.min(room, axis=0).clip(max=0.2) - 0.02 * np.abs(part[:, 0] - 0.45)
+        score = np.min(room, axis=0).clip(max=1.5) - 0.1 * np.abs(part[:, 0] - 0.45)
         chosen.append(arrow[score.argmax()])
     return chosen
 
@@ -71,7 +72,7 @@ def diagram(options: _DiagramCall) -> Axes:
         warnings.simplefilter("ignore", NoticeWarning)
         matrix, size = fit.matrix(**keywords), len(fit.states)
     angles = np.pi * (1 - (2 * np.arange(size) + (size > 2)) / size)
-    places, boxes = np.column_stack([1.3 * np.cos(angles), np.sin(angles)]), []
+    places, boxes = np.column_stack([1.8 * np.cos(angles), np.sin(angles)]), []
     for state, place, ends in zip(fit.states, places, fit._model.absorbing, strict=True):
         box = {
             "boxstyle": "round,pad=0.45",
@@ -119,6 +120,6 @@ def diagram(options: _DiagramCall) -> Axes:
             )
     if caption := _caption(fit, options):
         ax.text(0, -1.3, caption, fontsize=8, ha="center", va="top")
-    ax.set(xlim=(-1.7, 1.7), ylim=(-1.3, 1.3), aspect="equal")
+    ax.set(xlim=(-2.3, 2.3), ylim=(-1.3, 1.3), aspect="equal")
     ax.set_axis_off()
     return ax

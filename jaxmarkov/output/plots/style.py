@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import offset_copy
 
 from jaxmarkov.results.wording import IN_PLOTS
+from jaxmarkov.summary import printable
 
 # The Okabe-Ito palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
@@ -32,7 +33,7 @@ def prepared(ax: Axes | None, x: str, y: str) -> Axes:
 
 def escaped(text: str) -> str:
     """Safe from matplotlib's mathematics and its hiding of ``_names``."""
-    text = text.replace("$", r"\$")
+    text = "\n".join(map(printable, text.split("\n"))).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 

@@ -250,7 +250,8 @@ def test_the_files_hold_every_table_and_names_stay_text(fit, tmp_path, monkeypat
     (tmp_path / "plan.toml").write_bytes(plan.replace("\n", "\r\n").encode("utf-8-sig"))
     assert main(["decide", "a.fit", "plan.toml", "--output", "a.xlsx", "--report", "a.html"]) == 0
     sheets = pd.read_excel("a.xlsx", sheet_name=None, engine="openpyxl")
-    assert list(sheets) == [*jm.decide(fit, "plan.toml").tables(), "about"]
+    by_cycle = "trace", "matrices", "payments", "draws"
+    assert list(sheets) == [*jm.decide(fit, "plan.toml").tables(), *by_cycle, "about"]
     assert sheets["net_benefit"].strategy.tolist() == ["=1+1", "<b>$x$"]
     assert sheets["net_benefit"].probability_best.tolist() == [0.5, 0.5]
     page = (tmp_path / "a.html").read_text()
