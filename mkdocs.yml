@@ -21,6 +21,7 @@ nav:
       - stays.md
       - ageing.md
       - health-records.md
+      - contrasts.md
       - decisions.md
       - uncertainty.md
       - grid.md
@@ -33,6 +34,8 @@ nav:
       - reference.md
       - commands.md
       - python.md
+      - plans.md
+      - reports.md
       - input-formats.md
       - limits.md
   - Background:

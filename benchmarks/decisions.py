@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import jaxmarkov as jm
+from benchmarks.commands import run_process
 from benchmarks.recording import save
 
 STATES = ["stable", "progressed", "dead"]
@@ -82,9 +83,46 @@ def command() -> dict:
     return {"wall_seconds": seconds}
 
 
+def _in_r(folder: str) -> dict:
+    """The plain trace of ``decision_trace.R``, on the draws that the command wrote."""
+    script = Path(__file__).with_name("decision_trace.R")
+    run = run_process(["Rscript", script, Path(folder, "draws.csv")])
+    seconds, difference = map(float, run.output.split())
+    return {
+        "trace_seconds": seconds,
+        "peak_megabytes": run.peak_megabytes,
+        "largest_relative_difference": difference,
+    }
+
+
+def stays() -> dict:
+    """The same with a cost that falls with the time since progression, beside a trace in R."""
+    plan = PLAN.replace('progressed = "care"', 'progressed = "care / sqrt(state_time)"')
+    first_year = PLAN.replace('"care"', '"ifelse(state_time <= 12, care, 4000)"')
+    cases = {
+        "falling": (plan, {}),
+        "first year": (first_year, {}),
+        "falling, with a Weibull hazard": (plan, {"hazard": "progressed:dead=weibull"}),
+    }
+    found: dict = {}
+    for name, (text, options) in cases.items():
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "plan.toml").write_text(text)
+            fitted_trial(0, **options).save(fit := Path(folder, "trial.fit"))
+            line = [sys.executable, "-m", "jaxmarkov", "decide", fit, Path(folder, "plan.toml")]
+            run = run_process([*line, "--draws", "10000"])
+            found[name] = {"wall_seconds": run.wall_seconds, "peak_megabytes": run.peak_megabytes}
+            if name == "falling":
+                run_process(
+                    [*line, "--draws", "10000", "--draws-output", Path(folder, "draws.csv")]
+                )
+                found["R"] = _in_r(folder)
+    return found
+
+
 def main() -> None:
     """Measure one part and save it."""
-    parts = {"coverage": coverage, "command": command}
+    parts = {"coverage": coverage, "command": command, "stays": stays}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     part = parser.parse_args().part

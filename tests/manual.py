@@ -17,7 +17,7 @@ def blocks_of(page, *kinds):
     return [(kind, code) for kind, code in BLOCK.findall(page.read_text("utf-8")) if kind in kinds]
 
 
-def printed_by(page):
+def printed_by(page, find_rscript=None):
     """Run the page's plans, Python and commands in order, in the present folder."""
     names = {}
     with redirect_stdout(StringIO()) as printed:
@@ -28,7 +28,10 @@ def printed_by(page):
                 exec(code, names)
             for line in code.replace("\\\n", " ").splitlines() if kind == "sh" else ():
                 program, *arguments = shlex.split(line, comments=True)
-                assert (program, main(arguments)) == ("jaxmarkov", 0), line
+                if program == "Rscript":
+                    subprocess.run([find_rscript(), *arguments], check=True)
+                else:
+                    assert (program, main(arguments)) == ("jaxmarkov", 0), line
     return printed.getvalue()
 
 

@@ -24,9 +24,10 @@ PAGES = [
 @pytest.mark.filterwarnings("ignore::jaxmarkov.NoticeWarning")
 @pytest.mark.usefixtures("this_process")
 @pytest.mark.parametrize("page", PAGES)
-def test_the_examples_of_a_page_print_what_it_shows(page, tmp_path, monkeypatch):
+def test_the_examples_of_a_page_print_what_it_shows(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
-    assert shown_but_not_printed(page, printed_by(page)) == []
+    printed = printed_by(page, lambda: request.getfixturevalue("rscript"))
+    assert shown_but_not_printed(page, printed) == []
 
 
 @pytest.mark.usefixtures("this_process")

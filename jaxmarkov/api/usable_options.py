@@ -7,13 +7,13 @@ from jaxmarkov.errors import InputError
 from jaxmarkov.fitting.quadrature import MOST_NODES
 from jaxmarkov.fitting.records.clusters import NO_BOOTSTRAP
 from jaxmarkov.messages import as_flag
-from jaxmarkov.model.links import DEFAULT_LINK
+from jaxmarkov.model.links import link_named
 from jaxmarkov.notation.choices import whole_option
 from jaxmarkov.options.for_records import RecordOptions
 from jaxmarkov.options.shared import RateOptions
 from jaxmarkov.reading.cohorts.replicate_weights import replicate_factor
 from jaxmarkov.reading.records.clocks import clock_rates
-from jaxmarkov.reading.records.state_time import HAZARD_LINK, named_laws
+from jaxmarkov.reading.records.state_time import named_laws
 from jaxmarkov.results.uncertain import check_resampling
 
 MAX_CLASSES = 8
@@ -139,7 +139,7 @@ def require_usable(options: RecordOptions) -> None:
             "of cuts by BIC."
         )
     _require_one_design(options)
-    if named_laws(options) and options.link not in (DEFAULT_LINK, HAZARD_LINK):
+    if named_laws(options) and link_named(options.link).CONSTRAINED:
         raise InputError(
             f"--hazard says how covariates act, so --link {options.link} cannot. Drop it."
         )

@@ -50,7 +50,9 @@ class Places:
     def entered(self) -> np.ndarray:
         """The rows that have a window."""
         moves = self.model.structure.reachable(1) & ~np.eye(len(self.model.states), dtype=bool)
-        has_window = self.model.timed & moves.any(0)[self.model.parent] & (self.window > 0)
+        has_window = (
+            self.model.timed & np.asarray(moves.any(0))[self.model.parent] & (self.window > 0)
+        )
         return np.flatnonzero(has_window)
 
     @cached_property

@@ -148,7 +148,7 @@ class Wording:
     @cached_property
     def _terms(self) -> dict[str, str]:
         """The words for each column of the designs and for each term, however they are spelt."""
-        terms = {}
+        terms: dict[str, str] = {}
         for design in self.designs:
             for column, factors in zip(design.columns, design.factors, strict=True):
                 parts = re.fullmatch(
@@ -229,9 +229,7 @@ class Wording:
 
     def _heading(self, name: str, first: str) -> str:
         spaced = {key.replace("_", " "): label for key, label in self.names.items()}
-        return (
-            spaced.get(name) if name in spaced and not is_number(name) else self.cell(first, name)
-        )  # type: ignore[return-value]
+        return spaced[name] if name in spaced and not is_number(name) else self.cell(first, name)
 
     def block(self, block: Any) -> Any:
         """A paragraph, some facts or a table. Anything else stays as it is."""

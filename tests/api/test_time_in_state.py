@@ -41,6 +41,9 @@ MODELS = {
 }
 
 
+QUICK_FIRST = [pytest.param(name, marks=[pytest.mark.slow] * (name == "ageing")) for name in MODELS]
+
+
 @cache
 def fitted(name):
     return jm.fit_panel(weibull_cohort(0), **FORWARD, **MODELS[name])
@@ -120,7 +123,7 @@ def test_a_shape_and_a_hazard_ratio_are_recovered_from_visits():
     assert abs(effect.estimate + 0.5) < 3 * effect.standard_error < 0.15
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", QUICK_FIRST)
 @pytest.mark.parametrize(("state", "duration"), [(0, 1), (1, 1), (1, 9)])
 def test_measures_equal_a_plain_trace(name, state, duration):
     fit, (shares, flows) = fitted(name), traced(name, {(state, duration): 1.0}, 40)
@@ -138,13 +141,14 @@ def test_measures_equal_a_plain_trace(name, state, duration):
         assert exits.to_numpy() == pytest.approx(flows[:, 1, 2] / shares[:-1, 1], rel=1e-7)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", QUICK_FIRST)
 @pytest.mark.parametrize("discount", [0, 0.01])
 def test_totals_for_ever_equal_those_to_a_far_horizon(name, discount):
     fit, is_heavy = fitted(name), name == "loglogistic" and not discount
     asked = {"profile": profile_of(name), "from_state": "well", "level": None}
+    cycles = 1200 if name == "ageing" else 4000
     for measure in (fit.time_in_state, fit.visits):
-        for_ever, far = (measure(h, discount=discount, **asked).estimate for h in (None, 4000))
+        for_ever, far = (measure(h, discount=discount, **asked).estimate for h in (None, cycles))
         assert for_ever.to_numpy() == pytest.approx(far.to_numpy(), rel=2e-3 if is_heavy else 1e-6)
     assert fit.absorption(**asked).estimate[0] == pytest.approx(1)
 

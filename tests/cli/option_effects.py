@@ -5,6 +5,7 @@ to 5, and the two-cycle table of their ``MATRIX``.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from io import BytesIO, StringIO
 
 import numpy as np
@@ -39,7 +40,8 @@ class Result:
     @property
     def written(self):
         ((name, content),) = self.files.items()
-        return (pd.read_excel if name.endswith("xlsx") else pd.read_csv)(BytesIO(content))
+        read = partial(pd.read_excel, engine="openpyxl") if name.endswith("xlsx") else pd.read_csv
+        return read(BytesIO(content))
 
     @property
     def values(self):

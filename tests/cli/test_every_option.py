@@ -73,7 +73,10 @@ strategies = { usual = {}, new = { treatment = { risk_ratio = 0.5, moves = "all"
 DRAWS = "--draws 3 --draws-from bootstrap"
 # The options without which their rows' commands are refused. Any other baseline must succeed.
 _FOR_TABLES = "--decimal --cycles --example"
-_FOR_RECORDS = "--date-order --wide --events --event-type --gaps --drop-incomplete --replicate-weights --replicate-factor"
+_FOR_RECORDS = (
+    "--date-order --wide --events --event-type --gaps --drop-incomplete --replicate-weights "
+    "--replicate-factor"
+)
 NEEDED = {
     "counts": _FOR_TABLES,
     "grid": f"{_FOR_TABLES} --resolution",
@@ -364,11 +367,12 @@ ROWS = [
     idle("--prior 30", DRAWS),
     # Measures.
     changes(TIME),
-    changes("--horizon 3", TIME),
+    changes("--horizon 3", TIME, on=f"{FITS} grid {SAVED}"),
     idle("--horizon 3", on=f"{FITS} show"),
     idle("--horizon 3", "cuts.fit visits.csv --measure=", on="predict"),
     changes("--horizon 3", "--plot plot.png", on="show"),
-    refused("--horizon 100001", TIME),
+    refused("--horizon 100001", TIME, on=f"{FITS} grid {SAVED}"),
+    refused("--horizon 100001", on="hazards"),
     changes("--profile treated=1", f"{TIME} {TREATED}", on=RECORDS),
     changes("--profile treated=1", "--output out.csv", on=f"{SAVED} simulate"),
     idle("--profile treated=1", on="show"),

@@ -115,7 +115,7 @@ def test_a_report_is_self_contained_and_labels_stay_text_in_a_browser(run, tmp_p
     sources = [
         own.get("src", own.get("href")) for _, own in page.tags if {"src", "href"} & own.keys()
     ]
-    assert len(sources) == 7
+    assert len(sources) == 9
     assert all(source.startswith("data:image/png") for source in sources)
     assert "script" not in dict(page.tags)
     for words in (

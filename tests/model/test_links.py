@@ -20,7 +20,8 @@ def lines_that_test_a_name(source):
 
     def operands(node):
         if isinstance(node, ast.Dict):
-            return [key for key in node.keys if key is not None]
+            # As a key, "hazard" names the option or a column.
+            return [key for key in node.keys if key and getattr(key, "value", "") != "hazard"]
         return [node] if isinstance(node, ast.Compare | ast.MatchValue) else []
 
     return [

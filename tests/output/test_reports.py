@@ -136,12 +136,11 @@ def test_no_label_of_the_diagram_sits_where_arrows_cross(size):
     figure.draw_without_rendering()
     labels = [text.get_window_extent() for text in ax.texts[size:]]
     assert not any(one.overlaps(other) for one, other in combinations(labels, 2))
+    paths = (arrow.get_transform().transform_path(arrow.get_path()) for arrow in ax.patches)
+    arrows = [list(path.iter_bezier())[1][0](np.linspace(0, 1, 400)) for path in paths]
     for own, label in enumerate(labels):
-        centre = label.padded(-2)
-        paths = (arrow.get_transform().transform_path(arrow.get_path()) for arrow in ax.patches)
-        assert [
-            k for k, path in enumerate(paths) if path.intersects_bbox(centre, filled=False)
-        ] in ([own], [])
+        under = [k for k, points in enumerate(arrows) if label.padded(-2).count_contains(points)]
+        assert under == [own]
 
 
 @pytest.mark.parametrize(

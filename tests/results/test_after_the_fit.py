@@ -48,9 +48,9 @@ def test_one_way_moves_one_parameter_and_leaves_out_those_that_do_nothing(term, 
     given = plan({"living": 1}, profile={"arm": "b"}) | {"from_state": "well"}
     given["strategies"]["usual"] = {"profile": {"arm": "a"}}
     decision = jm.decide(fit, given, draws=2)
-    assert not any(f"= {unused}" in name for name in decision._parameters)
-    place = decision._parameters.index(f"{term} = b on well to dead")
-    usual = decision._at_limits[0, 1, 2 * place : 2 * place + 2]
+    assert not any(f"= {unused}" in name for name in decision._one_way.names)
+    place = decision._one_way.names.index(f"{term} = b on well to dead")
+    usual = decision._one_way.totals[0, 1, 2 * place : 2 * place + 2]
     np.testing.assert_allclose(usual, decision._estimates[0, 1], rtol=1e-12)
 
 

@@ -176,7 +176,13 @@ def test_the_workbook_and_the_report_hold_what_was_asked_for(records, tmp_path, 
     assert len(sheets["survival"]) == 4 * 31
     page = (tmp_path / "a.html").read_text()
     gain = sheets["life_expectancy"].estimate[2]
-    for words in (f"{gain:.4f}", "arm = 1", "Numbers at risk", "the difference", "beyond the data"):
+    for words in (
+        f"{gain:.4f}",
+        "arm: 1 versus 0",
+        "Numbers at risk",
+        "the difference",
+        "beyond the data",
+    ):
         assert words in page
 
 

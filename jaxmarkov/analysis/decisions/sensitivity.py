@@ -51,7 +51,7 @@ def at_limits(plan: Plan, courses: Mapping[str, Course]) -> tuple[np.ndarray, On
     is_idle = np.isclose(totals[..., 1:], totals[..., :1], rtol=1e-10, atol=0).all((0, 1))
     is_input = np.arange(len(names)) < len(plan.inputs)
     kept = np.flatnonzero(~is_idle.reshape(-1, 2).all(1) | is_input)
-    columns = (1 + 2 * kept[:, None] + [0, 1]).ravel()
+    columns = np.add.outer(1 + 2 * kept, [0, 1]).ravel()
     kept_names = tuple(names[k] for k in kept)
     return totals[..., 0], OneWay(
         kept_names, np.reshape(limits, (-1, 2))[kept], totals[..., columns]

@@ -23,7 +23,7 @@ from jaxmarkov.results.course.treatments import Waning
 from jaxmarkov.results.fit import Fit
 from jaxmarkov.results.loading.load import load
 
-RATIOS = ("hazard_ratio", "risk_ratio", "odds_ratio")
+RATIOS: tuple[str, ...] = ("hazard_ratio", "risk_ratio", "odds_ratio")
 PAYMENT_KEYS = ("living", "states", "moves", "once", "after", "until")
 _KEYS = ("profile", "fit", "treatment", "rewards", "waning", "price")
 _LIKE_AN_AGE = re.compile(r"(^|[^a-z])age", re.IGNORECASE)

@@ -70,7 +70,7 @@ class RecordGenerator:
 
     @classmethod
     def fitted(cls, model: Model, point: np.ndarray) -> "RecordGenerator":
-        emitters = []
+        emitters, effect = [], model.random
         for number, outcome in enumerate(model.outcomes):
             assert model.observation is not None
             kind = model.observation.kinds[number]
@@ -80,7 +80,7 @@ class RecordGenerator:
                     model.parameter_names(number) * has_labels(kind),
                     outcome.density if isinstance(outcome, Numeric) else None,
                     partial(model.emitted, number, point),
-                    model.random is not None and model.random.outcome == number,
+                    effect is not None and effect.outcome == number,
                 )
             )
         return cls(
@@ -93,7 +93,7 @@ class RecordGenerator:
             class_shares=partial(model.class_shares, point),
             absorbing=model.absorbing,
             ended=~model.living,
-            deviation=model.random and float(point[model.random.entry]) * model.random.unit,
+            deviation=None if effect is None else float(point[effect.entry]) * effect.unit,
             random_by=model.random.by if model.random else None,
             visits=partial(model.visit_chances, point) if model.visits else None,
             emitters=emitters,

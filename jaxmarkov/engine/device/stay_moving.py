@@ -138,6 +138,7 @@ def through_stays(chain: Chain, arithmetic: Arithmetic, block: Blocks) -> tuple[
             if constant is not None:
                 return constant(elapsed)
             if moved is None:
+                assert spans.slopes is not None
                 # Beyond the end of its span a clock stands still, since it might overflow.
                 moved = spans.slopes * jnp.where(elapsed < timing.cycles, elapsed, 0)
             now = design.at[model.design.moving].add(moved.astype(design.dtype))

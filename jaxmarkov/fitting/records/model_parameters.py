@@ -22,12 +22,13 @@ from jaxmarkov.model.rows import OFFSET, StochasticRows
 from jaxmarkov.model.spec import Model
 from jaxmarkov.model.structure import Structure
 from jaxmarkov.model.visits import VISITED, VisitProcess
-from jaxmarkov.notation.labels import fold, state_index
+from jaxmarkov.notation.labels import state_index
 from jaxmarkov.notation.named_values import parse_distribution, parse_values
 from jaxmarkov.options.for_records import RecordOptions
 from jaxmarkov.options.value_types import Formula
 from jaxmarkov.reading.cohorts.cohort import Cohort
 from jaxmarkov.reading.cohorts.hidden_cohort import HiddenCohort
+from jaxmarkov.reading.cohorts.outcome_columns import level_outcome
 from jaxmarkov.reading.records.state_time import duration_shares, laws_of_moves
 from jaxmarkov.reading.records.terms import (
     NO_TERM,
@@ -149,14 +150,9 @@ def _outcome(
     slots = np.maximum(np.concatenate(slots), NO_TERM)
     chosen = emits[:, None] & ~np.isin(np.arange(width), density.shared)
     if density.has_trials:
-        usual = (
-            cohort.standardisation[0][design.trials] if design.trials.any() else [options.trials]
-        )
-        scale, chosen[:, -1], offsets[-1] = (
-            Scale(scale.centre, float(usual[0])),
-            False,
-            design.trials,
-        )  # type: ignore[arg-type]
+        centres = cohort.standardisation[0][design.trials]
+        scale = Scale(scale.centre, float(centres[0] if len(centres) else str(options.trials)))
+        chosen[:, -1], offsets[-1] = False, design.trials
     count = weight[given].sum() / emits.sum() * max(density.information(scale), _LEAST_INFORMATION)
     entries[chosen] = layout.place(np.full(chosen.sum(), count))
     entries[np.ix_(emits, np.array(density.shared, int))] = layout.place(
@@ -199,19 +195,9 @@ def _random_effect(
 def _random_level(
     layout: Layout, cohort: HiddenCohort, options: RecordOptions, outcomes: tuple[Outcome, ...]
 ) -> RandomEffect:
-    numeric = {
-        fold(str(column)): (number, outcome)
-        for number, (column, outcome) in enumerate(
-            zip(cohort.observation.columns, outcomes, strict=True)
-        )
-        if isinstance(outcome, Numeric) and not outcome.density.is_joint
-    }
-    if (name := fold(str(options.random_level))) not in numeric:
-        raise InputError(
-            f'--random-level: "{options.random_level}" is not an outcome with one level. Name a '
-            "column of --value whose --emission is not categorical or correlated."
-        )
-    (number, outcome), subjects = numeric[name], cohort.histories.subject_weights.sum()
+    number = level_outcome(options, cohort.observation.kinds, cohort.observation.columns)
+    outcome, subjects = outcomes[number], cohort.histories.subject_weights.sum()
+    assert isinstance(outcome, Numeric)
     return RandomEffect(
         moves=np.zeros_like(cohort.structure.free),
         intercepts=outcome.entries[outcome.emits, 0],

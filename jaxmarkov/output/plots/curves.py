@@ -103,7 +103,7 @@ def with_kaplan_meier(
 
 def extrapolation(fit: RecordFit, frame: Any, ax: Axes | None = None) -> Axes:
     """A frame of ``fit.survival``, over the Kaplan-Meier curve of each of its groups."""
-    ax, at_risk = prepared(ax, time_axis(frame.attrs["unit"]), "Survival"), {}
+    ax, at_risk = prepared(ax, time_axis(frame.attrs["unit"]), "Survival"), dict[int, Any]()
     frame = both_sides(frame).assign(time=lambda rows: rows["time"] - rows["time"].min())
     draw_curves(ax, frame)
     versus, own = frame.attrs.get("versus"), frame.attrs["profile"]

@@ -1,5 +1,7 @@
 """The laws that were fitted to one move, over what the records show."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -14,7 +16,9 @@ _SPANS = 10
 def _with_laws(comparison: HazardComparison, ax: Axes, column: str) -> Axes:
     curves = comparison.tables()["curves"]
     for law, rows in curves.groupby("law", sort=False):
-        style = colour(list(LAWS).index(law)) | {"linewidth": 2.2 if law == comparison.best else 1}
+        style: dict[str, Any] = colour(list(LAWS).index(law)) | {
+            "linewidth": 2.2 if law == comparison.best else 1
+        }
         ax.plot(rows["time"], rows[column], label=LAWS[law].title, **style)
     ax.set_xlim(0, comparison.horizon)
     return ax

@@ -49,7 +49,7 @@ def trace(decision: Decision, ax: Axes | None = None) -> Axes:
 def strategy_survival(decision: Decision, ax: Axes | None = None) -> Axes:
     """Each strategy's survival, over that of the plan's ``records`` or of the fit's own."""
     ax, years = prepared(ax, "Years", "Survival"), _years(decision)
-    at_risk = {}
+    at_risk: dict[int, tuple[str, np.ndarray, np.ndarray]] = {}
     for k, (name, curve) in enumerate(
         zip(decision.strategies, _survival(decision._at_estimates), strict=True)
     ):

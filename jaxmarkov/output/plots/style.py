@@ -13,7 +13,7 @@ from jaxmarkov.summary import printable
 
 # The Okabe-Ito palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
-DASHES = ("-", "--", ":", "-.")
+DASHES: tuple[Any, ...] = ("-", "--", ":", "-.")
 # In points: the room that ticks and a label take under the axes, and a further line.
 _UNDER_THE_AXIS, _LINE = 36, 10
 _LEGEND_LETTERS = 72
@@ -57,7 +57,7 @@ def legend(ax: Axes, keys: list[Any] | None = None) -> Axes:
     written = [note.xyann[1] - _LINE for note in ax.texts if note.get_gid() == _AT_RISK]  # type: ignore[attr-defined]
     down = min([-_UNDER_THE_AXIS - _LINE * ax.get_xlabel().count("\n"), *written])
     below = offset_copy(ax.transAxes, ax.figure, y=down, units="points")  # type: ignore[arg-type]
-    columns = np.clip(_LEGEND_LETTERS // (max(len(key.get_label()) for key in keys) + 6), 1, 4)
+    columns = np.clip(_LEGEND_LETTERS // (max(len(str(key.get_label())) for key in keys) + 6), 1, 4)
     ax.legend(
         handles=keys,
         loc="upper center",

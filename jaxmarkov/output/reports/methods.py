@@ -11,6 +11,7 @@ from jaxmarkov.messages import counted
 from jaxmarkov.model.links import link_named
 from jaxmarkov.model.spec import Model
 from jaxmarkov.notation.named_values import entries
+from jaxmarkov.results.records.coefficients import ratio_name
 from jaxmarkov.results.records.named_laws import describe_acceleration
 from jaxmarkov.results.records.record_fit import HiddenFit, PiecewiseFit, RecordFit
 from jaxmarkov.results.records.record_summary import cut_names
@@ -36,7 +37,7 @@ def _terms(model: Model, chosen: np.ndarray) -> str:
 def _terms_of_moves(model: Model) -> list[str]:
     """Moves with the same terms share a sentence."""
     first, moves = model.entering.argmax(1), dict[str, list[str]]()
-    has_terms = model.transitions.terms.any(0)[first][:, first]
+    has_terms = np.asarray(model.transitions.terms.any(0))[first][:, first]
     for i, j in np.argwhere(has_terms.any(2)):
         moves.setdefault(_terms(model, has_terms[i, j]), []).append(
             f"{model.states[i]}:{model.states[j]}"
@@ -157,7 +158,7 @@ def _unseen(fit: RecordFit) -> list[str]:
             "own transition matrix."
         )
     if (effect := fit.random_effects) is not None:
-        scale = "rate" if fit._model.has_rates or fit.link == "hazard" else "odds"
+        scale = "odds" if ratio_name(fit._model) == "odds ratio" else "rate"
         target = effect.target if effect.column else f"the log {scale} of {effect.target}"
         sentences.append(
             f"Each {effect.by or 'subject'} had a normal random intercept on {target}, "
@@ -177,7 +178,7 @@ def _unseen(fit: RecordFit) -> list[str]:
     )
     for name, part in [*parts.items(), *zip(named, model.outcomes, strict=True)]:
         if part is not None and part.terms.any():
-            used = part.terms.reshape(-1, len(model.centre)).any(0)
+            used = np.asarray(part.terms.reshape(-1, len(model.centre)).any(0))
             sentences.append(f"The {name} depended on {_terms(model, used)}.")
     if fit.window:
         sentences.append(f"Visits were pooled into windows of {fit.window} cycles.")

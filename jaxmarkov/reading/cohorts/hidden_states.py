@@ -22,6 +22,7 @@ from jaxmarkov.reading.cohorts.event_order import without_moves_back
 from jaxmarkov.reading.cohorts.outcome_columns import (
     Codes,
     DeclaredOutcome,
+    level_outcome,
     outcome_levels,
     read_outcome,
     value_codes,
@@ -234,6 +235,8 @@ def observation_spec(
         labels if o.column is None else outcome_levels(histories, o, orders) for o in outcomes
     ]
     kinds, columns = (tuple(outcome[k] for outcome in outcomes) for k in (0, 1))
+    if options.random_level is not None:
+        level_outcome(options, kinds, columns)  # type: ignore[arg-type]
     return ObservationSpec(structure, labels, shows, terminal, exact, kinds, columns, tuple(levels))  # type: ignore[arg-type]
 
 

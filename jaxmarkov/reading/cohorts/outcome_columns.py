@@ -1,7 +1,7 @@
 """Which outcomes a hidden model has, and reading their values."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -99,6 +99,20 @@ def parse_outcomes(emission: object, value: object, state_column: str) -> list[D
         )
         for name, kind, column in zip(names, kinds, columns, strict=True)
     ]
+
+
+def level_outcome(
+    options: RecordOptions, kinds: Sequence[str], columns: Sequence[str | None]
+) -> int:
+    """The number of the outcome that ``random_level`` names."""
+    for number, (kind, column) in enumerate(zip(kinds, columns, strict=True)):
+        has_level = kind != "categorical" and not is_joint(kind)
+        if has_level and fold(str(column)) == fold(str(options.random_level)):
+            return number
+    raise InputError(
+        f'--random-level: "{options.random_level}" is not an outcome with one level. Name a column '
+        "of --value whose --emission is not categorical or correlated."
+    )
 
 
 def outcome_levels(

@@ -154,7 +154,8 @@ def filled_in(
     """A blank takes the subject's previous value, and a clock runs on from its first."""
     names = [*(formula_variables(formula) if formula else ()), *histories.clocks]
     names += background["variables"].values() if background else ()
-    variables, incomplete = {}, np.zeros(len(histories), bool)
+    variables: Variables = {}
+    incomplete = np.zeros(len(histories), bool)
     if len({fold(name) for name in names}) < len(set(names)):
         raise InputError(
             f"A column has two spellings among {quote(sorted(set(names)))}. Write it one way."

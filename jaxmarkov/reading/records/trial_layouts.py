@@ -23,7 +23,7 @@ def _require_agreement(table: RecordTable, first: np.ndarray, apart: list[str], 
             ours, theirs = (column.text(column.codes[k]) for k in (row, first[row]))
             if ours != theirs:
                 raise InputError(
-                    f'{table.place(row)} has "{ours}" in "{column.name}", but row '
+                    f'{table.place(int(row))} has "{ours}" in "{column.name}", but row '
                     f'{table.numbers[first[row]]} has "{theirs}" for the same {what}. Make them '
                     "agree; for a term on one move alone, use --move-covariates."
                 )
@@ -92,7 +92,9 @@ class EventRows:
         flags = table.read_flags(table.column(self.flag, "--event-type TYPE:FLAG"))[rows] & (
             rows >= 0
         )
-        events = [(state, self.time, None) for state, *_ in self.events.events]
+        events: list[tuple[str, str, str | None]] = [
+            (state, self.time, None) for state, *_ in self.events.events
+        ]
         return replace(self.events, events=events).in_rows(
             table.take(first), read._replace(values=times), list(flags)
         )

@@ -78,7 +78,7 @@ class Circumstances(NamedTuple):
                 return part
             return namespace(part, number).asarray(part)[number][None]
 
-        return Circumstances(*map(of, self[:-1]), tuple(map(of, self.ratios)))  # type: ignore[call-arg]
+        return Circumstances(*map(of, self[:-1]), tuple(map(of, self.ratios)))  # type: ignore[call-arg, arg-type]
 
 
 class Stretch(NamedTuple):

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmarkov.fitting.estimate import Interval
-from jaxmarkov.model.laws import LAWS
+from jaxmarkov.model.laws import LAWS, AcceleratedLaw
 from jaxmarkov.model.spec import Model
 from jaxmarkov.results.uncertain import Quantity
 
@@ -65,7 +65,7 @@ def accelerated_moves(model: Model) -> np.ndarray:
     """(rows, rows) those whose covariates multiply the speed of time, and not the hazard."""
     if (hazards := model.transitions.hazards) is None:
         return np.zeros(model.transitions.free.shape, bool)
-    chosen = [k for k, name in enumerate(hazards.names) if LAWS[name].multiplies != "hazard"]
+    chosen = [k for k, name in enumerate(hazards.names) if isinstance(LAWS[name], AcceleratedLaw)]
     return np.isin(hazards.law, chosen)
 
 
