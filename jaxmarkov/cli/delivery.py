@@ -114,6 +114,7 @@ class Delivery:
     options: OutputOptions
     measures: MeasureOptions
     resampling: ResamplingOptions = field(default_factory=ResamplingOptions)
+    group: str = ""
     _frames: dict[Any, dict[str, Any]] = field(default_factory=dict)
     _wordings: dict[Any, Wording] = field(default_factory=dict)
     _saved: set[tuple[Any, Path]] = field(default_factory=set)
@@ -160,7 +161,8 @@ class Delivery:
         from jaxmarkov.results.wording import Wording
 
         if fit not in self._wordings:
-            self._wordings[fit] = Wording.of(self.options.labels, [fit._model])
+            wording = Wording.of(self.options.labels, [fit._model])
+            self._wordings[fit] = replace(wording, group=self.group)
         return self._wordings[fit]
 
     def describe(

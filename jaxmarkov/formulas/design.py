@@ -141,6 +141,8 @@ class Design:
             tuple(name for _, name in named_terms),
             tuple(term for term, _ in named_terms),
         )
+        for name in (name for name in typical if f"trials(`{name}`)" in formula):
+            typical[name] = float(np.rint(typical[name]))
         return cls(formula, names, factors, levels, typical, state)
 
     @property

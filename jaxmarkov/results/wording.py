@@ -30,6 +30,12 @@ _STATE_COLUMNS = re.compile(r"(true )?state|from|to|from \\ to|true \\ seen")
 # Within a sentence, a bare word is taken for a name only at its start, or after one of these.
 _WORDS = "in into of from to on and by over Strategy Reward Further Input"
 _LEADS = ('"', ", ", "; ", ": ", "^-", "; -", *(rf"\b{word} " for word in _WORDS.split()))
+# An article is a name only where no noun can follow it.
+_NOT_AN_ARTICLE = r"(?!(?:[Aa]n?|[Tt]he) (?!(?:and|or|to|over|has|is|for|on)\b)\w)"
+# A number in a sentence is a state's name after the first of these and before the second.
+_BEFORE_A_STATE = ("in ", "into ", "out of ", "entering ", "leaving ")
+_AFTER_A_STATE = r"$|[;.,](?!\d)| (?:and|at|until|after|depended|0\.\d)"
+_STATE_FACTS = re.compile(r"Start|Versus starts in|States|Absorbing.*|Exact.*")
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[+-]?\d+)?"
 
 
@@ -65,6 +71,7 @@ class Wording:
     Attributes:
         names: The label of each state, covariate, strategy, reward or input that has one.
         levels: For some covariates, the label of each level.
+        group: Such as ``"sex=F"``, for a fit to one group of the records.
         is_given: Whether the user gave any of this.
     """
 
@@ -75,6 +82,7 @@ class Wording:
     states: tuple[str, ...] = ()
     designs: tuple[Design, ...] = ()
     is_given: bool = False
+    group: str = ""
 
     @classmethod
     def read(
@@ -188,12 +196,15 @@ class Wording:
         terms = [term for term in self._terms if term not in self._choices]
         levels = _any_of(as_label(c) for choices in self._choices.values() for c in choices)
         leads = "|".join(["^", *(f"(?<={lead})" for lead in _LEADS)])
+        before = "|".join(rf"(?<=\b{lead})" for lead in _BEFORE_A_STATE)
+        before += r"|(?:^|(?<=, ))(?=\d+ 0\.\d)"
         return re.compile(
             rf"(?P<formula>(?<!\S)`[^`]*`(?![\w\[:]))|(?<![\w.])(?:(?P<term>{_any_of(terms)})"
             rf"|(?P<covariate>{_any_of(self._choices)})=(?P<value>{_NUMBER}(?![\w+])|{levels})"
             rf"|(?P<origin>{states})(?::| to (?=(?:{states})(?:$|,)))(?P<end>{states})"
             rf'|(?<=")(?P<quoted>{states})(?=")'
-            rf"|(?:{leads})(?P<word>{_any_of(words)}))(?![\w=])"
+            rf"|(?:{before})(?P<numbered>{states})(?={_AFTER_A_STATE})"
+            rf"|(?:{leads}){_NOT_AN_ARTICLE}(?P<word>{_any_of(words)}))(?![\w=])"
         )
 
     def _reworded(self, match: re.Match[str]) -> str:
@@ -210,7 +221,7 @@ class Wording:
             return self._terms[word]
         if word and match.string == f"Input {word}":
             return f"{word}: {self.name(word)}"
-        return self.name(word or match["quoted"])
+        return self.name(word or match["quoted"] or match["numbered"])
 
     def text(self, text: str) -> str:
         """A name, or a sentence with names in it."""
@@ -231,17 +242,25 @@ class Wording:
         spaced = {key.replace("_", " "): label for key, label in self.names.items()}
         return spaced[name] if name in spaced and not is_number(name) else self.cell(first, name)
 
+    def _fact(self, name: str, value: str) -> tuple[str, str]:
+        is_list = all(map(is_number, parts := value.split(", ")))
+        if is_list and _STATE_FACTS.fullmatch(name):
+            return name, ", ".join(map(self.name, parts))
+        return self.text(name), value if is_list else self.text(value)
+
     def block(self, block: Any) -> Any:
         """A paragraph, some facts or a table. Anything else stays as it is."""
         if isinstance(block, Paragraph):
             return replace(block, text=self.text(block.text))
         if isinstance(block, Facts):
-            return Facts([(self.text(name), self.text(value)) for name, value in block.items])
+            return Facts([self._fact(*item) for item in block.items])
         if not isinstance(block, Table):
             return block
         variables = {name.replace("_", " "): name for name in self._choices}
         columns = [variables.get(name, name) for name in block.header]
-        corner = columns[0] if "\\" in columns[0] or columns[0] == "state" else ""
+        numbers = [name for name in block.header if is_number(name)]
+        are_states = numbers == [state for state in self.states if state in numbers]
+        corner = "state" if are_states or "\\" in columns[0] else ""
         return Table(
             [self._heading(name, corner) for name in block.header],
             [tuple(map(self.cell, columns, row)) for row in block.rows],

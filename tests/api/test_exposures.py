@@ -226,3 +226,10 @@ def test_lung_function_reaches_the_fit_of_msm(reference):
     np.testing.assert_allclose(fit.rate_matrix, case["Q_at_zero"]["estimates"], rtol=0.02)
     effects = [c.estimate for c in fit.other_coefficients["fev"]]
     assert effects == pytest.approx(case["emission"]["covariate_effect"], rel=0.02)
+
+
+def test_a_binomial_fit_reads_the_records_that_it_simulates(records):
+    fit = jm.fit_hmm(records, emission="binomial", value="hits", trials="n", **HIDDEN)
+    simulated = jm.simulate(fit, range(3), subjects=5)
+    assert set(simulated.n) == {round(records.n.mean())}
+    assert len(fit.prognosis(simulated, level=None)) == 5

@@ -11,10 +11,12 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxmarkov as jm
+from jaxmarkov.cli.main import main
 from jaxmarkov.output import figures
 from jaxmarkov.output.reports.cautions import for_a_reader
 from jaxmarkov.output.reports.decision_page import decision_panels
 from jaxmarkov.results.wording import Wording
+from jaxmarkov.summary import Facts
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmarkov.NoticeWarning")
 MATRIX = [[0.9, 0.08, 0.02], [0.1, 0.75, 0.15], [0, 0, 1]]
@@ -163,3 +165,29 @@ def test_a_caution_keeps_the_finding_and_drops_the_advice(notice, caution):
 def test_a_label_for_nothing_gets_a_notice(fit):
     with pytest.warns(jm.NoticeWarning, match="states.sick labels nothing"):
         Wording.of({"states": {"sick": "Ill"}}, [fit._model])
+
+
+def test_labels_replace_numbered_states_and_never_an_article_or_a_count(fit, decision, tmp_path):
+    jm.write_report(decision, path := tmp_path / "a.html")
+    text = text_of(path).split("\nAppendix\n")[0]
+    assert "were compared in a discrete-time" in text
+    assert "The cohort started in Healthy and" in text
+    assert re.findall(r"\bin [123]\b(?!,\d)", text) == []
+    facts = Facts([("Starts", "3"), ("Start", "3"), ("Start", "year 0, in 1 0.25, 3 0.75")])
+    shown = [value for _, value in Wording.of(LABELS, [fit._model]).block(facts).items]
+    assert shown == ["3", "Dead", "year 0, in Healthy 0.25, Dead 0.75"]
+
+
+def test_the_answer_says_whom_it_is_for(fit, tmp_path):
+    table = fit.survival(5, profile="rx=Lev,Gender=1,age=60", from_state="1")
+    jm.write_report(fit, path := tmp_path / "a.html", tables={"Survival": table}, labels=LABELS)
+    assert "are for Arm: drug, Sex: women, age 60, and for a start in Healthy." in text_of(path)
+
+
+def test_the_report_of_one_group_names_it(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    visits = pd.DataFrame({"subject": np.arange(400) // 5, "time": np.arange(400) % 5})
+    records = jm.simulate(MATRIX, visits)
+    records.assign(site=np.where(records.subject % 2, "north", "south")).to_csv("a.csv")
+    assert main(["panel", "a.csv", "--by", "site", "--report", "a.html"]) == 0
+    assert text_of(tmp_path / "a-north.html").count("(site=north)") == 3

@@ -48,7 +48,11 @@ def _table(
         for row in frame.to_dict("records")
     ]
     effect = decision._run.plan.wording.names.get(decision.effect, "effect")
-    header = [name.replace("_", " ").replace("effect", effect) for name in frame.columns]
+    gain = "effect averted" if decision.better == "less" else "extra effect"
+    header = [
+        name.replace("extra_effect", gain).replace("_", " ").replace("effect", effect)
+        for name in frame.columns
+    ]
     return Table(header, rows, caption)
 
 

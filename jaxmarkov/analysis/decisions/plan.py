@@ -235,6 +235,15 @@ def _note_a_set_profile(entries: Entries, name: str) -> None:
         )
 
 
+def _note_unused(entries: Entries, used: set[str]) -> None:
+    """Of the inputs that a plan gives, or that one of its variants changes."""
+    kinds = (key for key in ("uncertain", "known", "clocks") if entries.values.get(key))
+    for table in map(entries.table, kinds):
+        for name, value in table.values.items():
+            if name not in used and value is not False:
+                notice(f"{table.place(name)} is not used anywhere.")
+
+
 def read_plan(source: Any, fit: Fit) -> Plan:
     """Check a plan against the fit. The files that it names are beside it."""
     entries = Entries.read(source).only((*_KEYS, *KINDS, "labels"))
@@ -250,12 +259,11 @@ def read_plan(source: Any, fit: Fit) -> Plan:
                 variants[kind, name], also_used = _one_plan(variant, own_fit, folder, fits)
             for text in (text for text in notices if text not in again):
                 notice(text)
+            _note_unused(entries.table(kind).table(name), also_used)
             used |= also_used
     for name in entries.table("subgroups").values:
         _note_a_set_profile(entries, name)
-    for table in (entries.table(key) for key in ("uncertain", "known", "clocks")):
-        for name in (name for name in table.values if name not in used):
-            notice(f"{table.place(name)} is not used anywhere.")
+    _note_unused(entries, used)
     plans = plan, *variants.values()
     names = {
         "strategies": [name for one in plans for name in one.strategies],

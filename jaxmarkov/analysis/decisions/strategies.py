@@ -67,7 +67,11 @@ class Strategy(NamedTuple):
 def read_profile(entries: Entries, fit: Fit, key: str = "profile") -> dict[str, Any]:
     place = entries.place(key)
     given = parse_values(entries.values.get(key), place)
-    return {name: fit._model.design.value(name, value, place) for name, value in given.items()}
+    design = fit._model.design
+    profile = {name: design.value(name, value, place) for name, value in given.items()}
+    for name in (k for k, v in given.items() if isinstance(v, bool) and not design.choices(k)):
+        raise entries.error(key, f"{name} is a number, not true or false. Give its value.")
+    return profile
 
 
 def suits(fit: Fit, days: float) -> bool:

@@ -18,13 +18,23 @@ _ALTERNATIVES = ({"se", "log_se", "interval"}, set(RATIOS))
 _WHOLE = ("from_state",)
 
 
+def _is_a_covariates_value(changes: Entries, key: str, before: object) -> bool:
+    """Whether ``false`` sets a covariate that is true or false, and so removes nothing."""
+    if changes.path[-1] not in ("profile", "to"):
+        return False
+    if before in (0, 1) and not isinstance(before, bool):
+        raise changes.error(
+            key, "false could mean 0, or no value. Write 0, or give it in each strategy instead."
+        )
+    return before is None or isinstance(before, bool)
+
+
 def _overridden(values: Mapping[str, Any], changes: Entries) -> dict[str, Any]:
     """Tables are merged key by key, and ``false`` removes a key."""
     replaced = {key for keys in _ALTERNATIVES if keys & changes.values.keys() for key in keys}
     merged = {str(k): v for k, v in values.items() if k not in replaced or k in changes.values}
     for key, value in changes.values.items():
-        is_flag = changes.path[-1] in ("profile", "to")
-        if value is False and not is_flag:
+        if value is False and not _is_a_covariates_value(changes, key, merged.get(key)):
             if merged.pop(key, None) is None:
                 raise changes.error(key, "false removes a key, but the plan has no such key.")
         elif (

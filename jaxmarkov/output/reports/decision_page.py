@@ -114,7 +114,8 @@ def _methods(decision: Decision) -> list[str]:
         "information was estimated by regression of the net benefits on splines of the draws."
     )
     analysis = [of_draws]
-    if any(strategy.waning for strategy in plan.strategies.values()):
+    strengths = [one.waning.strength for one in plan.strategies.values() if one.waning]
+    if any(((strength > 0) & (strength < 1)).any() for strength in strengths):
         analysis.append(
             "While a fitted effect waned, its logarithm fell evenly to zero in every draw."
         )

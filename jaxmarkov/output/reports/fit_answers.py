@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmarkov.results.course.members import describe_profile
 from jaxmarkov.results.fit import Fit
-from jaxmarkov.results.questions.captions import describe_length
+from jaxmarkov.results.questions.captions import describe_length, describe_states
 from jaxmarkov.results.questions.life_table import POPULATION
 from jaxmarkov.results.wording import Wording
 from jaxmarkov.summary import Table, format_p
@@ -22,6 +22,10 @@ _MOST_SENTENCES = 3
 _FIGURES = (
     *("estimate", "standard_error", "lower", "upper", "starting_share", "beyond_data"),
     *("years", "measure", "ratio", "p_value"),
+)
+_ENDLESS = (
+    "At age {:g}, a subject{} has no finite expectation, because the fitted risks let some live "
+    "for ever. That happens when the risk of death falls with age."
 )
 _LENGTHS = ("Life expectancy", "Time in state", "Mean stay")
 
@@ -101,7 +105,9 @@ def _of_a_life_table(frame: pd.DataFrame, wording: Wording) -> list[str]:
         whom = [wording.text(describe_profile(place)), _sides(frame.attrs, wording).get(side)]
         of = f" ({', '.join(filter(None, whom))})" if any(whom) else ""
         within = ", ".join(f"{number(s['estimate'])} in {wording.name(s['state'])}" for s in states)
-        if side == "difference":
+        if not np.isfinite(total["estimate"]):
+            sentences += [_ENDLESS.format(at, of)] if side not in ("difference", "ratio") else []
+        elif side == "difference":
             sentences.append(f"The difference{of} is {with_interval(total, unit=unit)}.")
         elif side != "ratio":
             ahead = with_interval(total, unit=f"more {unit}")
@@ -147,8 +153,24 @@ def _of_a_measure(title: str, frame: pd.DataFrame, wording: Wording) -> list[str
             f"{figures['profile']} for {sides['profile']} and {figures['versus']} for "
             f"{sides['versus']}, a difference of {figures['difference']}"
         )
-        sentences.append(f"{title}{whom}{when} is {value}.")
+        name, _, manner = title.partition(", ")
+        sentences.append(f"{name}{whom}{when}{manner and f', {manner},'} is {value}.")
     return sentences
+
+
+def _for_whom(attrs: Mapping[Hashable, Any], wording: Wording) -> list[str]:
+    """What the figures before it have in common."""
+    versus = attrs["versus"] if isinstance(attrs.get("versus"), dict) else {}
+    shared = {k: v for k, v in attrs.get("profile", {}).items() if versus.get(k, v) == v}
+    for design in wording.designs:
+        shared = design.without_a_new_stay(shared)
+    parts = [f"for {wording.text(describe_profile(shared))}"] if shared else []
+    if "averaged_over" in attrs:
+        parts.append(f"averaged over {attrs['averaged_over']}")
+    if "from_state" in attrs:
+        shares = {wording.name(state): share for state, share in attrs["from_state"].items()}
+        parts.append(f"for a start in {describe_states(shares)}")
+    return [f"These figures are {', and '.join(parts)}."] if parts else []
 
 
 def sentences_of(title: str, frame: pd.DataFrame, wording: Wording) -> list[str]:
@@ -157,9 +179,11 @@ def sentences_of(title: str, frame: pd.DataFrame, wording: Wording) -> list[str]
         return _of_ratios(frame, wording)
     if "estimate" not in frame or "parameter" in frame:
         return []
-    if "beyond_data" in frame:
-        return _of_a_life_table(frame, wording)
-    return _of_a_measure(title, frame, wording)
+    is_life_table = "beyond_data" in frame
+    figures = (
+        _of_a_life_table(frame, wording) if is_life_table else _of_a_measure(title, frame, wording)
+    )
+    return [*figures, *_for_whom(frame.attrs, wording)]
 
 
 def what_was_fitted(fit: Fit, wording: Wording) -> str:

@@ -45,7 +45,7 @@ def _thinned(frame: "pd.DataFrame") -> tuple["pd.DataFrame", str | None]:
     elif "time" in frame and (times := frame["time"].unique()).size > 2 * _TIMES_SHOWN:
         every = -(-(len(times) - 1) // _TIMES_SHOWN)
         frame = frame[frame["time"].isin([*times[::every], times[-1]])]
-        shown = f"one cycle in {every}"
+        shown = f"one of every {every} cycles"
     else:
         return frame, None
     return frame, f"The table shows {shown}. An exported workbook has them all."

@@ -11,6 +11,7 @@ from jaxmarkov.messages import counted
 from jaxmarkov.model.links import link_named
 from jaxmarkov.model.spec import Model
 from jaxmarkov.notation.named_values import entries
+from jaxmarkov.reading.records.terms import as_formula
 from jaxmarkov.results.records.coefficients import ratio_name
 from jaxmarkov.results.records.named_laws import describe_acceleration
 from jaxmarkov.results.records.record_fit import HiddenFit, PiecewiseFit, RecordFit
@@ -97,7 +98,7 @@ def _data(fit: Any) -> list[str]:
     how = (
         "Every change of state was taken as recorded"
         if fit.observed == "changes"
-        else "States were observed at visits"
+        else f"{'Subjects' if isinstance(fit, HiddenFit) else 'States'} were observed at visits"
     )
     exact = (
         f", and entry into {', '.join(fit.exact)} at its exact "
@@ -179,7 +180,15 @@ def _unseen(fit: RecordFit) -> list[str]:
     for name, part in [*parts.items(), *zip(named, model.outcomes, strict=True)]:
         if part is not None and part.terms.any():
             used = np.asarray(part.terms.reshape(-1, len(model.centre)).any(0))
-            sentences.append(f"The {name} depended on {_terms(model, used)}.")
+            if (estimated := used & ~model.design.trials).any():
+                sentences.append(f"The {name} depended on {_terms(model, estimated)}.")
+    if fit._options.trials is not None:
+        sentences.append(f"The number of trials was {fit._options.trials}.")
+    if model.design.offsets[~model.design.trials].any():
+        sentences.append("An offset had its coefficient fixed at 1.")
+    if shared := as_formula(fit._options.share_emissions):
+        terms = "every term" if shared == "all" else shared
+        sentences.append(f"The readings had the same coefficients of {terms} in all states.")
     if fit.window:
         sentences.append(f"Visits were pooled into windows of {fit.window} cycles.")
     return sentences

@@ -47,7 +47,9 @@ def _finished(report: Report) -> Report:
     done = iter([finish(*numbered) for numbered in enumerate(sections)])
     lead = next(done)
     chapters = [Summary(one.title, [next(done) for _ in one.sections]) for one in report.chapters]
-    methods = Section("", [Paragraph(wording.text(text)) for text in report.methods])
+    group = wording.text(wording.group)
+    only = [f"Only one group of the records was used ({group})."] if group else []
+    methods = Section("", [*map(Paragraph, [*map(wording.text, report.methods), *only])])
     given = Section("Notices, as the program gave them", [*map(Paragraph, notices)])
     appendix = Summary("Appendix", [*map(wording.section, report.appendix), given])
     chapters = [
@@ -56,10 +58,11 @@ def _finished(report: Report) -> Report:
         if (kept := [section for section in one.sections if section.blocks])
     ]
     warning = [] if report.converged else [Caution(_NOT_CONVERGED)]
-    opening = Section("", [*warning, Paragraph(" ".join(report.answer))])
+    opening = Section("", [*warning, Paragraph(" ".join([*report.answer, *only]))])
+    title = wording.title or wording.text(report.title)
     return replace(
         report,
-        title=wording.title or wording.text(report.title),
+        title=f"{title} ({group})" if group else title,
         chapters=[Summary("Summary", [opening, lead]), *chapters],
     )
 

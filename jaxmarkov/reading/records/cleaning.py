@@ -26,7 +26,7 @@ def without_repeats(histories: Histories) -> Histories:
     repeated = np.zeros(len(histories), bool)
     repeated[rows] = True
     repeated[rows[np.unique(keys, axis=0, return_index=True)[1]]] = False
-    return histories.without(repeated, "repeat another row exactly")
+    return histories.without(repeated, "repeat the time, state and other values of another row")
 
 
 def has_ended(histories: Histories, terminal: np.ndarray) -> np.ndarray:

@@ -331,3 +331,21 @@ def test_an_input_hides_a_clock_and_keeps_an_odd_name(table):
 def test_a_mistake_is_refused_with_its_place(table, keys, message):
     with pytest.raises(jm.InputError, match=message):
         jm.decide(table, certain() | keys, draws=2)
+
+
+def test_false_removes_a_covariates_value_and_never_means_zero(trial):
+    fit = jm.fit_panel(trial, covariates="arm + age", states=STATES)
+    plan = copy.deepcopy(PLAN) | {"scenarios": {"any age": {"profile": {"age": False}}}}
+    plans = jm.decide(fit, plan | {"profile": {"age": 60, "arm": 1}}, draws=20)
+    del plan["scenarios"]
+    alone = jm.decide(fit, plan | {"profile": {"arm": 1}}, draws=20)
+    assert estimates(plans._variants["scenarios", "any age"]) == pytest.approx(estimates(alone))
+    for profile, changed in [({"arm": 1}, "arm"), ({"arm": 1}, "age")]:
+        scenarios = {"x": {"profile": {changed: False}}}
+        with pytest.raises(jm.InputError, match=r"scenarios.x.profile.*false"):
+            jm.decide(fit, plan | {"profile": profile, "scenarios": scenarios}, draws=20)
+
+
+def test_a_misspelt_input_of_a_scenario_gets_a_notice(table):
+    decision = jm.decide(table, PLAN | {"scenarios": {"x": {"known": {"drgu": 1}}}}, draws=20)
+    assert any("scenarios.x.known.drgu is not used" in text for text in decision.notices)

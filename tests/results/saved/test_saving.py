@@ -149,3 +149,14 @@ def test_a_penalised_survey_fit_of_rates_opens_whole():
     assert (fit.aic, fit.survey_design) == (pytest.approx(written["aic"]), written["survey_design"])
     assert rates.estimate.tolist() == pytest.approx(written["rates"])
     assert rates.upper.tolist() == pytest.approx(written["upper"], rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::jaxmarkov.NoticeWarning")
+@pytest.mark.parametrize("name", ["laws", "readings"])
+def test_fits_with_laws_offsets_trials_and_a_random_level_open_whole(name):
+    fit = jm.load(FIXTURES / f"{name}_v2.fit")
+    written = json.loads((FIXTURES / f"{name}_v2.json").read_text())
+    assert fit.intervals().upper.tolist() == pytest.approx(written["upper"], rel=1e-5)
+    assert fit.occupancy(6).estimate.tolist() == pytest.approx(written["occupancy"])
+    outlook = fit.prognosis(written["patient"], level=None).select_dtypes(float).fillna(0)
+    assert outlook.to_numpy().ravel().tolist() == pytest.approx(written["prognosis"])
