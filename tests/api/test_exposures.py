@@ -232,4 +232,4 @@ def test_a_binomial_fit_reads_the_records_that_it_simulates(records):
     fit = jm.fit_hmm(records, emission="binomial", value="hits", trials="n", **HIDDEN)
     simulated = jm.simulate(fit, range(3), subjects=5)
     assert set(simulated.n) == {round(records.n.mean())}
-    assert len(fit.prognosis(simulated, level=None)) == 5
+    assert len(fit.prognosis(simulated, level=None)) == len(simulated)
