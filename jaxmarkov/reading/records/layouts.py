@@ -33,7 +33,9 @@ def stacked_times(table: RecordTable, names: list[str], flag: str, order: str | 
     repeated = replace(table, numbers=np.tile(table.numbers, len(names)))
     if all(c.values.dtype.kind in "iuf" and c.unit == columns[0].unit for c in columns):
         values, codes = np.unique([c.values[c.codes] for c in columns], return_inverse=True)
-        numbers = Column(" or ".join(names), codes.ravel(), values, unit=columns[0].unit)
+        numbers = Column(
+            " or ".join(dict.fromkeys(names)), codes.ravel(), values, unit=columns[0].unit
+        )
         return read_times(repeated, numbers, order)
     return read_times(repeated, stacked([replace(c, labels=None) for c in columns]), order)
 
@@ -45,9 +47,8 @@ def stacked(columns: list[Column]) -> Column:
     position: dict[str, int] = {}
     merged = np.array([position.setdefault(text, len(position)) for part in texts for text in part])
     codes = np.concatenate([c.codes + offset for c, offset in zip(columns, offsets, strict=False)])
-    return Column(
-        " or ".join(c.name for c in columns), merged[codes], np.fromiter(position, object)
-    )
+    name = " or ".join(dict.fromkeys(column.name for column in columns))
+    return Column(name, merged[codes], np.fromiter(position, object))
 
 
 def _texts(column: Column) -> list[str]:

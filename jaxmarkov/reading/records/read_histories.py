@@ -72,7 +72,7 @@ def read_histories(
         if has_one_row:
             _refuse_repeated_subjects(table, table.column(subject, "--subject"))
         if isinstance(layout, StartStop):
-            moves = layout.moves(table)
+            moves = layout.moves(table, declared)
         table, times, states = layout.lengthen(table, options.date_order)
     else:
         times = read_times(table, table.column(time, "--time"), options.date_order)

@@ -116,11 +116,12 @@ class StartStop:
         return list(START_STOP)
 
     @staticmethod
-    def moves(table: RecordTable) -> tuple[tuple[str, str], ...]:
-        """All those that the rows name."""
+    def moves(table: RecordTable, declared: tuple[str, ...]) -> tuple[tuple[str, str], ...]:
+        """All those that the rows name, spelt as the states will be."""
         origin, end = (table.column(name, "--state") for name in START_STOP[:2])
         example = pooled(origin.codes, end.codes)[0]
-        return tuple((origin.text(origin.codes[k]), end.text(end.codes[k])) for k in example)
+        codes, labels = table.read_labels(stacked([origin, end]), declared)
+        return tuple((labels[i], labels[j]) for i, j in codes.reshape(2, -1).T[example])
 
     def lengthen(self, table: RecordTable, date_order: str | None) -> Long:
         origin, end, *_, status = (table.column(name, "--state") for name in START_STOP)
