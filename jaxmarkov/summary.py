@@ -190,3 +190,16 @@ class Summary:
 
     def __str__(self) -> str:
         return self.to_text()
+
+
+class Summarised:
+    """A result that prints as its summary, at the console and in a notebook."""
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return self.summary().to_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()

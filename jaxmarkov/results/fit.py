@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from jaxmarkov.notation.r_values import is_called_from_r
 from jaxmarkov.results.questions.measures import Measures
 from jaxmarkov.results.questions.rates import Rates, require_whole_cycles
-from jaxmarkov.summary import Facts, Paragraph, Section, Summary, format_number
+from jaxmarkov.summary import Facts, Paragraph, Section, Summarised, Summary, format_number
 
 if TYPE_CHECKING:
     from jaxmarkov.results.jax_model.differentiable import JaxModel
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Fit(Measures, Rates):
+class Fit(Measures, Rates, Summarised):
     """A fitted model. Subclasses pass ``repr=False`` to ``dataclass`` to keep the short repr.
 
     Attributes:
@@ -113,12 +113,6 @@ class Fit(Measures, Rates):
             "bic": self.bic,
             "cycle_length": self.cycle_length,
         }
-
-    def __str__(self) -> str:
-        return self.summary().to_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().to_html()
 
     def __repr__(self) -> str:
         # R prints an object by this method, and its users expect the summary.

@@ -367,11 +367,11 @@ ROWS = [
     idle("--prior 30", DRAWS),
     # Measures.
     changes(TIME),
-    changes("--horizon 3", TIME, on=f"{FITS} grid {SAVED}"),
+    changes("--horizon 3", TIME, on=f"{FITS} {SAVED}"),
     idle("--horizon 3", on=f"{FITS} show"),
     idle("--horizon 3", "cuts.fit visits.csv --measure=", on="predict"),
     changes("--horizon 3", "--plot plot.png", on="show"),
-    refused("--horizon 100001", TIME, on=f"{FITS} grid {SAVED}"),
+    refused("--horizon 100001", TIME, on=f"{FITS} {SAVED}"),
     refused("--horizon 100001", on="hazards"),
     changes("--profile treated=1", f"{TIME} {TREATED}", on=RECORDS),
     changes("--profile treated=1", "--output out.csv", on=f"{SAVED} simulate"),

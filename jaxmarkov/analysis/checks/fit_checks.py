@@ -23,6 +23,7 @@ from jaxmarkov.summary import (
     Paragraph,
     Passage,
     Section,
+    Summarised,
     Summary,
     Table,
     format_number,
@@ -86,7 +87,7 @@ def _survival_row(curve: SurvivalCheck) -> tuple[str, ...]:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class FitChecks(FrozenData):
+class FitChecks(FrozenData, Summarised):
     """How well a fit describes its records.
 
     Attributes:
@@ -293,9 +294,3 @@ class FitChecks(FrozenData):
 
     def __repr__(self) -> str:
         return str(self) if is_called_from_r() else f"<FitChecks: {len(self.states)} states>"
-
-    def __str__(self) -> str:
-        return self.summary().to_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().to_html()

@@ -6,11 +6,11 @@ from typing import Any
 from jaxmarkov.analysis.decisions.decision_summary import decision_summary
 from jaxmarkov.analysis.decisions.decision_tables import DecisionTables
 from jaxmarkov.notation.r_values import is_called_from_r
-from jaxmarkov.summary import Summary
+from jaxmarkov.summary import Summarised, Summary
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Decision(DecisionTables):
+class Decision(DecisionTables, Summarised):
     """Strategies compared on their discounted cost and effect for one subject.
 
     Attributes:
@@ -35,13 +35,7 @@ class Decision(DecisionTables):
         tables = {name: frame.to_dict("records") for name, frame in self.tables().items()}
         return super()._json_items() | derived | tables
 
-    def __str__(self) -> str:
-        return self.summary().to_text()
-
     def __repr__(self) -> str:
         if is_called_from_r():
             return str(self)
         return f"<Decision: {len(self.strategies)} strategies, best={self.best!r}>"
-
-    def _repr_html_(self) -> str:
-        return self.summary().to_html()

@@ -13,7 +13,15 @@ from jaxmarkov.frozen import strict_json
 from jaxmarkov.model.laws import LAWS
 from jaxmarkov.notation.r_values import for_r, is_called_from_r
 from jaxmarkov.results.records.record_fit import PanelFit
-from jaxmarkov.summary import Paragraph, Section, Summary, Table, format_number, frame_table
+from jaxmarkov.summary import (
+    Paragraph,
+    Section,
+    Summarised,
+    Summary,
+    Table,
+    format_number,
+    frame_table,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +36,7 @@ _CLOSE = 4.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class HazardComparison:
+class HazardComparison(Summarised):
     """What :func:`compare_hazards` returns.
 
     A curve is the chance of the move if the state had no other exit. It is averaged over the
@@ -184,12 +192,6 @@ class HazardComparison:
             Section("Notices", [Paragraph(text) for text in self.notices if notices]),
         ]
         return Summary(f"Laws for the hazard of {self.move}", sections)
-
-    def __str__(self) -> str:
-        return self.summary().to_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().to_html()
 
     def __repr__(self) -> str:
         if is_called_from_r():
