@@ -117,6 +117,6 @@ def differences_from(base: Mapping[str, str], own: Mapping[str, str]) -> str:
         before, after = (re.split(r"; |, (?=[^ ,=]+=)", one.get(name, "")) for one in (base, own))
         new = "; ".join(part for part in after if part and part not in before)
         if gone := "; ".join(part for part in before if part and part not in after) or new:
-            changes.setdefault(new or f"without {gone}", []).append(name)
+            changes.setdefault(new or f'the base case\'s "{gone}" is dropped', []).append(name)
     parts = (f"{' and '.join(names)}: {text}" for text, names in changes.items())
     return ". ".join(parts) or "None of the assumptions above differs"

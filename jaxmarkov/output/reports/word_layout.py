@@ -18,6 +18,7 @@ from jaxmarkov.summary import Facts, Paragraph, Summary, Table, printable
 _TEXT_WIDTH, _PICTURE_WIDTH, _LETTER, _MARGINS = 17.0, 14.0, 0.19, 0.45
 # A cell of words wraps beyond so many characters.
 _WIDEST_CELL = 70
+_POINTS, _LEAST_SCALE, _BOLD = 8.5, 0.6, 1.2
 _CAUTION, _CELL = "Caution", "Table text"
 
 
@@ -32,20 +33,24 @@ def _with_styles(document: Document) -> Document:
     caution.base_style = cell.base_style = document.styles["Normal"]
     caution.font.italic, caution.font.color.rgb = True, RGBColor(0x8A, 0x4B, 0)
     caution.paragraph_format.left_indent = Cm(0.5)
-    cell.font.size, cell.paragraph_format.space_after = Pt(8.5), Pt(1)
+    cell.font.size, cell.paragraph_format.space_after = Pt(_POINTS), Pt(1)
     return document
 
 
-def _widths(table: Table, is_left: list[bool]) -> list[Length]:
-    """A number or a word is never broken, and columns of words share the room that is left."""
+def _widths(table: Table, is_left: list[bool]) -> tuple[list[Length], float]:
+    """With the scale of type at which no number or word is broken. Words share any room left."""
     least, wanted = np.zeros((2, len(is_left)))
     for k, (name, *cells) in enumerate(zip(table.header, *table.rows[:LONGEST_TABLE], strict=True)):
         whole = " ".join(cells).split() if is_left[k] else cells
-        least[k] = _MARGINS + _LETTER * max(map(len, ["", *name.split(), *whole]))
+        longest = max([*map(len, whole), *(_BOLD * len(word) for word in name.split()), 0])
+        least[k] = _MARGINS + _LETTER * longest
         wanted[k] = max(_MARGINS + _LETTER * min(max(map(len, cells)), _WIDEST_CELL), least[k])
     part = np.clip((_TEXT_WIDTH - least.sum()) / max((wanted - least).sum(), 1e-9), 0, 1)
     widths = least + part * (wanted - least)
-    return [Cm(width) for width in widths * min(_TEXT_WIDTH / widths.sum(), 1)]
+    letters = widths - _MARGINS
+    scale = float(np.clip((_TEXT_WIDTH - _MARGINS * len(widths)) / letters.sum(), _LEAST_SCALE, 1))
+    widths = _MARGINS + scale * letters
+    return [Cm(width) for width in widths * min(_TEXT_WIDTH / widths.sum(), 1)], scale
 
 
 def _add_table(document: Document, table: Table, *, has_header: bool = True) -> None:
@@ -53,14 +58,17 @@ def _add_table(document: Document, table: Table, *, has_header: bool = True) -> 
     rows = [*([header] if has_header else []), *table.rows[: LONGEST_TABLE if has_header else None]]
     grid = document.add_table(len(rows), len(header), "Light List Accent 1" if has_header else None)
     is_left = [not has_header or is_wordy(table, k) for k in range(len(header))]
-    grid.autofit, widths = False, _widths(table, is_left)
+    grid.autofit, (widths, scale) = False, _widths(table, is_left)
     for column, width in zip(grid.columns, widths, strict=True):
         column.width = width
     for number, (row, texts) in enumerate(zip(grid.rows, rows, strict=True)):
         for cell, text, width, left in zip(row.cells, texts, widths, is_left, strict=True):
             cell.width, (paragraph,) = width, cell.paragraphs
             paragraph.style = document.styles[_CELL]
-            paragraph.add_run(printable(text)).bold = has_header and number == 0
+            run = paragraph.add_run(printable(text))
+            run.bold = has_header and number == 0
+            if scale < 0.99:
+                run.font.size = Pt(_POINTS * scale)
             paragraph.alignment = None if left else WD_ALIGN_PARAGRAPH.RIGHT
             paragraph.paragraph_format.keep_with_next = has_header and number < len(rows) - 1
     note = (

@@ -74,7 +74,10 @@ def _cut_blocks(fit: RecordEstimates) -> list[Passage]:
 def _matrix_sections(fit: RecordEstimates, design: np.ndarray) -> list[Section]:
     """The matrices are for the reference subject, as zero may lie far outside the data."""
     model, sections = fit._model, []
-    caption = f"At {describe_profile(fit.reference)}" if model.varies else None
+    whom = describe_profile(model.design.without_a_new_stay(fit.reference))
+    caption = f"At {whom}" if whom and model.varies else None
+    if model.design.has_state_time:
+        caption = f"{caption}, in the first cycle of a stay" if whom else "In a stay's first cycle"
     if model.design.background is not None:
         caption = f"{caption}, including background mortality"
     if model.frailty is not None:
