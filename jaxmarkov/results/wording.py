@@ -141,8 +141,11 @@ class Wording:
             [_level_key(c) for c in self._choices.get(names[0], ())] if len(names) == 1 else []
         )
         if level and _level_key(level[1]) in choices and not part.startswith(("I(", "s(")):
-            named = [c for c in choices if any(f"{factor}[T.{c}]" in t for t in design.columns)]
-            others, own = [c for c in choices if c not in named], level[1]
+            coded = re.findall(
+                rf"{re.escape(factor)}\[T\.(.*?)\](?=:|$)", "\n".join(design.columns), re.MULTILINE
+            )
+            others = [c for c in choices if c not in map(_level_key, coded)]
+            own = level[1] if level[1] in choices else _level_key(level[1])
         elif part == names[0] and names[0] in self.levels and choices == ["0", "1"]:
             others, own = ["0"], "1"
         else:

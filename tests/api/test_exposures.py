@@ -121,7 +121,8 @@ def test_states_can_share_a_coefficient(records):
 
 @pytest.mark.parametrize("model", [{}, {"cuts": 1}, {"at": 3}])
 def test_an_offset_on_a_move_is_a_logistic_regression_with_one(model):
-    api = pytest.importorskip("statsmodels.api")
+    from statsmodels import api
+
     rng, rows = np.random.default_rng(1), []
     for subject in range(500):
         dose, x = rng.uniform(0.3, 3), rng.normal()

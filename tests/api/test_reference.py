@@ -58,7 +58,10 @@ def test_cuts(reference, capsys, first):
     )
 
 
-@pytest.mark.parametrize("name", ["clock", "hidden clock", "hidden cut", "substates"])
+@pytest.mark.parametrize(
+    "name",
+    ["clock", pytest.param("hidden clock", marks=pytest.mark.slow), "hidden cut", "substates"],
+)
 @pytest.mark.parametrize("backend", ["numpy", pytest.param("jax", marks=pytest.mark.slow)])
 @pytest.mark.usefixtures("this_process")
 def test_composed(reference, capsys, name, backend):

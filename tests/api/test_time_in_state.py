@@ -203,7 +203,9 @@ def test_background_mortality_is_added_in_every_cycle_of_a_stay():
     assert years.estimate.item() == pytest.approx(shares[:, :2].sum(), rel=1e-6)
 
 
-@pytest.mark.parametrize("name", ["weibull", "formula", "ageing"])
+@pytest.mark.parametrize(
+    "name", ["weibull", "formula", pytest.param("ageing", marks=pytest.mark.slow)]
+)
 def test_a_decision_equals_a_plain_trace(name):
     def treated(state, cycle, moves):
         if state != 1 or cycle >= 12:

@@ -55,6 +55,6 @@ def test_the_compiled_loop_gives_the_same_answers(seed, question, monkeypatch):
     monkeypatch.setattr(compiled_carrying, "program_for", counted)
     monkeypatch.setattr(course, "_WORTH_COMPILING", 4000)
     # The last block of members and that of points are then smaller than the others.
-    monkeypatch.setattr(course, "lanes_at_once", lambda _: {3: 500, 10: 20}.get(seed, 99))
+    monkeypatch.setattr(course, "lanes_at_once", lambda *_: {3: 500, 10: 20}.get(seed, 99))
     np.testing.assert_allclose(question(fitted(seed)), expected, rtol=1e-7)
     assert programs
