@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -141,9 +142,13 @@ class Design:
             tuple(name for _, name in named_terms),
             tuple(term for term, _ in named_terms),
         )
-        for name in (name for name in typical if f"trials(`{name}`)" in formula):
-            typical[name] = float(np.rint(typical[name]))
-        return cls(formula, names, factors, levels, typical, state)
+        design = cls(formula, names, factors, levels, typical, state)
+        whole = {
+            name: float(np.rint(typical[name]))
+            for (call,) in compress(factors, design.trials)
+            for name in formula_variables(call)
+        }
+        return replace(design, typical=typical | whole)
 
     @property
     def _syntax(self) -> int:

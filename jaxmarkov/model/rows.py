@@ -119,8 +119,9 @@ class StochasticRows:
     @cached_property
     def factors(self) -> np.ndarray:
         """The ``places`` with the offsets marked, to ``pick`` what multiplies each column."""
-        slots = np.where(self.terms & (self.slots < 0), OFFSET, self.slots)
-        return replace(self, slots=slots).places
+        if self.offsets is None:
+            return self.places
+        return replace(self, slots=np.where(self.offsets, OFFSET, self.slots)).places
 
     @property
     def is_constrained(self) -> bool:

@@ -289,7 +289,7 @@ class Model:
             rows = self.transitions
             slot = np.where(np.isin(rows.entries, effect.intercepts), effect.entry, -1)
             slots = np.concatenate([slot[..., None], rows.slots], axis=-1)
-            offsets = np.insert(rows.terms & (rows.slots < 0), 0, False, axis=-1)
+            offsets = None if rows.offsets is None else np.insert(rows.offsets, 0, False, axis=-1)
             model = replace(self, transitions=replace(rows, slots=slots, offsets=offsets))
             columns = namespace(columns).column_stack([effects, columns])
         with np.errstate(over="ignore", invalid="ignore"):

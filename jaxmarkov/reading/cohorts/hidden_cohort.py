@@ -18,7 +18,12 @@ from jaxmarkov.reading.cohorts.digest import digest
 from jaxmarkov.reading.cohorts.feasibility import first_impossible, gaps_of
 from jaxmarkov.reading.cohorts.follow_up import with_visits
 from jaxmarkov.reading.cohorts.outcome_columns import read_outcome, value_codes
-from jaxmarkov.reading.cohorts.preparation import background_of, link_of, require_one_weight
+from jaxmarkov.reading.cohorts.preparation import (
+    background_of,
+    has_every_change,
+    link_of,
+    require_one_weight,
+)
 from jaxmarkov.reading.cohorts.trials import check_trials
 from jaxmarkov.reading.cohorts.windows import in_every_cycle, in_windows
 from jaxmarkov.reading.files.columns import MISSING_MARKS
@@ -129,9 +134,7 @@ def _true_states(histories: Histories, column: str | None, states: tuple[str, ..
 
 
 def _cleaned(histories: Histories, form: ObservationSpec, options: RecordOptions) -> Histories:
-    window = options.window
-    default = "changes" if options.events is not None or histories.listed_moves else "visits"
-    changes = (options.observed or default) == "changes"
+    window, changes = options.window, has_every_change(histories, options, "visits")
     if (changes or window is not None) and form.columns != (None,):
         raise InputError(
             "--window and --observed changes apply to a categorical state alone. Drop them: the "

@@ -160,6 +160,12 @@ def require_one_weight(histories: Histories, is_unknown: np.ndarray) -> None:
         )
 
 
+def has_every_change(histories: Histories, options: RecordOptions, usual: str) -> bool:
+    """Whether the rows are all the changes of state. ``usual`` is the family's default."""
+    has_events = options.events is not None or histories.listed_moves
+    return (options.observed or ("changes" if has_events else usual)) == "changes"
+
+
 def prepare_cohort(
     histories: Histories,
     structure: Structure,
@@ -174,8 +180,7 @@ def prepare_cohort(
     and one with a single row is kept, to be forecast.
     """
     formula = model_formula(options)
-    default = "changes" if options.events is not None or histories.listed_moves else observed
-    changes, refuse = (options.observed or default) == "changes", options.same_cycle == "refuse"
+    changes, refuse = has_every_change(histories, options, observed), options.same_cycle == "refuse"
 
     histories = cleaning.ending_at(histories, structure.absorbing)
     table = background_of(histories, structure, options, design, life_table)
