@@ -1,11 +1,11 @@
 """The coverage of a difference in life years, and the time that a decision takes."""
 
-import argparse
+import contextlib
+import re
 import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +13,7 @@ import pandas as pd
 
 import jaxmarkov as jm
 from benchmarks.commands import run_process
-from benchmarks.recording import save
+from benchmarks.recording import measure_one_part
 
 STATES = ["stable", "progressed", "dead"]
 CONTROL = np.array([[0.962, 0.034, 0.004], [0, 0.95, 0.05], [0, 0, 1]])
@@ -54,7 +54,6 @@ def _months_alive(matrix: np.ndarray) -> float:
 
 def coverage(trials: int = 1000) -> dict:
     """The default 95% interval for the months gained within ten years."""
-    warnings.simplefilter("ignore", jm.NoticeWarning)
     odds = CONTROL * np.exp([[0, EFFECT, 0], [0, 0, 0], [0, 0, 0]])
     truth = _months_alive(odds / odds.sum(1, keepdims=True)) - _months_alive(CONTROL)
     found = pd.DataFrame(
@@ -120,13 +119,23 @@ def stays() -> dict:
     return found
 
 
+def tutorial() -> dict:
+    """Each command of ``docs/decisions.md``, from R's raw table to the report in Word."""
+    page = (Path(__file__).parents[1] / "docs" / "decisions.md").read_text(encoding="utf-8")
+    (plan,), found = re.findall(r"```toml\n(.*?)```", page, re.DOTALL), {}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        Path("plan.toml").write_text(plan, encoding="utf-8")
+        for line in re.findall(r"```sh\n(.*?)```", page, re.DOTALL):
+            run = run_process(["sh", "-c", line])
+            name = " ".join(line.split()[:2])
+            found[name] = {"wall_seconds": run.wall_seconds, "peak_megabytes": run.peak_megabytes}
+    return found
+
+
 def main() -> None:
     """Measure one part and save it."""
-    parts = {"coverage": coverage, "command": command, "stays": stays}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
-    part = parser.parse_args().part
-    print(save(f"decisions_{part}", parts[part]()).read_text())
+    parts = {"coverage": coverage, "command": command, "stays": stays, "tutorial": tutorial}
+    measure_one_part("decisions", parts, __doc__)
 
 
 if __name__ == "__main__":

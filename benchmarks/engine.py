@@ -4,12 +4,10 @@ A time is the CPU time of a whole command on one core, with an empty compilation
 are simulated. The prototype and the daily records come with the reference data.
 """
 
-import argparse
 import json
 import sys
 import tempfile
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -24,7 +22,7 @@ import jaxmarkov as jm
 from benchmarks.cases import REFERENCE
 from benchmarks.commands import run_process
 from benchmarks.hmm import KIDNEY
-from benchmarks.recording import interleaved, save, time_once
+from benchmarks.recording import interleaved, measure_one_part, time_once
 from benchmarks.simulated_surveys import STATES, survey
 from jaxmarkov.datasets.kidney import kidney_cohort
 from jaxmarkov.engine.device.blocks import filled_share
@@ -137,11 +135,7 @@ def gradients() -> dict[str, Any]:
 def main() -> None:
     """Measure one part and save it."""
     parts = {part.__name__: part for part in (fits, bootstrap, gradients)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
-    part = parser.parse_args().part
-    warnings.simplefilter("ignore", jm.NoticeWarning)
-    print(save(f"engine_{part}", parts[part]()).read_text())
+    measure_one_part("engine", parts, __doc__)
 
 
 if __name__ == "__main__":

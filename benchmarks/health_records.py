@@ -1,6 +1,5 @@
 """Random effects, the visit process, clustered errors and the checks, on simulated records."""
 
-import argparse
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -16,7 +15,7 @@ import jaxmarkov as jm
 from benchmarks.commands import time_command
 from benchmarks.hmm import KIDNEY, first_start
 from benchmarks.hmm_study import quantities
-from benchmarks.recording import save
+from benchmarks.recording import measure_one_part
 from jaxmarkov.datasets.kidney import MECHANISMS, kidney_cohort, kidney_model, kidney_study
 from jaxmarkov.fitting.maxima import TOLERANCE
 from jaxmarkov.runtime.workers import available_cores
@@ -236,10 +235,7 @@ def main() -> None:
     """Measure one part and save it."""
     parts = {"coverage": coverage, "checks": checks, "study": study, "commands": commands}
     parts["readings"] = partial(study, 10, ("MAR",), ("with the last reading",))
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
-    part = parser.parse_args().part
-    print(save(f"health_records_{part}", parts[part]()).read_text())
+    measure_one_part("health_records", parts, __doc__)
 
 
 if __name__ == "__main__":

@@ -3,14 +3,12 @@
 Times are CPU seconds. Ours cover everything from a data frame to the result, once compiled.
 """
 
-import argparse
-import json
 from itertools import count
 
 import jaxmarkov as jm
 from benchmarks.commands import time_command
 from benchmarks.peers import run_msm
-from benchmarks.recording import cpu_time, save, time_once
+from benchmarks.recording import cpu_time, measure_one_part, time_once
 from benchmarks.simulated_cohorts import MOVES, panel, true_log_likelihood
 
 
@@ -54,11 +52,7 @@ def main() -> None:
         "covariates": lambda: [beside_msm(2_000, "sex + age")],
         "large": lambda: [from_csv(100_000), from_csv(1_000_000)],
     }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
-    part = parser.parse_args().part
-    save(f"panel_{part}", results := parts[part]())
-    print(json.dumps(results, indent=1))
+    measure_one_part("panel", parts, __doc__)
 
 
 if __name__ == "__main__":

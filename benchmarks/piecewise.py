@@ -1,6 +1,5 @@
 """The search for cuts: on the Rotterdam cohort beside statsmodels, and on simulated days."""
 
-import argparse
 import warnings
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 import jaxmarkov as jm
 from benchmarks.cases import REFERENCE
 from benchmarks.commands import time_command
-from benchmarks.recording import cpu_time, save, time_once
+from benchmarks.recording import cpu_time, measure_one_part, time_once
 
 MOVES, LEAST, SAMPLE = "well:ill,well:dead,ill:dead", 12, 200
 DAILY_CUTS = [365, 1100, 2200, 3650, 5500]
@@ -95,10 +94,7 @@ def commands() -> dict:
 def main() -> None:
     """Measure one part and save it."""
     parts = {"statsmodels": beside_statsmodels, "commands": commands}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
-    part = parser.parse_args().part
-    print(save(f"piecewise_{part}", parts[part]()).read_text())
+    measure_one_part("piecewise", parts, __doc__)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,13 @@
 """What every benchmark shares: timing, and saving results and figures."""
 
+import argparse
 import datetime
 import json
 import os
 import platform
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -115,6 +117,17 @@ def save(name: str, results: Any, directory: Path = RESULTS) -> Path:
     text = json.dumps(record, indent=1, default=lambda array: np.asarray(array).tolist())
     path.write_text(text + "\n")
     return path
+
+
+def measure_one_part(
+    name: str, parts: Mapping[str, Callable[[], Any]], description: str | None
+) -> None:
+    """Run the part that the command line names, and save and print it as ``NAME_PART.json``."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("part", choices=parts)
+    part = parser.parse_args().part
+    warnings.simplefilter("ignore", jaxmarkov.NoticeWarning)
+    print(save(f"{name}_{part}", parts[part]()).read_text())
 
 
 def new_figure(rows: int = 1, columns: int = 1, **options: Any) -> tuple["Figure", Any]:

@@ -3,15 +3,12 @@
 Death after onset has a Weibull hazard in continuous time, which a treatment lowers.
 """
 
-import argparse
-import warnings
-
 import numpy as np
 import pandas as pd
 
 import jaxmarkov as jm
 from benchmarks.commands import time_command
-from benchmarks.recording import save
+from benchmarks.recording import measure_one_part
 
 COHORTS, SHAPE = 500, 1.5
 MODEL = {"allow": "well:ill,well:dead,ill:dead", "exact": "dead", "hazard": "ill:dead=weibull"}
@@ -68,11 +65,7 @@ def commands() -> dict:
 def main() -> None:
     """Measure one part, and save it."""
     parts = {"coverage": coverage, "commands": commands}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
-    part = parser.parse_args().part
-    warnings.simplefilter("ignore", jm.NoticeWarning)
-    print(save(f"stays_{part}", parts[part]()).read_text())
+    measure_one_part("stays", parts, __doc__)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """Models with an age clock: bias and coverage of health expectancy, and the cost of a fit."""
 
-import argparse
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -11,7 +10,7 @@ import pandas as pd
 import jaxmarkov as jm
 from benchmarks.cases import REFERENCE
 from benchmarks.commands import time_command
-from benchmarks.recording import save
+from benchmarks.recording import measure_one_part
 from benchmarks.simulated_surveys import STATES, expected_years, survey, true_matrices
 
 AGE, CLOSING_AGE, SUBJECTS = 65, 110, 1000
@@ -67,10 +66,7 @@ def commands() -> dict:
 def main() -> None:
     """Measure one part and save it."""
     parts = {"coverage": coverage, "commands": commands}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
-    part = parser.parse_args().part
-    print(save(f"surveys_{part}", parts[part]()).read_text())
+    measure_one_part("surveys", parts, __doc__)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from jaxmarkov.output import plots
 from jaxmarkov.output.plots.curves import default_horizon, extrapolation
 from jaxmarkov.output.plots.style import literal
 from jaxmarkov.results.course.members import describe_profile
+from jaxmarkov.results.questions.captions import shared_profile
 from jaxmarkov.results.tables.grid_fit import GridFit
 from jaxmarkov.runtime.archive import write_file
 
@@ -96,11 +97,7 @@ def course_panels(fit: Any, tables: Mapping[str, Any], scenario: Mapping[str, An
     with without_notices():
         first = {k: v for k, v in scenario.items() if k not in ("horizon", "level", "method")}
         attrs = fit.occupancy(0, **first, level=None).attrs
-    other = attrs["versus"] if isinstance(attrs.get("versus"), dict) else {}
-    shared = {
-        name: value for name, value in attrs["profile"].items() if other.get(name, value) == value
-    }
-    whom = describe_profile(fit._model.design.without_a_new_stay(shared))
+    whom = describe_profile(fit._model.design.without_a_new_stay(shared_profile(attrs)))
     whom = f", for {whom}" if whom else ""
     chosen: list[Panel] = [(f"Cohort trace{whom}", partial(plots.occupancy, fit, **scenario))]
     if not (hasattr(fit, "data") and fit._model.absorbing.any()):

@@ -26,7 +26,7 @@ class Decision(DecisionTables, Summarised):
 
     def summary(self) -> Summary:
         """Lay the result out for reading."""
-        return self._run.plan.wording.summary(decision_summary(self))
+        return self._plan.wording.summary(decision_summary(self))
 
     def _json_items(self) -> dict[str, Any]:
         derived = {

@@ -28,7 +28,7 @@ def figure(value: object) -> str:
 
 def money(decision: DecisionTables, value: float) -> str:
     """The same in the plan's currency."""
-    wording = decision._run.plan.wording
+    wording = decision._plan.wording
     if value != value or not wording.currency:
         return figure(value)
     return wording.money(f"{value:,.0f}" if abs(value) >= 10 or not value else f"{value:.2f}")
@@ -47,7 +47,7 @@ def _table(
         )
         for row in frame.to_dict("records")
     ]
-    effect = decision._run.plan.wording.names.get(decision.effect, "effect")
+    effect = decision._plan.wording.names.get(decision.effect, "effect")
     gain = "effect averted" if decision.better == "less" else "extra effect"
     header = [
         name.replace("extra_effect", gain).replace("_", " ").replace("effect", effect)
@@ -58,9 +58,8 @@ def _table(
 
 def increment_blocks(decision: DecisionTables, basis: str) -> list[Passage]:
     frame = decision.increments(basis)
-    caption = (
-        f"At the {basis}. The ratio is the extra {decision.cost} per extra unit of {decision._gain}"
-    )
+    gain = decision._plan.gain(decision.effect)
+    caption = f"At the {basis}. The ratio is the extra {decision.cost} per extra unit of {gain}"
     doubtful = frame["strategy"][frame["ratio"].notna() & frame["lower"].isna()]
     notes = [
         Paragraph(
@@ -75,9 +74,9 @@ def increment_blocks(decision: DecisionTables, basis: str) -> list[Passage]:
 
 def _settings(decision: DecisionTables) -> dict[str, str]:
     """All that a scenario can change."""
-    laws = (fit._model.transitions.hazards for fit in decision._run.plan.fits)
+    laws = (fit._model.transitions.hazards for fit in decision._plan.fits)
     named = ", ".join(law.title for one in laws if one for _, _, law, _ in one.moves())
-    fits = (f"log-likelihood {fit.log_likelihood:.2f}" for fit in decision._run.plan.fits)
+    fits = (f"log-likelihood {fit.log_likelihood:.2f}" for fit in decision._plan.fits)
     others = {"Threshold": money(decision, decision.threshold), "Fit": "; ".join([*fits, named])}
     return decision.assumptions | others | {"Compared on": f"{decision.cost} and {decision.effect}"}
 
@@ -131,7 +130,9 @@ def _one_way_blocks(decision: DecisionTables) -> list[Passage]:
 def decision_sections(decision: DecisionTables) -> dict[str, Section]:
     """Each by the name of its table."""
     draws = f"Means and {100 * decision.level:g}% intervals are those of {decision.n_draws:,} draws"
-    worth = f"{money(decision, decision.threshold)} per unit of {decision._gain}"
+    worth = (
+        f"{money(decision, decision.threshold)} per unit of {decision._plan.gain(decision.effect)}"
+    )
     value = f"{money(decision, decision.value_of_information)} for each subject"
     facts = Facts(
         [("Highest mean net benefit", decision.best), ("Value of perfect information", value)]

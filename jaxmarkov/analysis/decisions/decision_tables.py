@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxmarkov.analysis.decisions import economics, ledger
 from jaxmarkov.analysis.decisions.information import partial_values
+from jaxmarkov.analysis.decisions.plan import Plan
 from jaxmarkov.analysis.decisions.runs import Run
 from jaxmarkov.analysis.decisions.sensitivity import BreakEven, OneWay
 from jaxmarkov.analysis.decisions.variants import BASE, KINDS
@@ -52,25 +53,11 @@ class DecisionTables(FrozenData):
 
     @cached_property
     def _at_estimates(self) -> Run:
-        return Run.at_estimates(self._run.plan, self._run.courses)
-
-    def _cost_and_effect(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Totals are (strategies, rewards, ...). The effect is signed so that more is better."""
-        cost, effect = (totals[:, self.rewards.index(name)] for name in (self.cost, self.effect))
-        return cost, self._sign * effect
+        return Run.at_estimates(self._plan, self._run.courses)
 
     @property
-    def _sign(self) -> int:
-        return -1 if self.better == "less" else 1
-
-    @property
-    def _gain(self) -> str:
-        """What a unit of gain is called."""
-        return f"{self.effect} averted" if self.better == "less" else self.effect
-
-    def _benefit(self, totals: np.ndarray, threshold: float | None = None) -> np.ndarray:
-        cost, effect = self._cost_and_effect(totals)
-        return (self.threshold if threshold is None else threshold) * effect - cost
+    def _plan(self) -> Plan:
+        return self._run.plan
 
     def _frame(self, rows: object, columns: object = None) -> pd.DataFrame:
         import pandas as pd
@@ -94,11 +81,11 @@ class DecisionTables(FrozenData):
 
     @property
     def best(self) -> str:
-        return self.strategies[self._benefit(self._draws).mean(1).argmax()]
+        return self.strategies[self._plan.benefit(self._draws).mean(1).argmax()]
 
     @property
     def value_of_information(self) -> float:
-        return economics.value_of_information(self._benefit(self._draws))
+        return economics.value_of_information(self._plan.benefit(self._draws))
 
     @public
     def totals(self) -> pd.DataFrame:
@@ -114,7 +101,7 @@ class DecisionTables(FrozenData):
     def differences(self) -> pd.DataFrame:
         """The same for each later strategy less the plan's first, and for their net benefit."""
         estimates, draws = (
-            np.concatenate([totals, self._benefit(totals)[:, None]], axis=1)
+            np.concatenate([totals, self._plan.benefit(totals)[:, None]], axis=1)
             for totals in (self._estimates, self._draws)
         )
         quantities = [*self.rewards, "net benefit"]
@@ -138,7 +125,10 @@ class DecisionTables(FrozenData):
         """
         one_of("basis", basis, BASES)
         totals = dict(zip(BASES, (self._estimates, self._draws.mean(2)), strict=True))[basis]
-        (cost, effect), drawn = self._cost_and_effect(totals), self._cost_and_effect(self._draws)
+        (cost, effect), drawn = (
+            self._plan.cost_and_effect(totals),
+            self._plan.cost_and_effect(self._draws),
+        )
         (kept, status), rows = economics.frontier(cost, effect), []
         cheaper = dict(zip(kept[1:], kept, strict=False))
         for k in np.lexsort((-effect, cost)).tolist():
@@ -156,7 +146,7 @@ class DecisionTables(FrozenData):
                 (
                     self.strategies[k],
                     cost[k],
-                    self._sign * effect[k],
+                    self._plan.sign * effect[k],
                     status[k],
                     name or "",
                     *figures,
@@ -168,7 +158,7 @@ class DecisionTables(FrozenData):
     @public
     def net_benefit(self, threshold: float | None = None) -> pd.DataFrame:
         """``threshold * effect - cost``, and each strategy's chance that its own is the highest."""
-        estimate, draws = (self._benefit(t, threshold) for t in (self._estimates, self._draws))
+        estimate, draws = (self._plan.benefit(t, threshold) for t in (self._estimates, self._draws))
         chances = {"probability_best": economics.chances_of_being_best(draws)}
         return self._frame(
             {"strategy": self.strategies} | self._interval_of(estimate, draws) | chances
@@ -181,7 +171,7 @@ class DecisionTables(FrozenData):
             thresholds = np.linspace(0, 2 * self.threshold, _THRESHOLDS)
         rows = []
         for threshold in np.unique(np.asarray(thresholds, float)):
-            benefit = self._benefit(self._draws, threshold)
+            benefit = self._plan.benefit(self._draws, threshold)
             best, value = benefit.mean(1).argmax(), economics.value_of_information(benefit)
             for k, chance in enumerate(economics.chances_of_being_best(benefit)):
                 rows.append((threshold, self.strategies[k], chance, bool(k == best), value))
@@ -192,9 +182,9 @@ class DecisionTables(FrozenData):
     def one_way(self) -> pd.DataFrame:
         """The net benefit of the best strategy over the next, with each input at its 95% limits."""
         assert self._one_way is not None
-        benefit, (names, limits, totals) = self._benefit(self._estimates), self._one_way
+        benefit, (names, limits, totals) = self._plan.benefit(self._estimates), self._one_way
         first, second = np.argsort(-benefit, kind="stable")[:2]
-        gain = np.subtract(*self._benefit(totals)[[first, second]]).reshape(-1, 2)
+        gain = np.subtract(*self._plan.benefit(totals)[[first, second]]).reshape(-1, 2)
         frame = self._frame({"parameter": names})
         frame[["low", "high"]], frame[["benefit_at_low", "benefit_at_high"]] = limits, gain
         frame = frame.iloc[np.argsort(-np.ptp(gain, axis=1), kind="stable")].reset_index(drop=True)
@@ -217,7 +207,7 @@ class DecisionTables(FrozenData):
                 strict=True,
             )
         ]
-        drawn = [(name, self._run.inputs[name]) for name in self._run.plan.inputs]
+        drawn = [(name, self._run.inputs[name]) for name in self._plan.inputs]
         drawn += ledger.fitted_parameters(self._run).items()
         for name, values in [*given, *((k, v.repeat(count)) for k, v in drawn)]:
             columns[f"{name} (plan)" if name in columns else name] = values
@@ -225,7 +215,7 @@ class DecisionTables(FrozenData):
 
     @cached_property
     def _partial_values(self) -> dict[str, float]:
-        return partial_values(self._run, self._benefit(self._draws))
+        return partial_values(self._run, self._plan.benefit(self._draws))
 
     @public
     def partial_value_of_information(self) -> pd.DataFrame:
@@ -240,14 +230,14 @@ class DecisionTables(FrozenData):
 
     def _beside_the_first(self) -> pd.DataFrame:
         """The increments, with each strategy's net benefit over the plan's first."""
-        gains = (self._benefit(totals) for totals in (self._estimates, self._draws))
+        gains = (self._plan.benefit(totals) for totals in (self._estimates, self._draws))
         interval = self._interval_of(*(gain - gain[0] for gain in gains))
         columns = {
             "strategy": self.strategies,
             "benefit": interval["estimate"],
             "benefit_lower": interval["lower"],
             "benefit_upper": interval["upper"],
-            "probability_best": economics.chances_of_being_best(self._benefit(self._draws)),
+            "probability_best": economics.chances_of_being_best(self._plan.benefit(self._draws)),
         }
         prices = {price.strategy: price.break_even for price in self._prices}
         frame = self.increments().merge(self._frame(columns))

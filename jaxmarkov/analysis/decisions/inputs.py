@@ -1,5 +1,6 @@
 """A plan's uncertain inputs: costs, utilities and ratios, each with its distribution."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -88,3 +89,8 @@ class Input:
             return self.interval
         low, high = np.quantile(self.draw(np.random.default_rng(0), 200_000), [0.025, 0.975])
         return float(low), float(high)
+
+
+def at_estimates(known: Mapping[str, float], inputs: Mapping[str, Input]) -> dict[str, float]:
+    """The known inputs, and the uncertain ones at their estimates."""
+    return {**known, **{name: one.value for name, one in inputs.items()}}

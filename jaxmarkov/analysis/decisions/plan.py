@@ -6,9 +6,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxmarkov.analysis.decisions.amounts import Amount
 from jaxmarkov.analysis.decisions.correlations import Correlations
-from jaxmarkov.analysis.decisions.inputs import Input
+from jaxmarkov.analysis.decisions.inputs import Input, at_estimates
 from jaxmarkov.analysis.decisions.strategies import (
     PAYMENT_KEYS,
     Strategy,
@@ -33,10 +35,11 @@ COUNTS = {"half": (0.5, 0.5), "start": (1.0, 0.0), "end": (0.0, 1.0)}
 THE_FIT = "fit"
 """The name of all the fitted parameters together, beside those of the inputs."""
 
+_INPUT_KINDS = ("uncertain", "known", "clocks")
 _KEYS = (
     *("horizon", "cycle_length", "count", "from_state", "profile", "population", "threshold"),
-    *("start", "cost", "effect", "uncertain", "rewards", "strategies", "population_weights"),
-    *("known", "clocks", "correlations", "groups", "where", "records"),
+    *("start", "cost", "effect", "rewards", "strategies", "population_weights", *_INPUT_KINDS),
+    *("correlations", "groups", "where", "records"),
 )
 _BETTER = ("more", "less")
 _HARMS = re.compile(
@@ -97,7 +100,27 @@ class Plan:
     @property
     def values(self) -> dict[str, float]:
         """Every input at its estimate."""
-        return self.known | {name: one.value for name, one in self.inputs.items()}
+        return at_estimates(self.known, self.inputs)
+
+    @property
+    def sign(self) -> int:
+        """What the effect is multiplied by, so that more is better."""
+        return -1 if self.better == "less" else 1
+
+    def gain(self, effect: str) -> str:
+        """What a unit of gain is called, given the effect's name or label."""
+        return f"{effect} averted" if self.better == "less" else effect
+
+    def cost_and_effect(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Totals are (strategies, rewards, ...). The effect is signed so that more is better."""
+        rewards = [*self.discounts]
+        cost, effect = (totals[:, rewards.index(name)] for name in (self.cost, self.effect))
+        return cost, self.sign * effect
+
+    def benefit(self, totals: np.ndarray, threshold: float | None = None) -> np.ndarray:
+        """The net monetary benefit, by default at the plan's threshold."""
+        cost, effect = self.cost_and_effect(totals)
+        return (self.threshold if threshold is None else threshold) * effect - cost
 
 
 def _cycle_days(entries: Entries, fit: Fit) -> float:
@@ -237,7 +260,7 @@ def _note_a_set_profile(entries: Entries, name: str) -> None:
 
 def _note_unused(entries: Entries, used: set[str]) -> None:
     """Of the inputs that a plan gives, or that one of its variants changes."""
-    kinds = (key for key in ("uncertain", "known", "clocks") if entries.values.get(key))
+    kinds = (key for key in _INPUT_KINDS if entries.values.get(key))
     for table in map(entries.table, kinds):
         for name, value in table.values.items():
             if name not in used and value is not False:

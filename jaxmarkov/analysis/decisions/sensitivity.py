@@ -60,19 +60,15 @@ def at_limits(plan: Plan, courses: Mapping[str, Course]) -> tuple[np.ndarray, On
 
 def _tie(plan: Plan, courses: Mapping[str, Course], name: str, price: str) -> tuple[float, str]:
     """Newton's method on the lead over each other strategy. A price is linear as a rule."""
-    run, value, rewards = Run.at_estimates(plan, courses, 2), plan.values[price], [*plan.discounts]
+    run, value = Run.at_estimates(plan, courses, 2), plan.values[price]
     others, own = [s for s in plan.strategies if s != name], [*plan.strategies].index(name)
-    worth = plan.threshold * (-1 if plan.better == "less" else 1)
     for _ in range(_MOST_STEPS):
         step = 1e-3 * (abs(value) or 1)
         run.inputs[price][:] = value, value + step
         try:
-            totals = run.totals()
+            benefit = plan.benefit(run.totals())
         except InputError:
             break
-        benefit = (
-            worth * totals[:, rewards.index(plan.effect)] - totals[:, rewards.index(plan.cost)]
-        )
         leads = benefit[own] - np.delete(benefit, own, 0)
         (lead, later), versus = leads[rival := leads[:, 0].argmin()], others[rival]
         if abs(lead) <= 1e-10 * np.abs(benefit).max():

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmarkov.analysis.decisions.amounts import Amount
-from jaxmarkov.analysis.decisions.inputs import Input
+from jaxmarkov.analysis.decisions.inputs import Input, at_estimates
 from jaxmarkov.errors import InputError, notice
 from jaxmarkov.formulas.design import STATE_TIME
 from jaxmarkov.formulas.functions import Categories
@@ -128,7 +128,7 @@ class StrategyReader:
     @property
     def values(self) -> dict[str, float]:
         """Every input at its estimate."""
-        return self.known | {name: one.value for name, one in self.inputs.items()}
+        return at_estimates(self.known, self.inputs)
 
     def length(self, entries: Entries, key: str, default: int | None = None) -> float:
         """A number of cycles, or a length such as "2y"."""

@@ -48,7 +48,7 @@ def _write_tables(decision: "Decision", output: Path) -> None:
     if not export.is_workbook(output):
         export.write_rows(output, export.frame_rows(decision.increments()))
         return
-    wording, tables = decision._run.plan.wording, decision.tables()
+    wording, tables = decision._plan.wording, decision.tables()
     for name in ("trace", "matrices", "payments", "draws"):
         tables[name] = getattr(decision, name)()
         if len(tables[name]) >= export.SHEET_ROWS:

@@ -24,7 +24,7 @@ def labelled(draw: Callable[..., Axes]) -> Callable[..., Axes]:
 
     @wraps(draw)
     def with_wording(decision: Decision, ax: Axes | None = None) -> Axes:
-        with decision._run.plan.wording.in_plots():
+        with decision._plan.wording.in_plots():
             return draw(decision, ax)
 
     return with_wording
@@ -32,16 +32,16 @@ def labelled(draw: Callable[..., Axes]) -> Callable[..., Axes]:
 
 def _plain(decision: Decision, name: str) -> str:
     """A label, or else the name with spaces."""
-    worded = decision._run.plan.wording.text(name)
+    worded = decision._plan.wording.text(name)
     return escaped(name.replace("_", " ") if worded == name else worded)
 
 
 def _gain(decision: Decision) -> str:
-    return _plain(decision, decision.effect) + (" averted" if decision.better == "less" else "")
+    return decision._plan.gain(_plain(decision, decision.effect))
 
 
 def _money(decision: Decision, value: float) -> str:
-    return escaped(decision._run.plan.wording.money(f"{value:,.10g}"))
+    return escaped(decision._plan.wording.money(f"{value:,.10g}"))
 
 
 def _in_money(decision: Decision, axis: Axis, ticks: int = 6) -> None:
@@ -55,9 +55,9 @@ def plane(decision: Decision, ax: Axes | None = None) -> Axes:
     first, *others = map(literal, decision.strategies)
     names = _gain(decision), _plain(decision, decision.cost)
     ax = prepared(ax, *(f"Extra {name} over {first}" for name in names))
-    drawn = decision._cost_and_effect(decision._draws[..., :_MOST_POINTS])
+    drawn = decision._plan.cost_and_effect(decision._draws[..., :_MOST_POINTS])
     costs, effects = (part - part[0] for part in drawn)
-    cost, effect = (part - part[0] for part in decision._cost_and_effect(decision._estimates))
+    cost, effect = (part - part[0] for part in decision._plan.cost_and_effect(decision._estimates))
     for k, name in enumerate(others, 1):
         ax.scatter(effects[k], costs[k], s=5, alpha=0.3, linewidths=0, **colour(k))
         ax.plot(effect[k], cost[k], "o", markeredgecolor="black", label=name, **colour(k))

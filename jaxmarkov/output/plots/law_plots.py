@@ -14,7 +14,7 @@ _SPANS = 10
 
 
 def _with_laws(comparison: HazardComparison, ax: Axes, column: str) -> Axes:
-    curves = comparison.tables()["curves"]
+    curves = comparison._curves()
     for law, rows in curves.groupby("law", sort=False):
         style: dict[str, Any] = colour(list(LAWS).index(law)) | {
             "linewidth": 2.2 if law == comparison.best else 1

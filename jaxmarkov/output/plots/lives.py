@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxmarkov.engine.stays import timed_states
 from jaxmarkov.errors import InputError
 from jaxmarkov.notation.labels import quote
 from jaxmarkov.options.for_questions import PlotOptions
@@ -87,7 +88,7 @@ def exit_hazards(call: _ExitsCall) -> Axes:
     keywords: dict[str, Any] = {k: v for k, v in call.given.items() if k != "from_state"}
     keywords["horizon"] = default_horizon(fit) if call.horizon is None else call.horizon
     frame = fit.exit_hazards(**keywords)
-    has_memory = (model.members.sum(0) > 1) | (model.timed @ model.members > 0)
+    has_memory = (model.members.sum(0) > 1) | timed_states(model)
     if has_memory.any():
         frame = frame[frame["from"].isin(np.array(model.states, object)[has_memory])]
     frame = both_sides(frame.assign(state=frame["from"] + " to " + frame["to"]))

@@ -14,7 +14,7 @@ _DRAWS_FOR_A_BAND = 400
 
 
 def _years(decision: Decision) -> np.ndarray:
-    return np.asarray(np.arange(decision._run.plan.horizon + 1) * decision._run.plan.years)
+    return np.asarray(np.arange(decision._plan.horizon + 1) * decision._plan.years)
 
 
 def _survival(run: Run) -> np.ndarray:
@@ -32,7 +32,7 @@ def _survival(run: Run) -> np.ndarray:
 def trace(decision: Decision, ax: Axes | None = None) -> Axes:
     """The share in each state. States differ in colour, and strategies in their dashes."""
     ax, frame = prepared(ax, "Years", "Share of the cohort"), decision.trace()
-    states = list(decision._run.plan.fit.states)
+    states = list(decision._plan.fit.states)
     for (strategy, state), rows in frame.groupby(["strategy", "state"], sort=False):
         dashes = DASHES[decision.strategies.index(strategy) % len(DASHES)]
         ax.plot(rows["years"], rows["share"], linestyle=dashes, **colour(states.index(state)))

@@ -34,8 +34,8 @@ def decision_panels(decision: Decision) -> list[Panel]:
 
 def _choice(decision: Decision) -> list[str]:
     """Which strategy is best, and how it compares with its neighbour on the frontier."""
-    name, rows = decision._run.plan.wording.name, decision.increments().set_index("strategy")
-    gain = name(decision.effect) + (" averted" if decision.better == "less" else "")
+    name, rows = decision._plan.wording.name, decision.increments().set_index("strategy")
+    gain = decision._plan.gain(name(decision.effect))
     chance = decision.net_benefit().set_index("strategy")["probability_best"][decision.best]
     first = (
         f"At {money(decision, decision.threshold)} for a unit of {gain}, {name(decision.best)} has "
@@ -66,7 +66,7 @@ def _choice(decision: Decision) -> list[str]:
 
 def _doubts(decision: Decision) -> list[str]:
     """What could change the choice."""
-    name, sentences = decision._run.plan.wording.name, []
+    name, sentences = decision._plan.wording.name, []
     for kind, word in KINDS.items():
         best = {key[1]: one.best for key, one in decision._variants.items() if key[0] == kind}
         others = [f'{name(one)} in "{key}"' for key, one in best.items() if one != decision.best]
@@ -89,7 +89,7 @@ def _doubts(decision: Decision) -> list[str]:
 
 
 def _methods(decision: Decision) -> list[str]:
-    facts, plan = decision.assumptions, decision._run.plan
+    facts, plan = decision.assumptions, decision._plan
     listed = ("Strategy", "Reward", "Further", "Clock", "Averaged", "Effect", "Correlations")
     how = (
         "with a normal copula for the stated correlations"
@@ -139,7 +139,7 @@ def _course(decision: Decision) -> list[Section]:
     trace = Plot(
         "The share of each strategy's cohort in each state", partial(plots.trace, decision)
     )
-    if not decision._run.plan.fit._model.absorbing.any():
+    if not decision._plan.fit._model.absorbing.any():
         return [section("Cohort trace", trace)]
     data = ", over the Kaplan-Meier curve of all who had it" if decision._observed else ""
     survival = Plot(f"Each strategy's survival{data}", partial(plots.strategy_survival, decision))
@@ -154,7 +154,7 @@ def _course(decision: Decision) -> list[Section]:
 
 
 def decision_report(decision: Decision) -> Report:
-    parts, plan = decision_sections(decision), decision._run.plan
+    parts, plan = decision_sections(decision), decision._plan
     at_estimates, *of_draws = parts["increments"].blocks
     plane = Plot("Each draw's extra cost and effect", partial(plots.plane, decision))
     figures: dict[str, tuple[str, Callable[..., Axes]]] = {

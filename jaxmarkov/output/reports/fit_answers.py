@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmarkov.results.course.members import describe_profile
 from jaxmarkov.results.fit import Fit
-from jaxmarkov.results.questions.captions import describe_length, describe_states
+from jaxmarkov.results.questions.captions import describe_length, describe_states, shared_profile
 from jaxmarkov.results.questions.life_table import POPULATION
 from jaxmarkov.results.wording import Wording
 from jaxmarkov.summary import Table, format_p
@@ -160,8 +160,7 @@ def _of_a_measure(title: str, frame: pd.DataFrame, wording: Wording) -> list[str
 
 def _for_whom(attrs: Mapping[Hashable, Any], wording: Wording) -> list[str]:
     """What the figures before it have in common."""
-    versus = attrs["versus"] if isinstance(attrs.get("versus"), dict) else {}
-    shared = {k: v for k, v in attrs.get("profile", {}).items() if versus.get(k, v) == v}
+    shared = shared_profile(attrs)
     for design in wording.designs:
         shared = design.without_a_new_stay(shared)
     parts = [f"for {wording.text(describe_profile(shared))}"] if shared else []

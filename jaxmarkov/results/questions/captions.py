@@ -28,6 +28,12 @@ def describe_states(shares: Mapping[str, float]) -> str:
     return ", ".join(parts)
 
 
+def shared_profile(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """The values of a measure's profile that the other side of a contrast has too."""
+    versus = attrs["versus"] if isinstance(attrs.get("versus"), dict) else {}
+    return {name: v for name, v in attrs.get("profile", {}).items() if versus.get(name, v) == v}
+
+
 def describe_length(cycles: float, unit: str) -> str:
     """Such as ``"1 month"`` or ``"12 cycles of 30 days"``."""
     return f"{cycles:,.10g} " + (re.sub(r"s\b", "", unit, count=1) if cycles == 1 else unit)
