@@ -41,6 +41,14 @@ def _bound(chosen: list[tuple[str, Any, Any]]) -> list[Panel]:
     return [(title, partial(draw, subject)) for title, draw, subject in chosen]
 
 
+def _over_time(title: str, frame: Any, ax: Any, quantity: str | None = None) -> Any:
+    """The frame does not know its measure's name, which the axis needs."""
+    ax = plots.measure(frame, ax, quantity=quantity)
+    if quantity is None:
+        ax.set_ylabel(title)
+    return ax
+
+
 def table_panels(tables: Mapping[str, Any]) -> list[Panel]:
     """The measures that have curves. Occupancy is drawn in any case."""
     chosen: list[tuple[str, Any, Any]] = []
@@ -51,7 +59,7 @@ def table_panels(tables: Mapping[str, Any]) -> list[Panel]:
         elif "estimate" in frame and "beyond_data" in frame:
             draw = plots.life_table
         elif "estimate" in frame and "time" in frame and "state" not in frame:
-            draw = plots.measure
+            draw = partial(_over_time, title)
         chosen += [(title, draw, frame)] if draw else []
         if draw and "quantity" in frame:
             chosen.append((f"{title}: the difference", partial(draw, quantity="difference"), frame))

@@ -10,10 +10,12 @@ import pandas as pd
 import pytest
 from scipy.linalg import expm
 from scipy.optimize import approx_fprime
+from scipy.stats import CensoredData, ecdf
 
 import jaxmarkov as jm
 from jaxmarkov.cli.main import main
 from jaxmarkov.maths.kernels.exponential import over_steps
+from jaxmarkov.output.plots.curves import extrapolation
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmarkov.NoticeWarning")
 
@@ -290,6 +292,34 @@ def test_checks_are_not_misled_by_a_long_cycle():
     assert 1 < curve.times.max() < 2.5
     assert np.abs(curve.model - curve.kaplan_meier)[curve.at_risk > 300].max() < 0.03
     assert 0 < fit.log_likelihood - checks.held_out.log_likelihood < 25
+
+
+def test_checks_with_a_clock_say_that_they_round(visits, fit):
+    timed = jm.fit_panel(
+        visits, **MODEL, exact="dead", clock="age=1", move_covariates="well:ill=age"
+    )
+    assert "With a clock, these checks round" in str(jm.check_fit(timed))
+    assert "these checks round" not in str(jm.check_fit(fit))
+
+
+def test_survival_plots_count_everyone_at_unrounded_times(visits):
+    fit = jm.fit_panel(visits, **MODEL, exact="dead", cycle=2)
+    ends = visits.groupby("subject").last()
+    lived = ends.time / 2
+    expected = ecdf(CensoredData.right_censored(lived, ends.state != "dead")).sf
+    beyond = extrapolation(fit, fit.survival(3))
+    times, shares = next(
+        line.get_data() for line in beyond.lines if line.get_drawstyle() == "steps-post"
+    )
+    places = np.linspace(0.01, 2.9, 30)
+    drawn = shares[np.searchsorted(times, places, "right") - 1]
+    np.testing.assert_allclose(drawn, expected.evaluate(places), atol=1e-9)
+    # The checks round to a 64th of a cycle or finer.
+    for ax, slack in ((beyond, 0), (jm.plots.survival(jm.check_fit(fit)), 1 / 64)):
+        counts = {text.xy[0]: int(text.get_text()) for text in ax.texts if text.get_gid()}
+        assert counts[0] == len(lived)
+        for tick, count in counts.items():
+            assert (lived > tick + slack).sum() <= count <= (lived > tick - slack).sum()
 
 
 def test_rates_compare_with_cycles_only_where_both_are_probabilities(visits, fit):

@@ -9,6 +9,7 @@ from jaxmarkov.analysis.checks.expected import Fitted
 from jaxmarkov.analysis.checks.finer_cycles import (
     in_finer_cycles,
     in_whole_cycles,
+    is_coarse,
     parts_of_a_cycle,
 )
 from jaxmarkov.analysis.checks.fit_checks import FitChecks, HeldOut
@@ -205,6 +206,7 @@ def check_fit(call: _Call) -> FitChecks:
         _late=tuple(np.array(rows.labels, object)[found_late(cohort)]),
         _has_exact_ends=bool(has_ended(rows, cohort.terminal & cohort.exact).any()),
         _can_be_simulated=not model.has_rates,
+        _is_coarse=is_coarse(fitted),
         _unit=_time_unit(model.timescale),
         moves_p_value=p_values[0] if replicates else None,
         survival_p_values=tuple(p_values[1:]) if replicates else None,

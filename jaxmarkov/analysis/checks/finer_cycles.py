@@ -13,6 +13,7 @@ from jaxmarkov.analysis.checks.fit_checks import FitChecks
 from jaxmarkov.reading.records.cleaning import kept_apart
 
 _PARTS_IN_A_GAP = 32
+_FEWEST_CYCLES_IN_A_GAP = 4
 _MOST_PARTS = 10_000
 
 
@@ -23,6 +24,12 @@ def parts_of_a_cycle(fitted: Fitted) -> int:
     gap = max(fitted.cohort.summary.gaps[1], 1e-9)
     parts = min(_PARTS_IN_A_GAP / gap, _MOST_PARTS / (fitted.steps + 1), fitted.model.substeps / 2)
     return int(2 ** max(round(np.log2(parts)), 0))
+
+
+def is_coarse(fitted: Fitted) -> bool:
+    """Whether a clock keeps the checks on a cycle that is not much shorter than the gaps."""
+    is_long = fitted.cohort.summary.gaps[1] < _FEWEST_CYCLES_IN_A_GAP
+    return bool(fitted.model.has_rates and fitted.has_clocks and is_long)
 
 
 def in_finer_cycles(fitted: Fitted, parts: int) -> Fitted:

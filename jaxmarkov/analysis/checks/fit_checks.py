@@ -77,13 +77,18 @@ def _counts(observed: np.ndarray, expected: np.ndarray) -> list[str]:
     return [f"{a:,.10g} ({b:,.1f})" for a, b in zip(observed.round(1), expected, strict=True)]
 
 
+def _shown_time(time: float) -> str:
+    """Under rates it lies on a fine grid, whose last digits mean nothing."""
+    return f"{time:.0f}" if time % 1 == 0 or abs(time) > 100 else f"{time:.3g}"
+
+
 def _survival_row(curve: SurvivalCheck) -> tuple[str, ...]:
     k = curve.furthest
     absorbed = f"{1 - curve.kaplan_meier[k]:.1%}"
     if 0 < curve.kaplan_meier[k] < 1:
         absorbed += f" ({1 - curve.upper[k]:.1%} to {1 - curve.lower[k]:.1%})"
     distance = format_number(curve.sum_of_squares)
-    return curve.group, distance, str(curve.times[k]), absorbed, f"{1 - curve.model[k]:.1%}"
+    return curve.group, distance, _shown_time(curve.times[k]), absorbed, f"{1 - curve.model[k]:.1%}"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -119,6 +124,7 @@ class FitChecks(FrozenData, Summarised):
     _late: tuple[str, ...] = ()
     _has_exact_ends: bool = False
     _can_be_simulated: bool = True
+    _is_coarse: bool = False
 
     @public
     def residuals(self) -> pd.DataFrame:
@@ -135,7 +141,7 @@ class FitChecks(FrozenData, Summarised):
     def _outcome_section(self, outcome: OutcomeCheck) -> Section:
         shares = [
             (
-                str(outcome.starts[k]),
+                _shown_time(outcome.starts[k]),
                 self.groups[g],
                 *_counts(outcome.observed[k, g], outcome.expected[k, g]),
             )
@@ -186,9 +192,15 @@ class FitChecks(FrozenData, Summarised):
             for test in self.markov
             if test.p_value < 0.05
         ]
+        rounding = Message(
+            "With a clock, these checks round each time to a whole cycle, which is long beside the "
+            "gaps. That can show a misfit where there is none. To rule it out, fit with a shorter "
+            "--cycle."
+        )
         return Summary(
             "Checks of fit",
             [
+                Section("Rounding", [Paragraph(rounding)] if self._is_coarse else []),
                 Section("Survival against Kaplan-Meier", self._survival_blocks()),
                 Section("Prevalence", self._prevalence_blocks()),
                 Section("Moves", self._move_blocks()),
@@ -249,7 +261,9 @@ class FitChecks(FrozenData, Summarised):
             for c in self.survival
         ]
         return Table(
-            ("group", *map(str, times)), rows, f"Numbers at risk, by the time in {self._unit}"
+            ("group", *map(_shown_time, times)),
+            rows,
+            f"Numbers at risk, by the time in {self._unit}",
         )
 
     def _prevalence_blocks(self) -> list[Passage]:
@@ -261,7 +275,7 @@ class FitChecks(FrozenData, Summarised):
         ):
             rows.append(
                 (
-                    str(prevalence.times[k]),
+                    _shown_time(prevalence.times[k]),
                     "observed",
                     *(f"{p:.3f}" for p in prevalence.observed[k]),
                 )
@@ -280,7 +294,7 @@ class FitChecks(FrozenData, Summarised):
                 table.expected[period, group, state],
                 strict=True,
             )
-            labels = str(table.starts[period]), self.groups[group], self.states[state]
+            labels = _shown_time(table.starts[period]), self.groups[group], self.states[state]
             rows.append((*labels, *(f"{seen:,.10g} ({expected:,.1f})" for seen, expected in cells)))
         verdict: str = Message("It is not chi-squared, so give --check-replicates for a p-value.")
         if not self._can_be_simulated:

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from jaxmarkov.fitting.records.product_limit import Curve, product_limit
 from jaxmarkov.reading.cohorts.cohort import Cohort
 from jaxmarkov.reading.records.cleaning import has_ended
@@ -16,13 +18,14 @@ def kaplan_meier(cohort: Cohort, profile: Mapping[str, Any], start: int = 0) -> 
     """
     rows, covariates = cohort.histories, cohort.covariates
     ended = has_ended(rows, cohort.terminal)[rows.last]
-    lived = rows.time[rows.last] - rows.time[rows.first] - start
+    lived = (rows.steps[rows.last] - rows.steps[rows.first]) / rows.substeps - start
     chosen = lived > 0
     for name, value in profile.items():
         own = covariates.frame[name][covariates.pattern[rows.first]]
         chosen &= own == coded(covariates.design, name, value)
     if not ended[chosen].any():
         return None
-    return product_limit(
-        0 * lived[chosen], lived[chosen], ended[chosen], rows.subject_weights[chosen]
-    )
+    # Under rates the times are not whole, and only their order matters.
+    times, rank = np.unique(lived[chosen], return_inverse=True)
+    curve = product_limit(0 * rank, 1 + rank, ended[chosen], rows.subject_weights[chosen])
+    return curve._replace(times=times)

@@ -98,7 +98,7 @@ def with_kaplan_meier(
     ax.step(times, shares, where="post", linewidth=2.5, alpha=0.4, **colour(number))
     if is_named:
         ax.plot([], [], color="0.3", linewidth=2.5, alpha=0.4, label="Kaplan-Meier")
-    return times[:-1], curve.at_risk
+    return times[1:], curve.at_risk
 
 
 def extrapolation(fit: RecordFit, frame: Any, ax: Axes | None = None) -> Axes:
@@ -134,7 +134,7 @@ def survival(checks: FitChecks, ax: Axes | None = None) -> Axes:
     ax.set_ylim(0, 1.02)
     _against_data(checks, ax, "kaplan_meier", "model", "Kaplan-Meier")
     at_risk = {
-        k: (curve.group * (len(checks.survival) > 1), curve.times - 1, curve.at_risk)
+        k: (curve.group * (len(checks.survival) > 1), curve.times, curve.at_risk)
         for k, curve in enumerate(checks.survival)
     }
     return legend(at_risk_below(ax, at_risk if len(at_risk) <= _MOST_GROUPS_AT_RISK else {}))

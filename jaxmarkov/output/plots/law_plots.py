@@ -39,7 +39,7 @@ def law_survival(comparison: HazardComparison, ax: Axes | None = None) -> Axes:
     ax.step(times, survival, where="post", color="black", linewidth=1, label=name)
     ax.set_ylim(0, 1.02)
     _with_laws(comparison, ax, "survival")
-    return legend(at_risk_below(ax, {0: ("", curve.times - 1, curve.at_risk)}))
+    return legend(at_risk_below(ax, {0: ("", curve.times, curve.at_risk)}))
 
 
 def law_hazards(comparison: HazardComparison, ax: Axes | None = None) -> Axes:

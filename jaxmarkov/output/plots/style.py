@@ -74,7 +74,8 @@ def legend(ax: Axes, keys: list[Any] | None = None) -> Axes:
 def at_risk_below(ax: Axes, groups: Mapping[int, tuple[str, np.ndarray, np.ndarray]]) -> Axes:
     """Under each tick of time, how many are at risk. Call this before ``legend``.
 
-    ``groups`` has, by the number of its colour, each one's name, times and numbers.
+    ``groups`` has, by the number of its colour, each one's name, some rising times, and the
+    numbers at risk just before them.
     """
     low, high = ax.get_xlim()
     ticks = [tick for tick in ax.get_xticks() if low <= tick <= high]
@@ -83,7 +84,8 @@ def at_risk_below(ax: Axes, groups: Mapping[int, tuple[str, np.ndarray, np.ndarr
         down, ink = -_UNDER_THE_AXIS - 2 * _LINE * line, colour(number)["color"] if name else "0.2"
         title = f"At risk, {literal(name)}" if name else "At risk"
         ax.annotate(title, (0, 0), (-10, down), "axes fraction", color=ink, **style)
-        for tick, count in zip(ticks, np.interp(ticks, times, counts, right=0), strict=True):
+        following = np.searchsorted(times, np.add(ticks, 1e-9))
+        for tick, count in zip(ticks, np.append(counts, 0)[following], strict=True):
             place = (tick, 0), (0, down - _LINE), ax.get_xaxis_transform()
             ax.annotate(f"{count:,.0f}", *place, ha="center", color=ink, gid=_AT_RISK, **style)
     return ax
