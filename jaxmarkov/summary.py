@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 WIDTH = 96
 UNDEFINED = "-"
+_STATISTICS = ("estimate", "lower", "upper")
 
 
 def format_number(value: float | None, decimals: int = 4) -> str:
@@ -60,6 +61,12 @@ def _wrap(text: str, first: str = "") -> list[str]:
 
 def _padding(text: str, width: int) -> str:
     return " " * (width - cell_len(text))
+
+
+class Verbatim(str):
+    """Text in which nothing is a name, so that the user's labels leave it as it is."""
+
+    __slots__ = ()
 
 
 @dataclass(frozen=True)
@@ -146,7 +153,8 @@ def frame_table(frame: "pd.DataFrame", caption: str | None = None) -> Table:
         return format_number(value) if isinstance(value, float) else str(value)
 
     rows = [tuple(map(cell, row)) for row in frame.astype(object).itertuples(index=False)]
-    return Table([str(name).replace("_", " ") for name in frame.columns], rows, caption)
+    header = [str(name).replace("_", " ") for name in frame.columns]
+    return Table([Verbatim(h) if h in _STATISTICS else h for h in header], rows, caption)
 
 
 def left_out(count: int, key: str) -> list[Passage]:

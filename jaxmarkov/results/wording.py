@@ -18,18 +18,24 @@ from jaxmarkov.notation.labels import as_label, quote
 from jaxmarkov.notation.numbers import is_number, parse_number
 from jaxmarkov.reading.files.entries import Entries
 from jaxmarkov.results.questions.captions import readable_term
-from jaxmarkov.summary import Facts, Paragraph, Passage, Section, Summary, Table
+from jaxmarkov.summary import Facts, Paragraph, Passage, Section, Summary, Table, Verbatim
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _OF_A_PLAN = ("strategies", "rewards", "inputs")
 _KEYS = ("title", "currency", "states", "covariates", "levels", *_OF_A_PLAN)
+_PLAN_COLUMNS = {
+    "strategy": "strategies",
+    "versus": "strategies",
+    "reward": "rewards",
+    "input": "inputs",
+}
 # Only in these columns can a number be a state's name.
 _STATE_COLUMNS = re.compile(r"(true )?state|from|to|from \\ to|true \\ seen")
 # Within a sentence, a bare word is taken for a name only at its start, or after one of these.
-_WORDS = "in into of from to on and by over Strategy Reward Further Input"
-_LEADS = ('"', ", ", "; ", ": ", "^-", "; -", *(rf"\b{word} " for word in _WORDS.split()))
+_WORDS = "in into of from to on and by over"
+_LEADS = ('"', ", ", "; ", ": ", *(rf"\b{word} " for word in _WORDS.split()))
 # An article is a name only where no noun can follow it.
 _NOT_AN_ARTICLE = r"(?!(?:[Aa]n?|[Tt]he) (?!(?:and|or|to|over|has|is|for|on)\b)\w)"
 # A number in a sentence is a state's name after the first of these and before the second.
@@ -69,7 +75,8 @@ class Wording:
     """Without any labels, it still turns moves and terms into words.
 
     Attributes:
-        names: The label of each state, covariate, strategy, reward or input that has one.
+        names: The label of each state or covariate that has one.
+        of_a_plan: The same for a plan's strategies, rewards and inputs, which may share names.
         levels: For some covariates, the label of each level.
         group: Such as ``"sex=F"``, for a fit to one group of the records.
         is_given: Whether the user gave any of this.
@@ -83,6 +90,7 @@ class Wording:
     designs: tuple[Design, ...] = ()
     is_given: bool = False
     group: str = ""
+    of_a_plan: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
     @classmethod
     def read(
@@ -94,12 +102,14 @@ class Wording:
         states = tuple(dict.fromkeys(state for model in models for state in model.states))
         variables = [name for design in designs for name in design.variables]
         names: dict[str, str] = {}
-        for kind, known in {"states": states, "covariates": variables, **of_a_plan}.items():
+        for kind, known in {"states": states, "covariates": variables}.items():
             _note_unknown(table := entries.table(kind), known)
             for name, label in _texts(table).items():
                 if names.setdefault(name, label) != label:
                     raise table.error(name, "this name has another label too. Give it one.")
-        _note_unknown(entries.table("levels"), variables)
+        for kind, known in {**of_a_plan, "levels": variables}.items():
+            _note_unknown(entries.table(kind), known)
+        planned = {kind: _texts(entries.table(kind)) for kind in of_a_plan}
         levels = {}
         for name, table in entries.table("levels").named().items():
             choices = [c for d in designs if name in d.variables for c in d.choices(name)]
@@ -110,7 +120,9 @@ class Wording:
             replace(entries, values={k: v for k, v in entries.values.items() if k in _KEYS[:2]})
         )
         title, currency = own.get("title"), own.get("currency", "")
-        return cls(title, currency, names, levels, states, designs, bool(entries.values))
+        return cls(
+            title, currency, names, levels, states, designs, bool(entries.values), "", planned
+        )
 
     @classmethod
     def of(cls, labels: object, models: Sequence[Model]) -> "Wording":
@@ -125,6 +137,22 @@ class Wording:
 
     def name(self, name: str) -> str:
         return self.names.get(name, name)
+
+    def _in_plan(self, kind: str, name: str) -> str:
+        return Verbatim(self.of_a_plan.get(kind, {}).get(name, name))
+
+    def strategy(self, name: str) -> str:
+        return self._in_plan("strategies", name)
+
+    def reward(self, name: str) -> str:
+        return self._in_plan("rewards", name)
+
+    def input(self, name: str) -> str:
+        return self._in_plan("inputs", name)
+
+    def parameter(self, name: str) -> str:
+        """An input of a plan, or a parameter of its fit."""
+        return self.of_a_plan.get("inputs", {}).get(name) or self.text(name)
 
     def level(self, covariate: str, value: object) -> str:
         return self.levels.get(covariate, {}).get(_level_key(value), as_label(value))
@@ -195,6 +223,7 @@ class Wording:
 
     @cached_property
     def _pattern(self) -> re.Pattern[str]:
+        # A plan's names are often ordinary words, so its sentences are built with their labels.
         states, words = _any_of(self.states), [n for n in self.names if not is_number(n)]
         terms = [term for term in self._terms if term not in self._choices]
         levels = _any_of(as_label(c) for choices in self._choices.values() for c in choices)
@@ -222,15 +251,19 @@ class Wording:
             return f"{self.name(match['origin'])} to {self.name(match['end'])}"
         if (word := match["word"]) in self._terms and match.string.startswith(" on ", match.end()):
             return self._terms[word]
-        if word and match.string == f"Input {word}":
-            return f"{word}: {self.name(word)}"
         return self.name(word or match["quoted"] or match["numbered"])
 
     def text(self, text: str) -> str:
         """A name, or a sentence with names in it."""
+        if isinstance(text, Verbatim):
+            return text
         return self.names.get(text) or self._pattern.sub(self._reworded, text)
 
     def cell(self, column: str, value: str) -> str:
+        if self.of_a_plan and column in _PLAN_COLUMNS:
+            return self._in_plan(_PLAN_COLUMNS[column], value)
+        if self.of_a_plan and column == "parameter":
+            return self.parameter(value)
         if self._choices.get(column):
             return self.level(column, value)
         if column == "term" and value in self._terms:
@@ -242,6 +275,8 @@ class Wording:
         return self.text(value)
 
     def _heading(self, name: str, first: str) -> str:
+        if isinstance(name, Verbatim):
+            return name
         spaced = {key.replace("_", " "): label for key, label in self.names.items()}
         return spaced[name] if name in spaced and not is_number(name) else self.cell(first, name)
 

@@ -314,6 +314,36 @@ def test_the_time_so_far_is_left_truncation():
     assert fit.laws().estimate.to_numpy() == pytest.approx([2, 20], rel=0.04)
     assert not any("just entered" in text for text in fit.notices)
     assert any("just entered" in text for text in jm.fit_panel(records, **options).notices)
+    visits = pd.DataFrame({"subject": np.arange(8000) // 2, "time": [0, 5] * 4000, "weeks": 15})
+    drawn, (shape, scale) = jm.simulate(fit, visits, from_state="ill"), fit.laws().estimate
+    expected = 1 - np.exp((15 / scale) ** shape - (20 / scale) ** shape)
+    assert (drawn.state == "dead").sum() / 4000 == pytest.approx(expected, abs=0.025)
+    assert (drawn.weeks == 15).all()
+    with pytest.raises(jm.InputError, match="Keep one of them"):
+        jm.simulate(fit, visits.assign(state_time=3))
+
+
+def test_a_time_in_the_state_goes_with_a_late_start_where_rows_have_their_own_states():
+    fit, profile = fitted("weibull"), {"treated": 0, "state_time": 9}
+    np.testing.assert_allclose(fit.matrix(4, profile=profile), fit.matrix(profile=profile))
+    exits = fit.exit_hazards(2, start=4, profile=profile, level=None)
+    whole = fit.exit_hazards(10, profile={"treated": 0}, level=None).query("duration >= 8")
+    found, expected = (t.query("`from` == 'ill'")[["duration", "estimate"]] for t in (exits, whole))
+    np.testing.assert_allclose(found, expected)
+
+
+def test_a_populations_own_times_in_a_state_get_a_notice():
+    people = pd.DataFrame({"treated": [0, 1], "state_time": [5, 9]})
+    with pytest.warns(jm.NoticeWarning, match='"state_time" in .* is not used'):
+        fitted("weibull").survival(2, population=people, level=None)
+
+
+def test_a_life_table_names_the_longest_follow_up():
+    model = {"hazard": "ill:dead=weibull", "clock": "age=0.3", "move_covariates": "well:ill=age"}
+    records = weibull_cohort(0, 200, end=24)
+    fit = jm.fit_panel(records.assign(age=records.age + records.subject / 4), **FORWARD, **model)
+    with pytest.warns(jm.NoticeWarning, match="nobody for more than 24 cycles"):
+        assert fit.life_table([5], closing_age=20, level=None).beyond_data.max() > 0.1
 
 
 def test_a_column_of_that_name_is_an_ordinary_covariate():

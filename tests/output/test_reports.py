@@ -184,6 +184,40 @@ def test_the_answer_says_whom_it_is_for(fit, tmp_path):
     assert "are for Arm: drug, Sex: women, age 60, and for a start in Healthy." in text_of(path)
 
 
+def test_the_answer_names_a_late_start_a_change_and_a_discount(fit, tmp_path):
+    asked = {"profile": "rx=Lev,Gender=1,age=60", "path": "4:rx=Obs", "discount": 0.03}
+    tables = {"Life expectancy": fit.life_expectancy(9, start=2, from_state="1", **asked)}
+    jm.write_report(fit, path := tmp_path / "a.html", tables=tables, labels=LABELS)
+    assert (
+        "and from year 2 on. At time 4 the covariates change to Arm: control. They are discounted "
+        "at 3% for 1 year." in text_of(path)
+    )
+
+
+@pytest.mark.parametrize("names", [("all", "low"), ("1", "2")])
+def test_a_plans_labels_leave_headings_and_ordinary_words_alone(fit, names, tmp_path):
+    inputs, (old, new) = ("effect", "ratio", "price", "low"), names
+    paid = {"rewards": {"cost": {"once": " + ".join(inputs)}}, "price": "price"}
+    labels = {name: f"<{name}>" for name in names}
+    plan = PLAN | {
+        "uncertain": {name: {"value": 500, "se": 90, "distribution": "gamma"} for name in inputs},
+        "strategies": {old: {"profile": {"rx": "Obs"}}, new: {"profile": {"rx": "Lev"}, **paid}},
+        "labels": {
+            "strategies": {name: labels[name] for name in names},
+            "inputs": {name: f"<an input, {name}>" for name in inputs},
+        },
+    }
+    jm.write_report(jm.decide(fit, plan, draws=200), path := tmp_path / "a.html")
+    headings = re.findall(r'<th scope="col"[^>]*>(.*?)</th>', path.read_text("utf-8"))
+    assert {"effect", "ratio", "price", "low"} <= set(headings)
+    assert [heading for heading in headings if "&lt;" in heading] == []
+    text = text_of(path)
+    for phrase in ("curve of all who had it", f"Strategy <{old}>", f"Further cost of <{new}>"):
+        assert phrase in text
+    assert f"\n<{new}>\n" in text
+    assert "Input price: <an input, price>" in text
+
+
 def test_the_report_of_one_group_names_it(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     visits = pd.DataFrame({"subject": np.arange(400) // 5, "time": np.arange(400) % 5})

@@ -5,11 +5,20 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import TYPE_CHECKING
 
-from jaxmarkov.analysis.decisions.assumptions import differences_from
+from jaxmarkov.analysis.decisions.assumptions import assumptions_of, differences_from
 from jaxmarkov.analysis.decisions.decision_tables import BASES, DecisionTables
 from jaxmarkov.analysis.decisions.plan import THE_FIT
 from jaxmarkov.analysis.decisions.variants import KINDS
-from jaxmarkov.summary import Facts, Paragraph, Passage, Section, Summary, Table, format_number
+from jaxmarkov.summary import (
+    Facts,
+    Paragraph,
+    Passage,
+    Section,
+    Summary,
+    Table,
+    Verbatim,
+    format_number,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,24 +56,29 @@ def _table(
         )
         for row in frame.to_dict("records")
     ]
-    effect = decision._plan.wording.names.get(decision.effect, "effect")
+    effect = decision._plan.wording.of_a_plan.get("rewards", {}).get(decision.effect, "effect")
     gain = "effect averted" if decision.better == "less" else "extra effect"
     header = [
         name.replace("extra_effect", gain).replace("_", " ").replace("effect", effect)
         for name in frame.columns
     ]
-    return Table(header, rows, caption)
+    return Table([*map(Verbatim, header)], rows, caption)
+
+
+def worded_assumptions(decision: DecisionTables) -> dict[str, str]:
+    """With the labels of the plan's strategies, rewards and inputs."""
+    return assumptions_of(decision._run, decision._plan.wording)
 
 
 def increment_blocks(decision: DecisionTables, basis: str) -> list[Passage]:
-    frame = decision.increments(basis)
-    gain = decision._plan.gain(decision.effect)
-    caption = f"At the {basis}. The ratio is the extra {decision.cost} per extra unit of {gain}"
+    frame, wording = decision.increments(basis), decision._plan.wording
+    cost, gain = wording.reward(decision.cost), decision._plan.gain(wording.reward(decision.effect))
+    caption = Verbatim(f"At the {basis}. The ratio is the extra {cost} per extra unit of {gain}")
     doubtful = frame["strategy"][frame["ratio"].notna() & frame["lower"].isna()]
     notes = [
         Paragraph(
-            f"The ratio of {name} has no interval, because its gain in effect may be zero. "
-            "Use its net benefit."
+            f"The ratio of {wording.strategy(name)} has no interval, because its gain in effect "
+            "may be zero. Use its net benefit."
         )
         for name in doubtful
     ]
@@ -78,7 +92,8 @@ def _settings(decision: DecisionTables) -> dict[str, str]:
     named = ", ".join(law.title for one in laws if one for _, _, law, _ in one.moves())
     fits = (f"log-likelihood {fit.log_likelihood:.2f}" for fit in decision._plan.fits)
     others = {"Threshold": money(decision, decision.threshold), "Fit": "; ".join([*fits, named])}
-    return decision.assumptions | others | {"Compared on": f"{decision.cost} and {decision.effect}"}
+    compared = " and ".join(map(decision._plan.wording.reward, (decision.cost, decision.effect)))
+    return worded_assumptions(decision) | others | {"Compared on": compared}
 
 
 def _variant_blocks(decision: DecisionTables, kind: str) -> list[Passage]:
@@ -92,10 +107,10 @@ def _variant_blocks(decision: DecisionTables, kind: str) -> list[Passage]:
     shown = [KINDS[kind], "strategy", "cost", "effect", "ratio", "benefit", "probability_best"]
     caption = (
         "At the estimates. A ratio is against the next cheaper efficient strategy, and the "
-        f"benefit is the net benefit over {decision.strategies[0]}"
+        f"benefit is the net benefit over {decision._plan.wording.strategy(decision.strategies[0])}"
     )
     changes = [
-        (name, differences_from(_settings(decision), _settings(variant)))
+        (Verbatim(name), differences_from(_settings(decision), _settings(variant)))
         for (own, name), variant in decision._variants.items()
         if own == kind
     ]
@@ -119,8 +134,9 @@ def _price_blocks(decision: DecisionTables) -> list[Passage]:
 
 def _one_way_blocks(decision: DecisionTables) -> list[Passage]:
     frame = decision.one_way()
-    caption = (
-        f"The net benefit of {frame.attrs['strategy']} over {frame.attrs['versus']}, which is "
+    ours, theirs = (decision._plan.wording.strategy(frame.attrs[k]) for k in ("strategy", "versus"))
+    caption = Verbatim(
+        f"The net benefit of {ours} over {theirs}, which is "
         f"{money(decision, frame.attrs['benefit'])} at the estimates"
     )
     amounts = "benefit_at_low", "benefit_at_high"
@@ -130,13 +146,11 @@ def _one_way_blocks(decision: DecisionTables) -> list[Passage]:
 def decision_sections(decision: DecisionTables) -> dict[str, Section]:
     """Each by the name of its table."""
     draws = f"Means and {100 * decision.level:g}% intervals are those of {decision.n_draws:,} draws"
-    worth = (
-        f"{money(decision, decision.threshold)} per unit of {decision._plan.gain(decision.effect)}"
-    )
+    gain = decision._plan.gain(decision._plan.wording.reward(decision.effect))
+    worth = f"{money(decision, decision.threshold)} per unit of {gain}"
     value = f"{money(decision, decision.value_of_information)} for each subject"
-    facts = Facts(
-        [("Highest mean net benefit", decision.best), ("Value of perfect information", value)]
-    )
+    best = decision._plan.wording.strategy(decision.best)
+    facts = Facts([("Highest mean net benefit", best), ("Value of perfect information", value)])
     increments = [block for basis in BASES for block in increment_blocks(decision, basis)]
     totals, differences, benefit = (
         _table(decision, frame, draws, _FIGURES)
@@ -144,7 +158,7 @@ def decision_sections(decision: DecisionTables) -> dict[str, Section]:
     )
     return {
         "assumptions": Section(
-            "What the figures are for", [Facts([*decision.assumptions.items()])]
+            "What the figures are for", [Facts([*worded_assumptions(decision).items()])]
         ),
         "increments": Section("Increments", increments),
         "totals": Section("Totals", [totals]),

@@ -182,6 +182,11 @@ def _reader(entries: Entries, fit: Fit, folder: Path, fits: dict[Path, Fit]) -> 
     reader.clocks = {
         name: Amount.read(clocks, name, (), typical_values(fit)) for name in clocks.values
     }
+    for name in clocks.values.keys() & fit._model.design.clocks.keys():
+        notice(
+            f"{clocks.place(name)}: the fit has this clock too. The amounts follow the plan's and "
+            "the risks follow the fit's, so they may disagree. Leave this out to use the fit's."
+        )
     reader.horizon = reader.cycles(entries, "horizon")
     if not reader.horizon:
         raise entries.error("horizon", 'give at least one cycle, or a length such as "40y".')
@@ -248,6 +253,26 @@ def _one_plan(
     return plan, reader.used
 
 
+def _overruled(plan: Plan) -> list[str]:
+    """The covariates of the plan's profile that every strategy sets anew."""
+    return [
+        name for name in plan.profile if all(name in s.profile for s in plan.strategies.values())
+    ]
+
+
+def _check_profiles(entries: Entries, plan: Plan, variants: Mapping[tuple[str, str], Plan]) -> None:
+    for name in _overruled(plan):
+        notice(f"{entries.place('profile')}: {name} has no effect, as every strategy sets it too.")
+    for (kind, label), variant in variants.items():
+        changes = entries.table(kind).table(label)
+        for name in (k for k in _overruled(variant) if variant.profile[k] != plan.profile.get(k)):
+            raise changes.error(
+                "profile",
+                f"every strategy sets {name} too, so this would change nothing. Move {name} from "
+                "the strategies' profiles to the plan's own.",
+            )
+
+
 def _note_a_set_profile(entries: Entries, name: str) -> None:
     subgroup = entries.table("subgroups").table(name)
     is_averaged = subgroup.values.get("population", entries.values.get("population", False))
@@ -287,6 +312,7 @@ def read_plan(source: Any, fit: Fit) -> Plan:
     for name in entries.table("subgroups").values:
         _note_a_set_profile(entries, name)
     _note_unused(entries, used)
+    _check_profiles(entries, plan, variants)
     plans = plan, *variants.values()
     names = {
         "strategies": [name for one in plans for name in one.strategies],

@@ -76,7 +76,8 @@ def _tie(plan: Plan, courses: Mapping[str, Course], name: str, price: str) -> tu
         if not abs(later - lead) > 1e-13 * np.abs(benefit).max():
             break
         value -= lead * step / (later - lead)
-    notice(f'No value of "{price}" was found at which {name} ties with the best other strategy.')
+    label = plan.wording.strategy(name)
+    notice(f'No value of "{price}" was found at which {label} ties with the best other strategy.')
     return np.nan, ""
 
 

@@ -55,7 +55,7 @@ def courses_of(plan: Plan) -> dict[str, Course]:
     """Each strategy's at the estimates. All start in the same recorded states.
 
     Those suit the first strategy's covariates. If the plan fixes only what the strategies differ
-    in, they are the states of all first rows.
+    in, they are the states of all first rows, unless the cohort is of survivors.
     """
     fit, strategies = plan.fit, plan.strategies.values()
     varied = set.intersection(*(set(strategy.profile) for strategy in strategies))
@@ -64,6 +64,8 @@ def courses_of(plan: Plan) -> dict[str, Course]:
     is_given = plan.profile or population.subjects or has_shared
     with without_notices():
         common = _course(fit, plan, plan.profile | usual if is_given else {}, population)
+        if common.cohort.lag.any():
+            common = _course(fit, plan, plan.profile | usual, population)
         check_course(common, 1)
     states, courses = replace(common, is_by_member=True).initial()[0, :, 0], {}
     for name, strategy in plan.strategies.items():

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmarkov.errors import InputError
+from jaxmarkov.errors import InputError, notice
 from jaxmarkov.formulas.design import STATE_TIME, formula_variables
 from jaxmarkov.model.spec import Model
 from jaxmarkov.notation.choices import whole_option
@@ -117,8 +117,12 @@ def read_schedule(
     model: Model | None,
     clock: Texts | Mapping[str, Length] | None = None,
     groups: str | None = None,
+    so_far: str | None = None,
 ) -> Schedule:
-    """A table of subjects, times in cycles and covariates; or one list of times for everyone."""
+    """A table of subjects, times in cycles and covariates; or one list of times for everyone.
+
+    ``so_far`` is the column from which the fit took the time already spent in a first state.
+    """
     if not is_table(visits):
         if groups is not None:
             raise InputError(
@@ -142,11 +146,22 @@ def read_schedule(
     columns = [
         *(design.variables if design else formula_variables(formula) if formula else ()),
         *clock_rates(clocks),
-        *filter(None, [groups]),
+        *filter(None, [groups, so_far]),
     ]
+    kept: dict[str, tuple[np.ndarray, Any]] = {}
     rows = read_histories(visits, RecordOptions(), columns=columns, with_states=False)
     rows = with_state_time(rows, replace(clocks, covariates=formula), design)
-    if rows.so_far is not None and rows.table.has(STATE_TIME):
+    if so_far is not None and rows.so_far is not None and rows.table.has(so_far):
+        if so_far != STATE_TIME and rows.table.has(STATE_TIME):
+            raise InputError(
+                f'{rows.table.source} has both "{so_far}" and "{STATE_TIME}", and each gives the '
+                "time already spent in a state. Keep one of them."
+            )
+        notice(f'"{so_far}" was read as the time already spent in the first state, in cycles.')
+        rows = with_state_time(rows, replace(clocks, time_so_far=so_far), design)
+        assert rows.so_far is not None
+        kept = {so_far: (rows.so_far, None)}
+    elif rows.so_far is not None and rows.table.has(STATE_TIME):
         # At a first row, the cycle of the stay may be given as in a profile.
         rows = with_state_time(rows, replace(clocks, time_so_far=STATE_TIME), design)
         assert rows.so_far is not None
@@ -166,4 +181,4 @@ def read_schedule(
             groups: rows.table.read_labels(rows.table.column(groups, "--random-by")),
             **variables,
         }
-    return Schedule(rows, covariates, variables, given)
+    return Schedule(rows, covariates, variables | kept, given)

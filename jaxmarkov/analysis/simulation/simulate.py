@@ -71,8 +71,9 @@ def _from_fit(fit: Fit, call: _Call) -> tuple[RecordGenerator, Schedule]:
     first = model.coverage.first_states if model.coverage else None
     if first is not None and (call.profile or is_table(call.visits)):
         source = replace(source, start=lambda rows: shares_at(first, model.standardised(rows)))
+    columns = source.random_by, fit._options.time_so_far if is_table(call.visits) else None
     return source, read_schedule(
-        call.visits, call.subjects, profile, model.design.formula, model, None, source.random_by
+        call.visits, call.subjects, profile, model.design.formula, model, None, *columns
     )
 
 

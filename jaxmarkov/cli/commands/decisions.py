@@ -45,6 +45,8 @@ def _fit_and_plan(fit: Path | None, plan: Path | None, example: str | None) -> t
 
 
 def _write_tables(decision: "Decision", output: Path) -> None:
+    from jaxmarkov.analysis.decisions.decision_summary import worded_assumptions
+
     if not export.is_workbook(output):
         export.write_rows(output, export.frame_rows(decision.increments()))
         return
@@ -61,7 +63,7 @@ def _write_tables(decision: "Decision", output: Path) -> None:
             )
     sheets = {name: export.frame_rows(wording.frame(frame)) for name, frame in tables.items()}
     notices = (("Notice", text) for text in decision.notices)
-    facts = [*decision.assumptions.items()]
+    facts = [*worded_assumptions(decision).items()]
     facts = wording.block(Facts(facts)).items if wording.is_given else facts
     about = [
         ("item", "value"),

@@ -7,7 +7,7 @@ from matplotlib.lines import Line2D
 from jaxmarkov.analysis.decisions.decision import Decision
 from jaxmarkov.analysis.decisions.runs import Run
 from jaxmarkov.output.plots.curves import with_kaplan_meier
-from jaxmarkov.output.plots.decision_plots import labelled
+from jaxmarkov.output.plots.decision_plots import labelled, strategy_label
 from jaxmarkov.output.plots.style import DASHES, at_risk_below, colour, legend, literal, prepared
 
 _DRAWS_FOR_A_BAND = 400
@@ -38,7 +38,13 @@ def trace(decision: Decision, ax: Axes | None = None) -> Axes:
         ax.plot(rows["years"], rows["share"], linestyle=dashes, **colour(states.index(state)))
     keys = [Line2D([], [], label=literal(state), **colour(k)) for k, state in enumerate(states)]
     keys += [
-        Line2D([], [], label=literal(name), color="0.3", linestyle=DASHES[k % len(DASHES)])
+        Line2D(
+            [],
+            [],
+            label=strategy_label(decision, name),
+            color="0.3",
+            linestyle=DASHES[k % len(DASHES)],
+        )
         for k, name in enumerate(decision.strategies)
     ]
     ax.set(xlim=(0, _years(decision)[-1]), ylim=(0, 1.02))
@@ -53,9 +59,10 @@ def strategy_survival(decision: Decision, ax: Axes | None = None) -> Axes:
     for k, (name, curve) in enumerate(
         zip(decision.strategies, _survival(decision._at_estimates), strict=True)
     ):
-        ax.plot(years, curve[0], label=literal(name), **colour(k))
+        ax.plot(years, curve[0], label=strategy_label(decision, name), **colour(k))
         if (seen := decision._observed.get(name)) is not None:
-            at_risk[k] = name, *with_kaplan_meier(ax, seen, k, years[1], is_named=not at_risk)
+            numbers = with_kaplan_meier(ax, seen, k, years[1], is_named=not at_risk)
+            at_risk[k] = decision._plan.wording.strategy(name), *numbers
     ax.set(xlim=(0, years[-1]), ylim=(0, 1.02))
     return legend(at_risk_below(ax, at_risk))
 
@@ -63,7 +70,7 @@ def strategy_survival(decision: Decision, ax: Axes | None = None) -> Axes:
 @labelled
 def survival_gain(decision: Decision, ax: Axes | None = None) -> Axes:
     """Each strategy's survival less that of the first, with a band from the first 400 draws."""
-    first, *others = map(literal, decision.strategies)
+    first, *others = (strategy_label(decision, name) for name in decision.strategies)
     ax, years = prepared(ax, "Years", f"Survival less that of {first}"), _years(decision)
     estimate, drawn = map(
         _survival, (decision._at_estimates, decision._run.take(slice(_DRAWS_FOR_A_BAND)))

@@ -9,7 +9,12 @@ from matplotlib.axes import Axes
 
 from jaxmarkov import __version__
 from jaxmarkov.analysis.decisions.decision import Decision
-from jaxmarkov.analysis.decisions.decision_summary import decision_sections, figure, money
+from jaxmarkov.analysis.decisions.decision_summary import (
+    decision_sections,
+    figure,
+    money,
+    worded_assumptions,
+)
 from jaxmarkov.analysis.decisions.plan import THE_FIT
 from jaxmarkov.analysis.decisions.variants import KINDS
 from jaxmarkov.output import plots
@@ -34,8 +39,8 @@ def decision_panels(decision: Decision) -> list[Panel]:
 
 def _choice(decision: Decision) -> list[str]:
     """Which strategy is best, and how it compares with its neighbour on the frontier."""
-    name, rows = decision._plan.wording.name, decision.increments().set_index("strategy")
-    gain = decision._plan.gain(name(decision.effect))
+    name, rows = decision._plan.wording.strategy, decision.increments().set_index("strategy")
+    gain = decision._plan.gain(decision._plan.wording.reward(decision.effect))
     chance = decision.net_benefit().set_index("strategy")["probability_best"][decision.best]
     first = (
         f"At {money(decision, decision.threshold)} for a unit of {gain}, {name(decision.best)} has "
@@ -66,7 +71,7 @@ def _choice(decision: Decision) -> list[str]:
 
 def _doubts(decision: Decision) -> list[str]:
     """What could change the choice."""
-    name, sentences = decision._plan.wording.name, []
+    name, sentences = decision._plan.wording.strategy, []
     for kind, word in KINDS.items():
         best = {key[1]: one.best for key, one in decision._variants.items() if key[0] == kind}
         others = [f'{name(one)} in "{key}"' for key, one in best.items() if one != decision.best]
@@ -82,14 +87,15 @@ def _doubts(decision: Decision) -> list[str]:
         if price.versus
     ]
     (largest, value), *_ = decision.partial_value_of_information().itertuples(index=False)
-    source = "the fitted transitions" if largest == THE_FIT else f'"{name(largest)}"'
+    label = decision._plan.wording.input(largest)
+    source = "the fitted transitions" if largest == THE_FIT else f'"{label}"'
     part = f", and that on {source} alone {money(decision, value)}" if value > 0 else ""
     worth = money(decision, decision.value_of_information)
     return [*sentences, f"Perfect information would be worth {worth} for each subject{part}."]
 
 
 def _methods(decision: Decision) -> list[str]:
-    facts, plan = decision.assumptions, decision._plan
+    facts, plan = worded_assumptions(decision), decision._plan
     listed = ("Strategy", "Reward", "Further", "Clock", "Averaged", "Effect", "Correlations")
     how = (
         "with a normal copula for the stated correlations"
@@ -143,11 +149,9 @@ def _course(decision: Decision) -> list[Section]:
         return [section("Cohort trace", trace)]
     data = ", over the Kaplan-Meier curve of all who had it" if decision._observed else ""
     survival = Plot(f"Each strategy's survival{data}", partial(plots.strategy_survival, decision))
+    first = decision._plan.wording.strategy(decision.strategies[0])
     gain = Plot(
-        (
-            f"The gain in survival over {decision.strategies[0]}, with its "
-            f"{100 * decision.level:g}% band"
-        ),
+        (f"The gain in survival over {first}, with its {100 * decision.level:g}% band"),
         partial(plots.survival_gain, decision),
     )
     return [section("Cohort trace", trace), section("Survival, extrapolated", survival, gain)]

@@ -9,7 +9,12 @@ import numpy as np
 
 from jaxmarkov.results.course.members import describe_profile
 from jaxmarkov.results.fit import Fit
-from jaxmarkov.results.questions.captions import describe_length, describe_states, shared_profile
+from jaxmarkov.results.questions.captions import (
+    describe_discount,
+    describe_length,
+    describe_states,
+    shared_profile,
+)
 from jaxmarkov.results.questions.life_table import POPULATION
 from jaxmarkov.results.wording import Wording
 from jaxmarkov.summary import Table, format_p
@@ -169,7 +174,22 @@ def _for_whom(attrs: Mapping[Hashable, Any], wording: Wording) -> list[str]:
     if "from_state" in attrs:
         shares = {wording.name(state): share for state, share in attrs["from_state"].items()}
         parts.append(f"for a start in {describe_states(shares)}")
-    return [f"These figures are {', and '.join(parts)}."] if parts else []
+    if "time_axis" not in attrs and not attrs.get("start", " 0").endswith((" 0", "own")):
+        parts.append(f"from {attrs['start']} on")
+    if attrs.get("who", "").startswith("the survivors"):
+        parts.append(f"among {attrs['who']}")
+    if "latent_class" in attrs:
+        parts.append(f"for latent class {attrs['latent_class']}")
+    if attrs.get("effect") is not None:
+        parts.append(f"for a random effect of {attrs['effect']:g}")
+    sentences = [f"These figures are {', and '.join(parts)}."] if parts else []
+    sentences += [
+        f"At time {time} the covariates change to {wording.text(describe_profile(change))}."
+        for time, change in attrs.get("path", {}).items()
+    ]
+    if (discount := describe_discount(attrs)) is not None:
+        sentences.append(f"They are discounted at {discount}.")
+    return sentences
 
 
 def sentences_of(title: str, frame: pd.DataFrame, wording: Wording) -> list[str]:

@@ -200,6 +200,13 @@ def population_of(
     wanted = [*needed, *filter(None, [weights or fitted, options.by])]
     table, rows = _subjects(source, wanted, clocks, options)
     rows = _of_group(table, rows, options)
+    is_timed = any(design.has_state_time for design in designs)
+    for name in filter(None, (options.time_so_far, STATE_TIME) if is_timed else ()):
+        if name in table.heading:
+            notice(
+                f'"{name}" in {table.source} is not used: a population\'s subjects share the '
+                f"profile's {STATE_TIME}, which is 1 by default. A prognosis uses each one's own."
+            )
     columns = {name: _values(table, name, design, rows) for name, design in needed.items()}
     counts, column = _weights(table, rows, weights, fitted, needed)
     is_kept = _complete(table, rows, columns, may_drop=options.drop_incomplete)

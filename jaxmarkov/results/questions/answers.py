@@ -12,6 +12,7 @@ import numpy as np
 from jaxmarkov.errors import InputError, kept_notices, notice, without_notices
 from jaxmarkov.fitting.draws import Draws
 from jaxmarkov.fitting.estimate import Interval, normal_quantile, percentiles
+from jaxmarkov.formulas.design import STATE_TIME
 from jaxmarkov.notation.labels import quote
 from jaxmarkov.notation.named_values import parse_values
 from jaxmarkov.options.for_questions import ScenarioOptions
@@ -69,6 +70,9 @@ class _Arm:
         self, question: Question, fit: Uncertain, options: ScenarioOptions, profile: Profile
     ) -> None:
         at_profile = replace(options, profile=profile)
+        if not question.has_start and STATE_TIME in profile:
+            # Each row has its own first state, so its subjects enter, and are not survivors.
+            at_profile = replace(at_profile, from_state=fit._model.states[0])
         course = course_of(fit, at_profile)
         self.cohort = question.prepare(course, at_profile)
         self.course = replace(course, cohort=self.cohort, progress=options.progress)

@@ -39,6 +39,12 @@ def describe_length(cycles: float, unit: str) -> str:
     return f"{cycles:,.10g} " + (re.sub(r"s\b", "", unit, count=1) if cycles == 1 else unit)
 
 
+def describe_discount(attrs: Mapping[Any, Any]) -> str | None:
+    """That of a measure, if it has one."""
+    rate, cycles = attrs.get("discount", (0, 1))
+    return f"{100 * rate:g}% for {describe_length(cycles, attrs['unit'])}" if rate else None
+
+
 def _for_whom(attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
     facts = []
     if attrs.get("profile"):
@@ -76,9 +82,7 @@ def facts_of(attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
         facts.append(("Closing age", f"{attrs['closing_age']:g}"))
     facts.append(("Unit of time", unit))
     if "discount" in attrs:
-        rate, cycles = attrs["discount"]
-        text = f"{100 * rate:g}% for {describe_length(cycles, unit)}" if rate else "none"
-        facts.append(("Discount", text))
+        facts.append(("Discount", describe_discount(attrs) or "none"))
     if attrs.get("level") is not None:
         facts.append(("Intervals", f"{100 * attrs['level']:g}%, from the {attrs['method']}"))
     return facts

@@ -23,7 +23,7 @@ from jaxmarkov.results.course.scenario import (
 )
 from jaxmarkov.results.course.starting import StartingCohort
 from jaxmarkov.results.questions.answers import Question, answer
-from jaxmarkov.results.questions.captions import describe_states
+from jaxmarkov.results.questions.captions import describe_length, describe_states
 from jaxmarkov.results.questions.profiles import listed_profiles
 from jaxmarkov.results.uncertain import Uncertain
 
@@ -231,9 +231,13 @@ def life_table(fit: Uncertain, options: LifeTableQuestion) -> "pd.DataFrame":
     table, about = pd.concat(frames, ignore_index=True), frames[0].attrs
     share = table["beyond_data"][table["state"] == TOTAL].max()
     if model.coverage is not None and share > 0.01:
+        end = f"{clock} {model.coverage.ranges[clock][1]:.6g}"
+        if model.is_timed:
+            length = describe_length(model.coverage.follow_up, model.timescale.unit)
+            end += f", and follow nobody for more than {length}"
         notice(
-            f"The data end at {clock} {model.coverage.ranges[clock][1]:.6g}. Up to {share:.0%} of "
-            "a total lies past the data, where it rests on the model alone: see beyond_data."
+            f"The data end at {end}. Up to {share:.0%} of a total lies past the data, where it "
+            "rests on the model alone: see beyond_data."
         )
     table.attrs = {key: about[key] for key in _KEPT_FACTS if key in about}
     table.attrs["prevalence"] = (

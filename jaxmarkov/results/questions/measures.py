@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmarkov.engine.stays import timed_states
 from jaxmarkov.errors import InputError, notice
+from jaxmarkov.formulas.design import STATE_TIME
 from jaxmarkov.model.timescale import YEAR
 from jaxmarkov.notation.choices import whole_option
 from jaxmarkov.notation.labels import state_index
@@ -35,6 +37,7 @@ from jaxmarkov.results.questions.arguments import (
     TotalQuestion,
     VisitsQuestion,
 )
+from jaxmarkov.results.questions.captions import shared_profile
 from jaxmarkov.results.questions.life_table import LifeTableQuestion, life_table
 from jaxmarkov.results.questions.matrices import Matrices, require_one_array
 
@@ -307,6 +310,10 @@ class Measures(Matrices):
 
         axes: Any = {"from": range(len(exits)), "duration": range(steps)}
         frame = self._measure(compute, axes, "probability", steps, asked)
+        if model.is_timed:
+            cycle = frame.get(STATE_TIME, shared_profile(frame.attrs).get(STATE_TIME, 1))
+            is_later = timed_states(model)[exits[frame["from"], 0]]
+            frame["duration"] += is_later * (np.asarray(cycle, int) - 1)
         frame.insert(frame.columns.get_loc("from") + 1, "to", states[exits[frame["from"], 1]])
         frame["from"] = states[exits[frame["from"], 0]]
         return frame

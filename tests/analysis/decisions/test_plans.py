@@ -349,3 +349,32 @@ def test_false_removes_a_covariates_value_and_never_means_zero(trial):
 def test_a_misspelt_input_of_a_scenario_gets_a_notice(table):
     decision = jm.decide(table, PLAN | {"scenarios": {"x": {"known": {"drgu": 1}}}}, draws=20)
     assert any("scenarios.x.known.drgu is not used" in text for text in decision.notices)
+
+
+@pytest.mark.parametrize("larger", [0, 1])
+def test_survivors_are_those_of_the_first_strategy_whichever_arm_is_larger(trial, larger):
+    copies = trial[trial.arm == larger].assign(subject=lambda rows: rows.subject + 1000)
+    records = pd.concat([trial, copies])
+    fit = jm.fit_panel(records, states=STATES, absorbing="dead", move_covariates="well:ill=arm")
+    plan = arms_plan() | {"start": 6}
+    del plan["from_state"]
+    decision = jm.decide(fit, plan, draws=2)
+    reached = np.linalg.matrix_power(fit.matrix(profile="arm=0"), 6)[0, :2]
+    shares = decision.trace().query("time == time.min() and state == 'well'").share
+    assert shares.to_list() == pytest.approx([reached[0] / reached.sum()] * 2)
+    assert "first strategy's covariates" in decision.assumptions["Who"]
+
+
+def test_a_profile_that_every_strategy_overrules_is_never_silent(arms):
+    with pytest.raises(
+        jm.InputError, match=r"subgroups\.treated\.profile.*every strategy sets arm"
+    ):
+        jm.decide(arms, arms_plan() | {"subgroups": {"treated": {"profile": {"arm": 1}}}}, draws=2)
+    decision = jm.decide(arms, arms_plan() | {"profile": {"arm": 1}}, draws=2)
+    assert any("arm has no effect" in text for text in decision.notices)
+
+
+def test_a_clock_that_hides_the_fits_gets_a_notice(trial):
+    fit = jm.fit_panel(trial, states=STATES, absorbing="dead", clock="age=1/4", covariates="age")
+    decision = jm.decide(fit, PLAN | {"clocks": {"age": 40}}, draws=2)
+    assert any("the fit has this clock too" in text for text in decision.notices)
