@@ -11,7 +11,6 @@ from jaxmarkov.errors import InputError, NoticeWarning
 from jaxmarkov.fitting.cuts.cut_search import CutRequest
 from jaxmarkov.fitting.records.nested_models import NestedModels
 from jaxmarkov.notation.choices import one_of
-from jaxmarkov.options.declaration import refuse_unknown
 from jaxmarkov.options.for_records import ByOption, FitOptions, HiddenOptions
 from jaxmarkov.options.signatures import takes
 from jaxmarkov.options.value_types import Records
@@ -66,7 +65,8 @@ def build_model(call: _Call) -> JaxModel[RecordFit]:
 
     fit_kind = _KINDS[one_of("kind", call.kind, _KINDS)]
     if fit_kind is not HiddenFit:
-        refuse_unknown(call.given, [*FitOptions.declarations(), "by"], "build_model")
+        for name in call.given.keys() - {*FitOptions.declarations(), "by"}:
+            raise TypeError(f'build_model() takes {name!r} only with kind="hmm"')
     require_whole_cycles(call.rates)
     given = {name: value for name, value in call.given.items() if value is not None}
     for name in filter(given.__contains__, _OF_A_FIT):

@@ -33,6 +33,7 @@ class Coverage:
         knots: For each clock, where the log odds of prevalence may bend, and its last value.
         entrants_by_age: The table that corrects ``first_states``, and ``prevalence_by_age`` the
             one for ``prevalence``.
+        weight_unit: What any sampling weights were divided by. Older saved fits lack it.
     """
 
     entry_times: tuple[int, ...]
@@ -45,6 +46,7 @@ class Coverage:
     knots: dict[str, tuple[float, ...]] = field(default_factory=dict)
     entrants_by_age: ObservedShares | None = None
     prevalence_by_age: ObservedShares | None = None
+    weight_unit: float | None = None
 
     @property
     def _is_corrected(self) -> bool:

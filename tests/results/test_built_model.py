@@ -91,6 +91,37 @@ def test_the_optimum_has_the_closed_form_derivatives_in_the_weights_and_a_penalt
     assert for_strength == pytest.approx(-np.log(1 / 3) / information, rel=1e-6)
 
 
+def test_weights_go_to_the_subjects_that_the_model_names():
+    rows = {"subject": [30, 30, 5, 10, 10, 20, 20], "time": [0, 1, 0, 0, 1, 0, 1]}
+    frame, given = pd.DataFrame(rows | {"state": [*"aaaabaa"]}), {5: 1, 10: 10, 20: 3, 30: 2}
+    model = jm.build_model(frame, absorbing="b")
+    assert sorted(model.subjects()) == [10, 20, 30]
+    data = model.prepare(frame).with_weights([given[name] for name in model.subjects(frame)])
+    even = jax.tree.map(jnp.zeros_like, model.parameters)
+    assert jax.grad(model.total)(even, data)["transition"] == pytest.approx([10 - 15 / 2])
+    for wrong in (model.weights, np.ones(7), np.ones((4, 1))):
+        with pytest.raises(jm.InputError, match="but 4 subjects or groups were prepared"):
+            data.with_weights(wrong)
+    with pytest.raises(jm.InputError, match=r"the \.parameters of what maximise returned"):
+        model.to_fit((even, 0.0, True))
+    with pytest.raises(TypeError, match='only with kind="hmm"'):
+        jm.build_model(frame, misclassify="adjacent")
+
+
+def test_survey_weights_keep_their_scale_when_parts_are_prepared(tmp_path):
+    frame = visits().assign(w=lambda rows: np.where(rows.subject < 150, 1, 9))
+    fit = jm.fit_panel(frame, **MODEL, survey_weights="w")
+    fit.save(tmp_path / "saved.fit")
+    mean = frame.groupby("subject").w.first().mean()
+    built = jm.build_model(frame, **MODEL, survey_weights="w")
+    for model in (built, fit.to_jax(), jm.load(tmp_path / "saved.fit").to_jax()):
+        for weight, part in frame.groupby("w"):
+            data = model.prepare(part)
+            np.testing.assert_allclose(data.weights[data.subject >= 0], weight / mean)
+    with pytest.raises(jm.InputError, match="name one with survey_weights"):
+        jm.fit_panel(frame, **MODEL, survey_weights="absent")
+
+
 def test_a_saved_fit_scores_new_records_and_slices_add_up(tmp_path):
     fit = jm.fit_panel(visits(), **MODEL)
     fit.save(tmp_path / "saved.fit")

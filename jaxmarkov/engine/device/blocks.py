@@ -17,6 +17,7 @@ from jaxmarkov.engine.device.packing import (
 from jaxmarkov.engine.stays import UNTIMED
 from jaxmarkov.engine.steps import ranges
 from jaxmarkov.engine.units import GOES_ON, Units, has_row_terms
+from jaxmarkov.errors import InputError
 from jaxmarkov.maths.kernels.arrays import Tensor
 from jaxmarkov.maths.kernels.pooling import pooled
 from jaxmarkov.model.spec import Model
@@ -121,11 +122,18 @@ class Blocks:
     # (terms, durations) what the time in a state multiplies the design by, if moves depend on it.
     _by_duration: Tensor | None
     _geometry: Geometry = field(metadata={"static": True})
+    # How many subjects or groups were prepared. A fit's own blocks lack it, to share programs.
+    _count: int | None = field(default=None, metadata={"static": True})
 
     def with_weights(self, weights: Tensor) -> "Blocks":
-        """The same records under other weights, one for each subject or group, in their order."""
-        placed = jax.numpy.asarray(weights)[self.subject] * (self.subject >= 0)
-        return replace(self, weights=placed)
+        """The same records under other weights, in the order of ``model.subjects(records)``."""
+        weights = jax.numpy.asarray(weights)
+        if self._count is not None and weights.shape != (self._count,):
+            raise InputError(
+                f"The weights have the shape {weights.shape}, but {self._count:,} subjects or "
+                "groups were prepared. Give one for each of model.subjects(records), in that order."
+            )
+        return replace(self, weights=jax.numpy.where(self.subject >= 0, weights[self.subject], 0))
 
 
 class Capacity(NamedTuple):

@@ -34,6 +34,7 @@ class Histories:
         listed_moves: The possible ones, if the source names them.
         ordered: Whether the order of ``labels`` has a meaning.
         surveyed: Whether the weights are sampling weights, and not counts of subjects.
+        weight_unit: What sampling weights were divided by, to give them a mean of 1.
         dated: Whether the times were dates.
         cycle_days: The length of a cycle, where the times or the options give it.
         cycle: That length in the unit of ``moment``.
@@ -61,6 +62,7 @@ class Histories:
     listed_moves: tuple[tuple[str, str], ...] = ()
     ordered: bool = True
     surveyed: bool = False
+    weight_unit: float = 1.0
     dated: bool = False
     cycle_days: float | None = None
     cycle: float = 1.0
@@ -150,6 +152,11 @@ class Histories:
     def notices(self) -> list[str]:
         """The list that collects what was assumed or changed."""
         return self.table.notices
+
+    @property
+    def subject_ids(self) -> np.ndarray:
+        """Each subject's identifier, as the source has it."""
+        return np.asarray(self.ids.values[self.ids.codes[self.row[self.first]]])
 
     def subject_label(self, position: int) -> str:
         return self.ids.text(self.ids.codes[self.row[position]])

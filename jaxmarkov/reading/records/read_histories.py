@@ -32,6 +32,12 @@ _NO_SUBJECT = np.array(["NA", "NaN", "nan"], object)
 _TOTALS = frozenset({"total", "totals", "sum", "grand total"})
 
 
+SCALED_WEIGHTS = (
+    "Survey weights were scaled to a mean of 1. Standard errors and the bootstrap allow for them, "
+    "but likelihood-ratio tests, AIC and BIC do not."
+)
+
+
 def read_histories(
     source: object,
     options: RecordOptions,
@@ -80,7 +86,7 @@ def read_histories(
         if with_states or (with_states is None and (options.is_given("state") or table.has(state))):
             states = table.column(state, "--state")
     ids, coded = table.column(subject, "--subject"), read_states(table, states, declared, options)
-    size = len(table.numbers)
+    size, flag = len(table.numbers), "--survey-weights" if survey else "--weights"
     histories = Histories(
         table=table,
         ids=ids,
@@ -88,7 +94,7 @@ def read_histories(
         subject=subject_numbers(ids),
         moment=times.values,
         time=np.zeros(size, np.int64),
-        weight=table.read_numbers(table.column(weights, "--weights")) if weights else np.ones(size),
+        weight=table.read_numbers(table.column(weights, flag)) if weights else np.ones(size),
         left_out=left_out,
         listed_moves=moves,
         **coded._asdict(),
@@ -269,15 +275,13 @@ def _with_subject_weights(histories: Histories, surveyed: bool) -> Histories:
     histories = replace(histories, weight=weight, surveyed=surveyed)
     histories = histories.without(weight == 0, "have weight 0")
     histories.notices.append(
-        "Survey weights were scaled to a mean of 1. Standard errors and the bootstrap allow for "
-        "them, but likelihood-ratio tests, AIC and BIC do not."
+        SCALED_WEIGHTS
         if surveyed
         else "Weights count identical subjects, in standard errors, the bootstrap and BIC too. "
         "For sampling weights, use --survey-weights."
     )
-    return replace(
-        histories, weight=histories.weight / (histories.subject_weights.mean() if surveyed else 1)
-    )
+    unit = float(histories.subject_weights.mean()) if surveyed else 1.0
+    return replace(histories, weight=histories.weight / unit, weight_unit=unit)
 
 
 def _in_order_of_passage(histories: Histories) -> Histories:

@@ -67,6 +67,9 @@ class RecordSource(Protocol[_Fit]):
     def cohort(self, records: object, reading: Mapping[str, object]) -> Cohort:
         """Some records, or with None the model's own."""
 
+    def weights(self, cohort: Cohort) -> np.ndarray:
+        """Those of its subjects, on the scale of the model's own."""
+
     def fit_at(self, point: np.ndarray, cohort: Cohort) -> _Fit:
         """The result for those records, with that point as its estimate."""
 
@@ -107,7 +110,9 @@ class JaxModel(JaxMeasures, Generic[_Fit]):
 
     def _in_blocks(self, units: Units, weights: np.ndarray) -> Blocks:
         how = {"least_blocks": _LEAST_BLOCKS, "devices": jax.device_count()}
-        return in_blocks(units, self._model, units.weights(weights), **how)[0]  # type: ignore[arg-type]
+        weights = units.weights(weights)
+        blocks = in_blocks(units, self._model, weights, **how)[0]  # type: ignore[arg-type]
+        return replace(blocks, _count=len(weights))
 
     @method_takes(_PrepareCall)
     def prepare(self, call: _PrepareCall) -> Blocks:
@@ -122,7 +127,18 @@ class JaxModel(JaxMeasures, Generic[_Fit]):
         """
         cohort = self._records.cohort(call.records, call.given)
         units = Units.of_subjects(cohort, self._model)
-        return jax.device_put(self._in_blocks(units, cohort.histories.subject_weights))  # type: ignore[no-any-return]
+        return jax.device_put(self._in_blocks(units, self._records.weights(cohort)))  # type: ignore[no-any-return]
+
+    @method_takes(_PrepareCall)
+    def subjects(self, call: _PrepareCall) -> np.ndarray:
+        """The identifiers that ``data.subject`` counts, or under ``random_by`` the groups' names.
+
+        The arguments are those of :meth:`prepare`.
+        """
+        cohort, effect = self._records.cohort(call.records, call.given), self._model.random
+        if effect is not None and effect.by is not None:
+            return np.array(cohort.groups(effect.by, "--random-by")[0], object)
+        return cohort.histories.subject_ids
 
     @cached_property
     def _own(self) -> tuple[Units, np.ndarray]:
@@ -227,6 +243,11 @@ class JaxModel(JaxMeasures, Generic[_Fit]):
         which a saved fit does not hold. If the parameters are not their maximum, a notice says so.
         """
         cohort = self._records.cohort(call.records, call.given)
+        if not isinstance(call.parameters, Mapping):
+            raise InputError(
+                f"parameters is a {type(call.parameters).__name__}. Pass a dictionary like "
+                "model.parameters, such as the .parameters of what maximise returned."
+            )
         with jax.enable_x64(True):
             given = {name: np.asarray(values, float) for name, values in call.parameters.items()}
             point = np.array(self._tree.to_point(given))

@@ -98,4 +98,5 @@ def coverage_of(cohort: Cohort, model: Model) -> Coverage:
         knots,
         entrants,
         by_age,
+        rows.weight_unit if rows.surveyed else None,
     )

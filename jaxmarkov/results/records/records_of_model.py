@@ -17,6 +17,7 @@ from jaxmarkov.model.spec import Model
 from jaxmarkov.options.for_records import RecordOptions
 from jaxmarkov.reading.cohorts.checked_records import reread
 from jaxmarkov.reading.cohorts.cohort import Cohort
+from jaxmarkov.reading.records.read_histories import SCALED_WEIGHTS
 from jaxmarkov.results.records.assembly import Assembly, Result
 
 _KNOWN_CUTS = "The cuts were found by an earlier fit. Here they count as known, not as parameters."
@@ -65,6 +66,18 @@ class RecordsOfModel(Generic[Result]):
     def coordinates(self) -> Coordinates:
         return self.find_coordinates()
 
+    @property
+    def _weight_unit(self) -> float | None:
+        if self.fitted is not None:
+            return self.fitted.histories.weight_unit if self.fitted.histories.surveyed else None
+        return self.model.coverage.weight_unit if self.model.coverage else None
+
+    def weights(self, cohort: Cohort) -> np.ndarray:
+        """The subjects'. Sampling weights are on the model's scale, so that parts add up."""
+        rows = cohort.histories
+        unit = self._weight_unit if rows.surveyed else None
+        return rows.subject_weights * (rows.weight_unit / (unit or rows.weight_unit))
+
     def cohort(self, records: object, reading: Mapping[str, object]) -> Cohort:
         """Some records under the model's states and design, or with None its own."""
         cohort = self._read(records, reading)
@@ -87,9 +100,10 @@ class RecordsOfModel(Generic[Result]):
         settings = {k: v for k, v in self.settings.items() if k not in ("by", "group")}
         reading = {name: value for name, value in reading.items() if name != "group"}
         cohort = reread(records, self.model, settings, reading, self.observed)
-        for text in cohort.notices:
-            if self.fitted is None or text not in self.fitted.notices:
-                warnings.warn(text, NoticeWarning, stacklevel=5)
+        known = [*(self.fitted.notices if self.fitted else ())]
+        known += [SCALED_WEIGHTS] if self._weight_unit else []
+        for text in (text for text in cohort.notices if text not in known):
+            warnings.warn(text, NoticeWarning, stacklevel=5)
         options = RecordOptions.restored(settings | reading)
         return cohort.sampled_as(options)
 

@@ -68,7 +68,7 @@ _WRITTEN = {
     "timescale": "cycle_days:float? clock:str? origin:float rate:float is_calendar:bool",
     "coverage": """entry_times:int[] follow_up:int last_time:int ranges:float[]{}
         at_entry:float[]{} first_states:floats2? prevalence:floats2? knots:float[]{}?
-        entrants_by_age:observed_shares? prevalence_by_age:observed_shares?""",
+        entrants_by_age:observed_shares? prevalence_by_age:observed_shares? weight_unit:float?""",
     "observed_shares": """variables:str[] groups:floats2 clock:str? ages:floats1 observed:floats3
         expected:floats3 entered:floats2 left:floats2 worth:float""",
     "observation": """structure:structure labels:str[] shows:bools2 terminal:bools1 exact:bools1

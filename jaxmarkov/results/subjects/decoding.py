@@ -93,8 +93,7 @@ class Subjects:
     @property
     def labels(self) -> np.ndarray:
         """Each subject's identifier, as the source has it."""
-        rows = self.cohort.histories
-        return np.asarray(rows.ids.values[rows.ids.codes[rows.row[rows.first]]])
+        return self.cohort.histories.subject_ids
 
     def _width(self, cycles: float) -> int:
         """How many spans of so many cycles are handled at a time."""
