@@ -137,6 +137,8 @@ def _not_chi_squared(small: Any, large: Any) -> str | None:
         or set(one.design.variables) & (other.design.ticking.keys() - one.design.clocks.keys())
     ):
         return "they differ in their clocks or background mortality. Compare them by AIC or BIC"
+    if one.is_timed and small._options.time_so_far != large._options.time_so_far:
+        return "they differ in their --time-so-far. Compare them by AIC or BIC"
     if one.random is not None and not (
         other.random
         and one.random.by == other.random.by

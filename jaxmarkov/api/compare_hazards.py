@@ -7,8 +7,9 @@ import numpy as np
 from jaxmarkov.analysis.hazards.hazard_comparison import HazardComparison
 from jaxmarkov.analysis.hazards.observed_stays import ObservedStays
 from jaxmarkov.api.pipeline import Pipeline
-from jaxmarkov.errors import InputError
+from jaxmarkov.errors import InputError, notice
 from jaxmarkov.maths.kernels.pooling import pooled
+from jaxmarkov.messages import as_flag
 from jaxmarkov.model.laws import LAWS
 from jaxmarkov.notation.labels import split_list
 from jaxmarkov.options.for_analyses import LawOptions
@@ -27,6 +28,7 @@ from jaxmarkov.results.records.record_fit import PanelFit
 
 # By default the curves run this many times as long as the longest stay that was watched.
 _EXTRAPOLATED = 2
+_IDLE = ("criterion", "folds", "group")
 
 
 class HazardOptions(LawOptions, FitOptions):
@@ -51,7 +53,7 @@ def _require_events(cohort: Cohort, text: str) -> None:
 def _hazards(
     fit: PanelFit, stays: ObservedStays, move: tuple[int, int], horizon: int
 ) -> np.ndarray:
-    """The chance of the move in each cycle of a stay, among all who began one in the records."""
+    """The chance of the move in each cycle if it were the only exit, over the records' stays."""
     model, rows, covariates = fit._model, fit._cohort.histories, fit._cohort.covariates
     pattern, start = covariates.pattern[stays.row], rows.time[stays.row] * bool(model.cuts)
     example, member = pooled(pattern, start)
@@ -63,7 +65,9 @@ def _hazards(
     course = course.starting_from(np.eye(len(model.states))[move[0]]).under(is_one_stay=True)
     flows = course.flows(horizon)[0, 0, :, move[0]]
     with np.errstate(invalid="ignore"):
-        return np.asarray(flows[:, move[1]] / flows.sum(1))
+        staying, exits = flows[:, move[0]] / flows.sum(1), np.delete(flows, move[0], 1).sum(1)
+        # The exits share the cycle's whole hazard in proportion to their flows.
+        return np.asarray(1 - staying ** (flows[:, move[1]] / np.where(exits > 0, exits, 1)))
 
 
 def compared(records: object, options: HazardOptions) -> HazardComparison:
@@ -72,6 +76,10 @@ def compared(records: object, options: HazardOptions) -> HazardComparison:
     if options.horizon is not None and not checked_horizon(options.horizon):
         raise InputError("--horizon is 0. Give the cycles that the curves should run for.")
     keywords = {k: v for k, v in options.given.items() if k in FitOptions.declarations()}
+    for name in (name for name in _IDLE if keywords.pop(name, None)):
+        notice(
+            f"{as_flag(name)} has no effect here, as the laws are compared by AIC and BIC alone."
+        )
     others, fits = named_laws(RecordOptions.restored(keywords)), dict[str, PanelFit]()
     written = [f"{':'.join(map(str, m[0])) if isinstance(m, list) else m}={k}" for m, k in others]
     # Only the fit that is chosen needs its draws.

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.linalg import expm
+from scipy.linalg import expm, logm
 from scipy.optimize import approx_fprime
 from scipy.stats import CensoredData, ecdf
 
@@ -320,6 +320,39 @@ def test_survival_plots_count_everyone_at_unrounded_times(visits):
         assert counts[0] == len(lived)
         for tick, count in counts.items():
             assert (lived > tick + slack).sum() <= count <= (lived > tick - slack).sum()
+
+
+@pytest.mark.parametrize("clock", [{}, {"clock": "age=1", "move_covariates": "ill:well=age"}])
+def test_a_forecast_starts_at_the_unrounded_time_of_the_last_visit(visits, clock):
+    fit, times = (
+        jm.fit_panel(visits, **MODEL, exact="dead", at=[3], **clock),
+        [0.3, 2, 2.4, 2.9, 3.5],
+    )
+    new = pd.DataFrame({"subject": range(5), "time": times, "state": "ill", "age": 61})
+
+    def after(begin, cycles):
+        shares = np.eye(3)[1]
+        for k in range(cycles):
+            before = np.clip(3 - begin - k, 0, 1)
+            at = {"profile": {"age": 61 + k}} if clock else {}
+            first, second = (logm(fit.matrix(start, **at)).real for start in (0, 3))
+            shares = shares @ expm(before * first) @ expm((1 - before) * second)
+        return shares
+
+    found = fit.prognosis(new, forecast=[1, 4], horizon=6, level=None)
+    forecasts = found.query("kind == 'forecast'")[["p_well", "p_ill", "p_dead"]]
+    np.testing.assert_allclose(forecasts, [after(t, k) for t in times for k in (1, 4)], atol=1e-7)
+    lives = [sum(after(t, k)[:2].sum() for k in range(6)) for t in times]
+    np.testing.assert_allclose(found.life_expectancy.dropna(), lives, atol=1e-6)
+
+
+def test_simulating_from_rates_says_what_it_rounds(fit):
+    schedule = pd.DataFrame({"subject": 1, "time": [0, 2.4, 2.7], "x": 0})
+    with pytest.warns(jm.NoticeWarning) as caught:
+        jm.simulate(fit, schedule, exact="dead")
+    texts = " ".join(str(warning.message) for warning in caught)
+    assert "2 times were rounded" in texts
+    assert "dated at the end of its cycle" in texts
 
 
 def test_rates_compare_with_cycles_only_where_both_are_probabilities(visits, fit):

@@ -346,6 +346,40 @@ def test_a_life_table_names_the_longest_follow_up():
         assert fit.life_table([5], closing_age=20, level=None).beyond_data.max() > 0.1
 
 
+def test_a_laws_curve_is_for_a_state_without_its_other_exits():
+    rng = np.random.default_rng(0)
+    waits = rng.exponential([10, 2.5], (8000, 2))
+    ends = {"subject": range(8000), "time": np.ceil(waits.min(1))}
+    ends = pd.DataFrame(ends).assign(state=np.take(STATES[1:], waits.argmin(1)))
+    records = pd.concat([ends.assign(time=0, state="well"), ends])
+    model = {"observed": "changes", "absorbing": "ill,dead", "laws": "exponential", "horizon": 20}
+    with pytest.warns(jm.NoticeWarning, match="`folds` has no effect here"):
+        comparison = jm.compare_hazards(records, move="well:ill", folds=3, **model)
+    tables = comparison.tables()
+    rate = tables["parameters"].estimate.item()
+    np.testing.assert_allclose(tables["curves"].survival, np.exp(-rate * np.arange(21)))
+    observed = tables["kaplan_meier"].survival[:4]
+    np.testing.assert_allclose(observed, np.exp(-0.1 * np.arange(1, 5)), atol=0.015)
+
+
+def test_fits_with_other_times_so_far_are_not_nested():
+    records, model = weibull_cohort(0, 100).assign(before=3), FORWARD | {"hazard": "all=weibull"}
+    small = jm.fit_panel(records, **model, time_so_far="before", starts=1)
+    large = jm.fit_panel(records, **model, covariates="treated", starts=1)
+    with pytest.raises(jm.InputError, match="differ in their `time_so_far`"):
+        jm.likelihood_ratio_test(small, large)
+
+
+def test_the_most_likely_state_of_a_hidden_stay_has_the_highest_probability():
+    records = weibull_cohort(0, 150)
+    is_misread = (np.random.default_rng(0).random(len(records)) < 0.12) & (records.state != "dead")
+    records.loc[is_misread, "state"] = records.state.map({"well": "ill", "ill": "well"})
+    fit = jm.fit_hmm(records, **FORWARD, hazard="ill:dead=weibull", initial="well", starts=1)
+    decoded = fit.decode()
+    highest = decoded[[f"p_{state}" for state in STATES]].to_numpy().argmax(1)
+    assert decoded.most_likely.to_list() == [STATES[k] for k in highest]
+
+
 def test_a_column_of_that_name_is_an_ordinary_covariate():
     records = weibull_cohort(0, 200)
     named, plain = (

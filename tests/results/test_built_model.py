@@ -118,7 +118,7 @@ def test_survey_weights_keep_their_scale_when_parts_are_prepared(tmp_path):
         for weight, part in frame.groupby("w"):
             data = model.prepare(part)
             np.testing.assert_allclose(data.weights[data.subject >= 0], weight / mean)
-    with pytest.raises(jm.InputError, match="name one with survey_weights"):
+    with pytest.raises(jm.InputError, match="name one with `survey_weights`"):
         jm.fit_panel(frame, **MODEL, survey_weights="absent")
 
 

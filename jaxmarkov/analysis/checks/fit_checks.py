@@ -200,7 +200,7 @@ class FitChecks(FrozenData, Summarised):
         return Summary(
             "Checks of fit",
             [
-                Section("Rounding", [Paragraph(rounding)] if self._is_coarse else []),
+                *([Section("Rounding", [Paragraph(rounding)])] if self._is_coarse else []),
                 Section("Survival against Kaplan-Meier", self._survival_blocks()),
                 Section("Prevalence", self._prevalence_blocks()),
                 Section("Moves", self._move_blocks()),

@@ -92,10 +92,9 @@ def check_survival(
     fitted: Fitted, chosen: np.ndarray, group: str, findings: np.ndarray | None
 ) -> SurvivalCheck:
     """For the chosen subjects. ``findings`` are the fit's ``expected_findings``."""
-    curve, rows = (
-        product_limit(*(part[chosen] for part in lifetimes(fitted))),
-        fitted.cohort.histories,
-    )
+    rows = fitted.cohort.histories
+    begin, end, ended, weights = (part[chosen] for part in lifetimes(fitted))
+    curve = product_limit(begin, end, ended, weights, surveyed=rows.surveyed)
     if findings is None:
         hazard = fitted.hazard(chosen)[curve.times - 1 - fitted.origin]
     else:

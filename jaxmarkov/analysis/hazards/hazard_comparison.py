@@ -126,6 +126,7 @@ class HazardComparison(Summarised):
 
         curve = self._stays.curve
         frame = pd.DataFrame(curve._asdict()).rename(columns={"times": "time"})
+        frame = frame.drop(columns="log_variance")
         return frame.assign(**dict(zip(("lower", "upper"), curve.band(), strict=True)))
 
     def tables(self) -> dict[str, pd.DataFrame]:

@@ -14,7 +14,8 @@ class ObservedStays(NamedTuple):
     Attributes:
         row: Each stay's first.
         begin: When it came under watch.
-        ends_in_move: Whether the move that is studied ended it. Any other exit censors it.
+        ends_in_move: Whether the move that is studied ended it.
+        ends_otherwise: Whether another exit did, which censors it.
         is_exact: Whether every entry and exit was dated. If not, the middle of a gap stands in.
     """
 
@@ -22,8 +23,10 @@ class ObservedStays(NamedTuple):
     begin: np.ndarray
     end: np.ndarray
     ends_in_move: np.ndarray
+    ends_otherwise: np.ndarray
     weight: np.ndarray
     is_exact: bool
+    surveyed: bool
 
     @classmethod
     def of(cls, cohort: Cohort, origin: int, destination: int) -> "ObservedStays":
@@ -42,10 +45,12 @@ class ObservedStays(NamedTuple):
         length = np.where(has_left, when[exit_row], rows.time[last]) - when[first]
         end = begin + np.maximum(np.round(length), has_left).astype(int)
         is_exact = bool(is_dated[first].all() and is_dated[exit_row[has_left]].all())
-        parts = known[first], begin, end, has_left & (rows.state[exit_row] == destination)
-        return cls(*(part[end > begin] for part in (*parts, rows.weight[first])), is_exact)  # type: ignore[call-arg]
+        is_move = has_left & (rows.state[exit_row] == destination)
+        parts = known[first], begin, end, is_move, has_left & ~is_move, rows.weight[first]
+        return cls._make([*(part[end > begin] for part in parts), is_exact, rows.surveyed])
 
     @property
     def curve(self) -> Curve:
         """The Kaplan-Meier estimate."""
-        return product_limit(self.begin, self.end, self.ends_in_move, self.weight)
+        stays = self.begin, self.end, self.ends_in_move, self.weight
+        return product_limit(*stays, surveyed=self.surveyed, competes=self.ends_otherwise)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxmarkov.errors import InputError, notice
 from jaxmarkov.formulas.design import STATE_TIME, formula_variables
+from jaxmarkov.messages import counted
 from jaxmarkov.model.spec import Model
 from jaxmarkov.notation.choices import whole_option
 from jaxmarkov.notation.labels import fold, split_list
@@ -167,6 +168,11 @@ def read_schedule(
         assert rows.so_far is not None
         rows = replace(rows, so_far=np.maximum(rows.so_far - 1, 0))
         given = None if given is None else given.drop(columns=STATE_TIME, errors="ignore")
+    if not rows.dated and (fractional := int((rows.moment % 1 > 1e-9).sum())):
+        notice(
+            f"Records are simulated in whole cycles, so {counted(fractional, 'time', 'were')} "
+            "rounded, and a subject's visits in one cycle became one."
+        )
     rows = with_clocks(rows, clocks, timescale)
     rows = rows.take(rows.first | (np.diff(rows.time, prepend=0) > 0))
     background = design.background if design else None

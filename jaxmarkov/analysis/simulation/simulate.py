@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmarkov.analysis.simulation.generators import RecordGenerator
 from jaxmarkov.analysis.simulation.schedule import Schedule, is_table, read_schedule
-from jaxmarkov.errors import InputError
+from jaxmarkov.errors import InputError, notice
 from jaxmarkov.fitting.records.path_sampling import draw, draw_effects, observed_rows, walk
 from jaxmarkov.model.coverage import shares_at
 from jaxmarkov.notation.named_values import parse_distribution, parse_values
@@ -58,6 +58,12 @@ def simulate(call: _Call) -> pd.DataFrame:
     if observed == "changes" and source.visits is not None:
         raise InputError("With every change recorded there are no chance visits. Drop --observed.")
     recorded = state_mask(exact, source.states, "--exact") | (observed == "changes")
+    if isinstance(model, Fit) and model._model.has_rates and recorded.any():
+        notice(
+            "A simulated move is dated at the end of its cycle, which shows one move at most. "
+            "Rates that are fitted to these records are biased unless few move in a cycle. For "
+            "finer dates, simulate from a fit with a shorter --cycle."
+        )
     return _records(source, schedule, call.from_state, recorded, np.random.default_rng(call.seed))
 
 

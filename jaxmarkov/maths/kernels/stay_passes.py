@@ -38,8 +38,6 @@ def _negative(logs: Tensor) -> Tensor:
 
 FLOATS = Algebra(_same, exp, log_of, _same, np.multiply, np.reciprocal, np.add.reduce, 0.0, 1.0)
 LOGS = Algebra(log_of, _same, _same, exp, np.add, _negative, log_sum, -np.inf, 0.0)
-BEST_PATH = LOGS._replace(total=np.maximum.reduce)
-"""Logarithms in which a sum is its largest term."""
 
 
 class Trellis(NamedTuple):

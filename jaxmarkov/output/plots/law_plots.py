@@ -48,7 +48,9 @@ def law_hazards(comparison: HazardComparison, ax: Axes | None = None) -> Axes:
     so_far = curve.events.cumsum() / curve.events.sum()
     edges = np.unique(np.r_[0, so_far.searchsorted(np.arange(1, _SPANS) / _SPANS) + 1])
     edges = edges[edges < len(so_far)]
-    events, at_risk = (np.add.reduceat(part, edges) for part in (curve.events, curve.at_risk))
+    before = np.r_[1, curve.survival[:-1]]
+    hazard = 1 - curve.survival / np.where(before > 0, before, 1)
+    events, at_risk = (np.add.reduceat(curve.at_risk * part, edges) for part in (hazard, 1))
     ends = curve.times[0] - 0.5 + np.r_[edges, len(so_far)]
     observed = events / np.where(at_risk > 0, at_risk, np.nan)
     ax.stairs(observed, ends, baseline=None, color="black", label="observed")

@@ -310,6 +310,16 @@ class Lanes:
         stays, exits = xp.split(over_steps(apart, self.model.substeps), [self.living], axis=1)
         return exits + xp.concatenate([stays, 0 * exits[:, self.living :]], axis=1)
 
+    def _across_cuts(self, step: Tensor, given: Circumstances) -> Tensor:
+        """The same for cycles that begin between whole times, and so may have a cut within them."""
+        assert given.times is not None
+        whole, stays = np.ceil(given.times), like_cells(np.eye(*step.shape[:2]), step)
+        share, later = (whole - given.times)[:, None, :, None], self._fitted(given.design, whole)
+        first = self._over_a_cycle(stays + share * (step - stays))
+        second = self._over_a_cycle(stays + (1 - share) * (later - stays))
+        has_ended = like_cells(np.arange(step.shape[1])[None] >= self.living, step)
+        return product(first[:, : self.living], second) + first * has_ended
+
     def moves_under(self, given: Circumstances) -> tuple[Tensor, Tensor | None]:
         model, moves, is_invalid = self.model, self._fitted(given.design, given.times), None
         xp = namespace(moves)
@@ -324,7 +334,10 @@ class Lanes:
         for effect, ratios in treatments:
             if ratios is not None and effect.kind in on_rates:
                 moves = self._treated(moves, effect, ratios)
-        moves = self._over_a_cycle(moves) if model.has_rates else moves
+        if given.times is not None and given.times.dtype.kind == "f":
+            moves = self._across_cuts(moves, given)
+        elif model.has_rates:
+            moves = self._over_a_cycle(moves)
         for effect, ratios in treatments:
             if ratios is not None and effect.kind not in on_rates:
                 moves = self._treated(moves, effect, ratios)
@@ -439,7 +452,10 @@ class Lanes:
             for stretch in self.stretches(now, cycles, spans):
                 now = stretch.after[-1]
             return now
-        changes = np.vstack([self.cuts[0][:, None] - members.start, members.since[1:]])
+        until_cuts = self.cuts[0][:, None] - members.start
+        # A cut within a cycle gives that cycle a matrix of its own.
+        changes = np.vstack([np.floor(until_cuts), np.ceil(until_cuts), members.since[1:]])
+        changes = changes.astype(int)
         edges = np.vstack([spans[0], np.sort(np.clip(changes, *spans), axis=0), spans[1]])
         for first, lengths in zip(edges[:-1], np.diff(edges, axis=0), strict=True):
             now = self._times_power(now, first, lengths) if lengths.any() else now

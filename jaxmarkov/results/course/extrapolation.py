@@ -74,7 +74,7 @@ def note_late_figures(course: Course, horizon: int | None) -> None:
     ends = [f"{name} {model.coverage.ranges[name][1]:.6g}" for name in model.design.ticking]
     if model.is_timed and cycles.min() >= model.coverage.follow_up:
         ends = []
-    elif not ends and model.cuts and model.timescale.clock is not None:
+    elif not ends and model.cuts and (model.timescale.clock is not None or cohort.start is None):
         ends = [model.timescale.describe(model.coverage.last_time)]
     end = " and ".join(ends) or f"{cycles.min():,} {model.timescale.unit}"
     share = f"{1 - within / lived:.0%} of the time lived" if np.isfinite(lived) else "Time"

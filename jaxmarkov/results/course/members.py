@@ -39,7 +39,8 @@ class Members:
     Attributes:
         values: For each variable, (stages, members) its value as each stage begins.
         since: (stages, members) the cycle at which each begins.
-        start: (members,) the time on the axis of the model's cuts.
+        start: (members,) the time on the axis of the model's cuts. It is whole, except in the
+            outlook of recorded subjects under rates.
         weights: (members,) how much each counts.
         number: (members,) each one's place in the whole cohort, of which these may be a part.
     """

@@ -37,7 +37,7 @@ class Decoded(NamedTuple):
         predicted: (rows, states) given the earlier rows, and that this one came when it did.
         filtered: The same given this row too.
         smoothed: The same given all of a subject's rows.
-        path: (rows,) the state on the most likely path.
+        path: (rows,) the state on the most likely path or, with time in a state, the likeliest.
         terms: (rows,) the log probability of each, given the earlier ones.
         origins: (nodes, origins, states) the filtered probabilities of the rows from which to
             forecast, jointly with the node of any random effect, as ``Outlook`` takes them.
@@ -231,11 +231,16 @@ class Subjects:
             best = np.maximum(best, whole.max(1))
         through = log_sum(joint[1], 1)
         predicted, filtered, smoothed = map(_shares, joint)
+        # The best path through every cycle of a stay would stake all on one cycle for each unseen
+        # entry, and so on states that are unlikely at the visits.
+        path = (
+            self.by_state(smoothed).argmax(1) if self.model.is_timed else self.model.state_of[path]
+        )
         return Decoded(
             predicted,
             filtered,
             smoothed,
-            path=self.model.state_of[path],
+            path=path,
             terms=through
             - np.where(rows.first, 0, np.roll(through, 1))
             + self.cohort.density_terms,
@@ -262,8 +267,9 @@ class Subjects:
     def members_at(self, origins: np.ndarray) -> tuple[Members, np.ndarray]:
         """The distinct futures from some rows, and each row's place among them."""
         pattern = self.cohort.covariates.pattern[origins]
-        start = self.cohort.histories.time[origins] * bool(self.model.cuts)
-        example, member = pooled(pattern, start)
+        rows, has_cuts = self.cohort.histories, bool(self.model.cuts)
+        start = rows.unrounded_time[origins] * has_cuts
+        example, member = pooled(pattern, rows.steps[origins] * has_cuts)
         since = np.zeros((1, len(example)), int)
         covariates = self.cohort.covariates
         return Members.recorded(covariates, pattern[None, example], since, start[example]), member

@@ -33,7 +33,8 @@ def _note_extrapolation(subjects: Subjects, horizon: int | None) -> None:
     totals = np.stack(
         [np.bincount(member, state_shares) for state_shares in states[is_alive].T], axis=1
     )
-    members = replace(members, weights=totals.sum(1) / totals.sum())
+    start = np.rint(members.start).astype(int)
+    members = replace(members, start=start, weights=totals.sum(1) / totals.sum())
     shares = totals / totals.sum(1, keepdims=True)
     cohort = StartingCohort(model, members, np.zeros(len(members), int), shares)
     note_other_covariates(cohort)

@@ -10,7 +10,7 @@ from jaxmarkov.engine.stay_reader import Passed, StayReader
 from jaxmarkov.engine.units import Units
 from jaxmarkov.maths.kernels.logs import log_of, log_sum
 from jaxmarkov.maths.kernels.pooling import running_sums
-from jaxmarkov.maths.kernels.stay_passes import BEST_PATH, backward
+from jaxmarkov.maths.kernels.stay_passes import backward
 from jaxmarkov.model.spec import Model
 from jaxmarkov.reading.cohorts.cohort import Cohort
 
@@ -49,12 +49,12 @@ class StayDecoder:
     ) -> tuple[np.ndarray, ...]:
         """By row of the cohort, with a last axis of classes times points.
 
-        They are the logs of the predicted, filtered and smoothed vectors and of the best path's,
-        the terms of the likelihood and of the best path, and the filtered stays at the origins.
+        They are the logs of the predicted, filtered and smoothed vectors, the terms of the
+        likelihood, and the filtered stays at the origins.
         """
         model, rows, size = self.model, self.cohort.histories, len(self.model.parent)
         width = model.classes * len(points)
-        vectors, terms = np.zeros((4, len(rows), size, width)), np.zeros((2, len(rows), width))
+        vectors, terms = np.zeros((3, len(rows), size, width)), np.zeros((len(rows), width))
         longest = (rows.time[rows.last] - rows.time[rows.first] + rows.durations[rows.first]).max()
         stays, origin = np.zeros((len(origins), longest * size, width)), np.full(len(rows), -1)
         origin[origins] = np.arange(len(origins))
@@ -63,38 +63,33 @@ class StayDecoder:
             assert isinstance(reader, StayReader)
             passed, step = reader.passed(model, table, points.T), reader.ticks.step
             algebra, seen = passed.algebra, np.flatnonzero(reader.ticks.ends_step)
-            np.add.at(terms[0], step, passed.log_terms)
+            np.add.at(terms, step, passed.log_terms)
             predicted = passed.forward.predicted[:, seen]
             filtered = algebra.times(predicted, passed.trellis.evidence[:, seen])
             filtered = algebra.times(filtered, algebra.inverse(passed.forward.terms[seen]))
             by_row = [algebra.logs(reader.by_row(algebra, part)) for part in (predicted, filtered)]
-            by_row[0] += terms[0, step[seen]] - passed.log_terms[seen]
+            by_row[0] += terms[step[seen]] - passed.log_terms[seen]
             by_row.append(_smoothed(reader, passed, seen) if both_ways else by_row[1])
-            if both_ways:
-                best = reader.passed(model, table, points.T, BEST_PATH)
-                np.add.at(terms[1], step, best.log_terms)
-                by_row.append(_smoothed(reader, best, seen))
-            vectors[: len(by_row), step[seen]] = np.swapaxes(by_row, 1, 2)
+            vectors[:, step[seen]] = np.swapaxes(by_row, 1, 2)
             wanted = np.flatnonzero(origin[step[seen]] >= 0)
             place = (self._next_durations(reader, seen[wanted]) - 1) * size
             place = origin[step[seen[wanted]]], place + reader.places.row[:, None]
             np.add.at(stays, place, algebra.plain(filtered[:, wanted]))
-        return *vectors, *terms, log_of(stays)
+        return *vectors, terms, log_of(stays)
 
     def passes(
         self, points: np.ndarray, origins: np.ndarray, *, both_ways: bool
     ) -> tuple[np.ndarray, ...]:
-        """The fields of ``Decoded``, in logarithms, with the points on a second axis."""
+        """The fields of ``Decoded`` in logarithms, with the points second. The path is blank."""
         model, rows, covariates = self.model, self.cohort.histories, self.cohort.covariates
-        *vectors, best, terms, best_terms, stays = (
+        *vectors, terms, stays = (
             np.moveaxis(part.reshape(*part.shape[:-1], model.classes, -1), (-1, -2), (1, 2))
             for part in self._in_classes(points, origins, both_ways=both_ways)
         )
         shares = model.class_shares(points, covariates.values[covariates.pattern[rows.first]])
         prior = log_of(shares).swapaxes(0, 1)[rows.owner]
-        through, best_through = (
-            prior + running_sums(part.reshape(len(rows), -1), rows.owner).reshape(part.shape)
-            for part in (terms, best_terms)
+        through = (
+            running_sums(terms.reshape(len(rows), -1), rows.owner).reshape(terms.shape) + prior
         )
         before = np.where(rows.first[:, None, None], prior, np.roll(through, 1, axis=0))
 
@@ -106,7 +101,7 @@ class StayDecoder:
         sums = before, through, through[rows.last][rows.owner]
         return (
             *map(mixed, vectors, sums),
-            mixed(best, best_through[rows.last][rows.owner]).argmax(2),
+            np.zeros(through.shape[:2], int),
             log_sum(through, 2) - log_sum(before, 2),
             mixed(stays, through[origins]),
         )

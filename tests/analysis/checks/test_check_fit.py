@@ -135,3 +135,12 @@ def test_survival_shows_its_largest_gap_and_only_a_calibrated_p():
         _, _, time, absorbed, fitted, *_ = table.rows[0]
         assert (time, absorbed.split()[0], fitted) == ("3", f"{observed:.1%}", f"{expected:.1%}")
         assert table.header[-1] == last
+
+
+def test_the_variance_of_a_surveyed_curve_is_that_between_samples():
+    rng, curves = np.random.default_rng(0), []
+    for _ in range(600):
+        lives, weights = rng.geometric(0.1, 300), rng.choice([0.2, 4.2], 300, p=[0.8, 0.2])
+        curves.append(product_limit(0 * lives, lives, lives > 0, weights, surveyed=True))
+    between = np.var([np.log(curve.survival[5]) for curve in curves])
+    assert np.mean([curve.log_variance[5] for curve in curves]) == pytest.approx(between, rel=0.15)
