@@ -62,6 +62,14 @@ def _level_key(value: object) -> str:
     return text if number is None else f"{number:.6g}"
 
 
+def _require_distinct(table: Entries, known: Iterable[str], key: Any = str) -> None:
+    """Two names that a reader sees as one would be merged in a table."""
+    labels, owners = {key(name): text for name, text in _texts(table).items()}, dict[str, str]()
+    for name in known:
+        if (other := owners.setdefault(shown := labels.get(name, name), name)) != name:
+            raise table.error("", f'"{other}" and "{name}" would both be "{shown}". Change one.')
+
+
 def _note_unknown(table: Entries, known: Iterable[str], key: Any = str) -> None:
     known = list(dict.fromkeys(known))
     for name in (name for name in table.values if key(name) not in known):
@@ -104,17 +112,21 @@ class Wording:
         names: dict[str, str] = {}
         for kind, known in {"states": states, "covariates": variables}.items():
             _note_unknown(table := entries.table(kind), known)
+            _require_distinct(table, known)
             for name, label in _texts(table).items():
                 if names.setdefault(name, label) != label:
                     raise table.error(name, "this name has another label too. Give it one.")
         for kind, known in {**of_a_plan, "levels": variables}.items():
             _note_unknown(entries.table(kind), known)
+        for kind, known in of_a_plan.items():
+            _require_distinct(entries.table(kind), known)
         planned = {kind: _texts(entries.table(kind)) for kind in of_a_plan}
         levels = {}
         for name, table in entries.table("levels").named().items():
             choices = [c for d in designs if name in d.variables for c in d.choices(name)]
             if choices:
                 _note_unknown(table, map(_level_key, choices), _level_key)
+                _require_distinct(table, map(_level_key, choices), _level_key)
             levels[name] = {_level_key(key): text for key, text in _texts(table).items()}
         own = _texts(
             replace(entries, values={k: v for k, v in entries.values.items() if k in _KEYS[:2]})

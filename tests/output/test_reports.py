@@ -167,6 +167,20 @@ def test_a_label_for_nothing_gets_a_notice(fit):
         Wording.of({"states": {"sick": "Ill"}}, [fit._model])
 
 
+@pytest.mark.parametrize(
+    "labels",
+    [
+        {"strategies": {"a": "Care", "b": "Care"}},
+        {"rewards": {"qalys": "cost"}},
+        {"states": {"1": "Alive", "2": "Alive"}},
+        {"levels": {"Gender": {"0": "1"}}},
+    ],
+)
+def test_two_things_cannot_share_a_label(fit, labels):
+    with pytest.raises(jm.InputError, match="would both be"):
+        jm.decide(fit, PLAN | {"labels": labels}, draws=2)
+
+
 def test_labels_replace_numbered_states_and_never_an_article_or_a_count(fit, decision, tmp_path):
     jm.write_report(decision, path := tmp_path / "a.html")
     text = text_of(path).split("\nAppendix\n")[0]

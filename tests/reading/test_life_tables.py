@@ -310,3 +310,31 @@ def test_records_without_sexes_take_both_sexes_together(tmp_path):
     table = read_life_table(write(tmp_path / "t.csv", table=LAYOUTS["letters"]), None)
     with pytest.raises(InputError, match='`background_columns="sex=NAME"`'):
         matched_to_records(table, records, None)
+
+
+@pytest.mark.parametrize("is_for_one_year", [True, False])
+def test_the_survivors_tell_selected_ages_from_bands(is_for_one_year):
+    alive = 1e5 * np.exp(-np.r_[0, MEN.cumsum()])[:101:5]
+    chances = Q_MEN[:100:5] if is_for_one_year else 1 - alive[1:] / alive[:-1]
+    table = read_life_table(
+        pd.DataFrame({"age": AGES[:100:5], "qx": chances, "lx": alive[:-1]}), None
+    )
+    expected = MEN[70] if is_for_one_year else MEN[70:75].mean()
+    assert hazards(table, "male", [70]) == pytest.approx([expected])
+    assert says(table, "is for one year") == is_for_one_year
+
+
+@pytest.mark.parametrize(
+    ("periods", "years"),
+    [(["2010-2012", "2011-2013"], [2011, 2012]), (["2010-2014", "2015-2019"], [2010, 2015])],
+)
+def test_rolling_periods_are_for_their_middle_years(periods, years):
+    rows = pd.concat(pd.DataFrame({"age": AGES, "mx": MEN, "year": period}) for period in periods)
+    assert read_life_table(rows, None)["keys"]["year"].tolist() == years
+
+
+def test_codes_that_are_matched_as_they_stand_get_a_notice():
+    table = read_life_table(pd.DataFrame(long(sexes=(2, 1)), columns=["age", "sex", "mx"]), None)
+    records = read_table(pd.DataFrame({"sex": [1, 2]}), ["sex"], sheet=None, decimal=None)
+    matched_to_records(table, records, None)
+    assert any('"2" has the higher mortality. If that is not men' in n for n in records.notices)

@@ -116,6 +116,9 @@ def assumptions_of(run: Run, wording: Wording = _UNLABELLED) -> dict[str, str]:
     if cohort.population.subjects:
         kept = "" if plan.where is None else f", for whom {plan.where.shown}"
         facts["Averaged over"] = cohort.population.description + kept
+        covered = cohort.model.coverage
+        if plan.from_state is None and covered and covered.first_states is not None:
+            facts["First states"] = "predicted from the covariates, and not the subjects' own"
     if plan.better == "less":
         facts["Effect"] = f"less of {wording.reward(plan.effect)} is better"
     for name, strategy in plan.strategies.items():

@@ -62,19 +62,22 @@ def _drawn(plan: Plan, options: DecisionOptions, draws: int) -> Run:
     return Run(plan, courses, drawn, known | plan.correlations.imposed(inputs, rng))
 
 
-def _observed(plan: Plan) -> dict[str, Curve]:
+def _observed(run: Run) -> dict[str, Curve]:
     """The survival of each strategy that is an arm of the plan's records, or of the fit's own."""
-    fit = plan.fit
+    plan, fit = run.plan, run.plan.fit
     if not isinstance(fit, RecordFit):
         if plan.records is not None:
             raise InputError("The plan has records, but the fit is to a table. Leave them out.")
         return {}
     with without_notices():
         cohort = fit._cohort if plan.records is None else fit._read(plan.records, {})
+    has_cuts = bool(fit._model.cuts)
+    start = next(iter(run.courses.values())).cohort.start if has_cuts else plan.start
     curves = {
-        name: kaplan_meier(cohort, strategy.profile, plan.start)
+        name: kaplan_meier(cohort, strategy.profile, start, has_cuts=has_cuts)
         for name, strategy in plan.strategies.items()
-        if cohort is not None and strategy.fit is fit and not strategy.treatments
+        if cohort is not None and start is not None
+        if strategy.fit is fit and not strategy.treatments
     }
     return {name: curve for name, curve in curves.items() if curve is not None}
 
@@ -123,7 +126,8 @@ def run_plan(plan: Plan, options: DecisionOptions) -> Decision:
     if whole_option("--draws", draws, 2) > MAX_DRAWS:
         raise InputError(f"--draws is {draws:,}, over the limit of {MAX_DRAWS:,}. Ask for fewer.")
     with kept_notices() as told:
-        run, observed, begun = _drawn(plan, options, draws), _observed(plan), {}
+        run = _drawn(plan, options, draws)
+        observed, begun = _observed(run), {}
     for key, variant in plan.variants.items():
         with _within(key, told):
             own = _drawn(variant, options, draws)

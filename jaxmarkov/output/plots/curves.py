@@ -104,7 +104,9 @@ def with_kaplan_meier(
 def extrapolation(fit: RecordFit, frame: Any, ax: Axes | None = None) -> Axes:
     """A frame of ``fit.survival``, over the Kaplan-Meier curve of each of its groups."""
     ax, at_risk = prepared(ax, time_axis(frame.attrs["unit"]), "Survival"), dict[int, Any]()
-    frame = both_sides(frame).assign(time=lambda rows: rows["time"] - rows["time"].min())
+    first_time, has_cuts = int(frame["time"].min()), bool(fit._model.cuts)
+    frame = both_sides(frame).assign(time=lambda rows: rows["time"] - first_time)
+    start = first_time if has_cuts else 0
     draw_curves(ax, frame)
     versus, own = frame.attrs.get("versus"), frame.attrs["profile"]
     apart = [k for k, v in versus.items() if own.get(k) != v] if isinstance(versus, dict) else []
@@ -118,7 +120,7 @@ def extrapolation(fit: RecordFit, frame: Any, ax: Axes | None = None) -> Axes:
             for k in fit._model.design.variables
             if k in apart or k in rows
         }
-        if (seen := kaplan_meier(fit._cohort, profile)) is not None:
+        if (seen := kaplan_meier(fit._cohort, profile, start, has_cuts=has_cuts)) is not None:
             at_risk[number] = name, *with_kaplan_meier(ax, seen, number, is_named=not at_risk)
     ax.set(xlim=(0, frame["time"].max()), ylim=(0, 1.02))
     return legend(at_risk_below(ax, at_risk))

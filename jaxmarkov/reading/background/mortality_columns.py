@@ -111,9 +111,31 @@ def read_series(block: TableBlock) -> list[Series]:
         series = _series(block, candidate, keys, expectancy, unused)
         if functions and series.measure.spans_band is None:
             # Beside the numbers who survive, a probability is that of reaching the next row.
-            series = replace(series, measure=series.measure._replace(spans_band=True))
+            spans_band = not any(
+                _is_for_one_year(series, block.columns[j].column) for j in functions
+            )
+            series = replace(series, measure=series.measure._replace(spans_band=spans_band))
+            if not spans_band:
+                table.notices.append(
+                    f'{table.source} has only some ages, and by its survivors "{series.name}" is '
+                    "for one year. Each value holds until the next age, which understates "
+                    "mortality, so give every age if you can."
+                )
         all_series.append(series)
     return all_series
+
+
+def _is_for_one_year(series: Series, column: Column) -> bool:
+    """Whether a column falls as survivors would if each probability were for one year."""
+    table, ages = series.table, series.ages
+    if len(column.codes) != len(ages) or series.measure.kind != "probability":
+        return False
+    survivors, widths = table.distinct_numbers(column, units=False)[column.codes], np.diff(ages)
+    with np.errstate(all="ignore"):
+        ratios = np.diff(np.log(survivors)) / (widths * np.log1p(-series.values[:-1]))
+    # Mortality rises within a band, so its mean is somewhat above that of the first year.
+    ratios = ratios[(widths > 1) & (ages[:-1] >= 40) & (ages[:-1] <= 85)]
+    return bool(len(ratios) > 2 and ((ratios > 0.85) & (ratios < 2)).all())
 
 
 def _name(block: TableBlock, candidate: _Candidate) -> str:
@@ -296,11 +318,23 @@ def _series(
         if (blank := sexes == "").any():
             raise InputError(f'{table.place(int(blank.argmax()))} has no "{sex.name}". Fill it in.')
     ages = _starts(table, age.take(rows), "age", _OLDEST)
-    years = np.zeros(len(ages)) if year is None else _starts(table, year.take(rows), "year", np.inf)
+    years = np.zeros(len(ages)) if year is None else _years(table, year.take(rows))
     is_yearly = any(map(headings.is_yearly, candidate.texts))
     return Series(
         table, name, candidate.measure, values, expectancies, ages, sexes, years, unused, is_yearly
     )
+
+
+def _years(table: RecordTable, column: Column) -> np.ndarray:
+    """A period holds from its first year, but of rolling periods each is for its middle year."""
+    starts = _starts(table, column, "year", np.inf)
+    latest = [headings.latest_year_in(column.text(code)) for code in range(len(column.values))]
+    ends = np.fmax(np.array(latest, float)[column.codes], starts)
+    firsts, example = np.unique(starts, return_index=True)
+    if not (ends[example][:-1] > firsts[1:]).any():
+        return starts
+    table.notices.append(f"{table.source}: its periods overlap, so each is for its middle year.")
+    return np.asarray((starts + ends) // 2)
 
 
 def _starts(table: RecordTable, column: Column, key: str, highest: float) -> np.ndarray:

@@ -73,6 +73,12 @@ def matched_to_records(table: LifeTable, records: RecordTable, stated: object) -
             )
         aliases[level.casefold()] = label
         assumed.append(f'"{level}" to "{label}"')
+    if reason and not own_codes and (plain := set(levels) & set(labels) - aliases.keys()):
+        records.notices.append(
+            f'"{name}" has the codes {quote(sorted(plain))} in both files, which were matched as '
+            f'they stand. In the life table "{labels[meanings.index(MALE)]}" has the higher '
+            "mortality. If that is not men in the records, give --background-sexes."
+        )
     if assumed:
         records.notices.append(
             f'"{name}" was matched to the sexes of the life table: {", ".join(assumed)}{reason}.'

@@ -4,11 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxmarkov.messages import counted
 from jaxmarkov.model.structure import Structure
 from jaxmarkov.notation.labels import find_state
 from jaxmarkov.options.for_records import RecordOptions
 from jaxmarkov.reading.records.histories import Histories
 from jaxmarkov.reading.records.layouts import Events
+
+# Where a larger share of subjects goes on from a state, that is no slip.
+_RARE = 0.2
 
 
 def _with_listed_moves(structure: Structure, histories: Histories) -> Structure:
@@ -21,6 +25,19 @@ def _with_listed_moves(structure: Structure, histories: Histories) -> Structure:
         f"The table has mstate's rows, so the model has the moves that they name: {moves}."
     )
     return replace(structure, allowed=structure.allowed & (listed | ~structure.free))
+
+
+def _note_exits_from_the_last(histories: Histories, last: str, entries: np.ndarray) -> None:
+    """The last event is death as a rule. ``entries`` (states, subjects) are rows, or NaN."""
+    if (state := find_state(last, histories.labels)) is None:
+        return
+    goes_on = (entries > entries[state]).any(0)
+    if 0 < goes_on.sum() <= _RARE * np.isfinite(entries[state]).sum():
+        histories.notices.append(
+            f'{histories.place(int(entries[state, goes_on.argmax()]))} has an event after "{last}"'
+            f" ({counted(int(goes_on.sum()), 'subject')} in all), so the model lets that state be "
+            f"left. If it cannot be, correct the times, and give --absorbing {last}."
+        )
 
 
 def without_moves_back(
@@ -45,6 +62,7 @@ def without_moves_back(
     places = histories.state[rows], histories.owner[rows]
     np.fmin.at(row, places, rows)
     np.fmin.at(time, places, histories.moment[rows])
+    _note_exits_from_the_last(histories, Events.parse(options.events).states[-1], row)
     is_listed_before = np.array([(entry < row).any(1) for entry in row])
     is_earlier = np.array([(moment < time).any(1) for moment in time])
     back = is_earlier.T & ~is_listed_before

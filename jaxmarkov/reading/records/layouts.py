@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxmarkov.errors import InputError
+from jaxmarkov.messages import counted
 from jaxmarkov.notation.labels import as_label, split_list
 from jaxmarkov.notation.numbers import StoredNumber, parse_number
 from jaxmarkov.notation.periods import coded_periods
-from jaxmarkov.reading.files.columns import Column, RecordTable
+from jaxmarkov.reading.files.columns import MISSING_MARKS, Column, RecordTable
 from jaxmarkov.reading.records.times import Times, read_times
 
 Long = tuple[RecordTable, Times, Column]
@@ -38,6 +39,18 @@ def stacked_times(table: RecordTable, names: list[str], flag: str, order: str | 
         )
         return read_times(repeated, numbers, order)
     return read_times(repeated, stacked([replace(c, labels=None) for c in columns]), order)
+
+
+def event_flags(table: RecordTable, column: Column, times: np.ndarray) -> np.ndarray:
+    """A blank flag is no event. Beside a time it may as well be unknown, so that gets a notice."""
+    is_blank = [column.text(code).casefold() in MISSING_MARKS for code in range(len(column.values))]
+    if (is_unknown := np.array(is_blank)[column.codes] & ~np.isnan(times)).any():
+        table.notices.append(
+            f'{table.place(int(is_unknown.argmax()))} has a time but no "{column.name}". In '
+            f"{counted(int(is_unknown.sum()), 'row')} like that, the event was taken not to have "
+            "happened. If that is not known, leave those subjects out."
+        )
+    return table.read_flags(column)
 
 
 def stacked(columns: list[Column]) -> Column:
@@ -139,11 +152,12 @@ class Events:
     def lengthen(self, table: RecordTable, date_order: str | None) -> Long:
         size, names = len(table.numbers), [time for _, time, _ in self.events]
         read = stacked_times(table, [self.entry or names[0], *names], "--events", date_order)
+        read = read._replace(values=read.values.reshape(-1, size))
         flags = [
-            None if flag is None else table.read_flags(table.column(flag, "--events"))
-            for *_, flag in self.events
+            None if flag is None else event_flags(table, table.column(flag, "--events"), times)
+            for (*_, flag), times in zip(self.events, read.values[1:], strict=True)
         ]
-        return self.in_rows(table, read._replace(values=read.values.reshape(-1, size)), flags)
+        return self.in_rows(table, read, flags)
 
     def in_rows(self, table: RecordTable, read: Times, flags: list[np.ndarray | None]) -> Long:
         """From the times (states, subjects), and each event's flags if it has any."""

@@ -105,7 +105,7 @@ def read_histories(
         if np.array_equal(spaced.steps, histories.steps):
             table.notices.append("--keep-events has no effect, because no events share a cycle.")
         histories = spaced
-    elif options.events is not None and options.same_cycle != "refuse":
+    elif (options.events is not None or moves) and options.same_cycle != "refuse":
         histories = with_events_after_entry(histories)
     histories = _with_wave_weights(histories, options) if survey else histories
     histories = _with_subject_weights(histories, bool(survey)) if weights else histories

@@ -10,7 +10,7 @@ from jaxmarkov.messages import counted
 from jaxmarkov.notation.labels import find_state, fold, quote
 from jaxmarkov.reading.files.columns import Column, RecordTable
 from jaxmarkov.reading.records.groups import subject_numbers
-from jaxmarkov.reading.records.layouts import Events, Long, stacked, stacked_times
+from jaxmarkov.reading.records.layouts import Events, Long, event_flags, stacked, stacked_times
 
 START_STOP = ("from", "to", "Tstart", "Tstop", "status")
 """The columns that R's mstate package writes."""
@@ -89,9 +89,8 @@ class EventRows:
         read = stacked_times(table, [entry or self.time, self.time], "--time", date_order)
         begun, ended = read.values.reshape(2, -1)
         times = np.vstack([begun[first], np.where(rows < 0, np.nan, ended[rows])])
-        flags = table.read_flags(table.column(self.flag, "--event-type TYPE:FLAG"))[rows] & (
-            rows >= 0
-        )
+        column = table.column(self.flag, "--event-type TYPE:FLAG")
+        flags = event_flags(table, column, ended)[rows] & (rows >= 0)
         events: list[tuple[str, str, str | None]] = [
             (state, self.time, None) for state, *_ in self.events.events
         ]
@@ -134,7 +133,7 @@ class StartStop:
             )
         owner = subject_numbers(table.column(self.subject, "--subject"))
         stay = pooled(owner, ranked(begun), ranked(ended), origin.codes)[1]
-        first, is_made = np.unique(stay, return_index=True)[1], table.read_flags(status)
+        first, is_made = np.unique(stay, return_index=True)[1], event_flags(table, status, ended)
         _require_agreement(table, first[stay], ["to", "status"], "stay")
         for row in np.flatnonzero(is_made & (np.bincount(stay, is_made)[stay] > 1))[-1:]:
             raise InputError(
