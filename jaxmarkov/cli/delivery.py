@@ -114,7 +114,6 @@ class Delivery:
     options: OutputOptions
     measures: MeasureOptions
     resampling: ResamplingOptions = field(default_factory=ResamplingOptions)
-    group: str = ""
     _frames: dict[Any, dict[str, Any]] = field(default_factory=dict)
     _wordings: dict[Any, Wording] = field(default_factory=dict)
     _saved: set[tuple[Any, Path]] = field(default_factory=set)
@@ -161,8 +160,7 @@ class Delivery:
         from jaxmarkov.results.wording import Wording
 
         if fit not in self._wordings:
-            wording = Wording.of(self.options.labels, [fit._model])
-            self._wordings[fit] = replace(wording, group=self.group)
+            self._wordings[fit] = Wording.of(self.options.labels, [fit._model], fit._options.by)
         return self._wordings[fit]
 
     def describe(

@@ -41,7 +41,7 @@ _NOT_AN_ARTICLE = r"(?!(?:[Aa]n?|[Tt]he) (?!(?:and|or|to|over|has|is|for|on)\b)\
 # A number in a sentence is a state's name after the first of these and before the second.
 _BEFORE_A_STATE = ("in ", "into ", "out of ", "entering ", "leaving ")
 _AFTER_A_STATE = r"$|[;.,](?!\d)| (?:and|at|until|after|depended|0\.\d)"
-_STATE_FACTS = re.compile(r"Start|Versus starts in|States|Absorbing.*|Exact.*")
+_STATE_FACTS = re.compile(r"Start|Target|Versus starts in|States|Absorbing.*|Exact.*")
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[+-]?\d+)?"
 
 
@@ -86,7 +86,6 @@ class Wording:
         names: The label of each state or covariate that has one.
         of_a_plan: The same for a plan's strategies, rewards and inputs, which may share names.
         levels: For some covariates, the label of each level.
-        group: Such as ``"sex=F"``, for a fit to one group of the records.
         is_given: Whether the user gave any of this.
     """
 
@@ -97,18 +96,22 @@ class Wording:
     states: tuple[str, ...] = ()
     designs: tuple[Design, ...] = ()
     is_given: bool = False
-    group: str = ""
     of_a_plan: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
     @classmethod
     def read(
-        cls, entries: Entries, models: Sequence[Model], of_a_plan: Mapping[str, list[str]] = {}
+        cls,
+        entries: Entries,
+        models: Sequence[Model],
+        of_a_plan: Mapping[str, list[str]] = {},
+        by: str | None = None,
     ) -> "Wording":
         """From a table of labels. One that fits no name of these models gets a notice."""
         entries.only(_KEYS)
         designs = tuple(model.design for model in models)
         states = tuple(dict.fromkeys(state for model in models for state in model.states))
         variables = [name for design in designs for name in design.variables]
+        variables += [by] if by else []
         names: dict[str, str] = {}
         for kind, known in {"states": states, "covariates": variables}.items():
             _note_unknown(table := entries.table(kind), known)
@@ -132,14 +135,15 @@ class Wording:
             replace(entries, values={k: v for k, v in entries.values.items() if k in _KEYS[:2]})
         )
         title, currency = own.get("title"), own.get("currency", "")
-        return cls(
-            title, currency, names, levels, states, designs, bool(entries.values), "", planned
-        )
+        return cls(title, currency, names, levels, states, designs, bool(entries.values), planned)
 
     @classmethod
-    def of(cls, labels: object, models: Sequence[Model]) -> "Wording":
-        """From a TOML file or a mapping that is such a table or, like a plan, has one."""
-        return cls.read(label_entries(labels), models)
+    def of(cls, labels: object, models: Sequence[Model], by: str | None = None) -> "Wording":
+        """From a TOML file or a mapping that is such a table or, like a plan, has one.
+
+        ``by`` is the column of which the models are for one value.
+        """
+        return cls.read(label_entries(labels), models, by=by)
 
     def money(self, text: str) -> str:
         """A formatted amount in the currency. One that is written as a word follows it."""

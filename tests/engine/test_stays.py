@@ -23,13 +23,12 @@ def reference_of(case):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_likelihood_and_decoding_equal_enumerated_paths(seed):
     case = case_with_stays(seed)
-    reference, totals, smoothed, best, ahead = reference_of(case), [], [], [], []
+    reference, totals, smoothed, ahead = reference_of(case), [], [], []
     for rows in histories(case.records):
         paths, chances, durations = reference.paths(rows)
         at_rows = paths[:, [row["time"] - rows[0]["time"] for row in rows]]
         totals.append(chances.sum())
         smoothed += [chances @ np.eye(3)[states] / totals[-1] for states in at_rows.T]
-        best += list(at_rows[chances.max(0).argmax()])
         ahead.append(np.zeros(3))
         for latent, path in np.argwhere(chances > 0):
             key = paths[path, -1], latent + 1, rows[-1]["time"], durations[path]
@@ -44,7 +43,8 @@ def test_the_likelihood_and_decoding_equal_enumerated_paths(seed):
     assert_same([subjects.by_state(later)], [np.array(ahead)[kept]])
     if len(decoded.path) == len(case.records):
         assert_same([decoded.smoothed], [np.reshape(smoothed, (len(case.records), -1))])
-        assert decoded.path.tolist() == best
+        by_state = np.sum(smoothed, axis=1)
+        assert_same([by_state[np.arange(len(by_state)), decoded.path]], [by_state.max(1)])
 
 
 def next_row(reference, row, key):

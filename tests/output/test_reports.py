@@ -238,4 +238,22 @@ def test_the_report_of_one_group_names_it(tmp_path, monkeypatch):
     records = jm.simulate(MATRIX, visits)
     records.assign(site=np.where(records.subject % 2, "north", "south")).to_csv("a.csv")
     assert main(["panel", "a.csv", "--by", "site", "--report", "a.html"]) == 0
-    assert text_of(tmp_path / "a-north.html").count("(site=north)") == 3
+    assert text_of(tmp_path / "a-north.html").count("(site: north)") == 3
+    (tmp_path / "a.toml").write_text('covariates.site = "Site"\nlevels.site.north = "North"')
+    assert main(["panel", "a.csv", "--by", "site", "--save", "a.fit"]) == 0
+    assert main(["show", "a-north.fit", "--labels", "a.toml", "--report", "b.html"]) == 0
+    assert text_of(tmp_path / "b.html").count("(Site: North)") == 3
+
+
+def test_the_answer_names_a_closing_age_a_target_and_each_sides_start(fit, tmp_path):
+    def answer(title, table):
+        jm.write_report(fit, path := tmp_path / "a.html", tables={title: table}, labels=LABELS)
+        return text_of(path)
+
+    text = answer("Life table", fit.life_table([60], closing_age=65, from_state="1"))
+    assert re.search(r"more years \(.*?\) before age 65: .* for a start in Healthy\.", text)
+    text = answer("First passage", fit.first_passage("3", 4))
+    assert "First passage into Dead at exactly 4 years, and not before, is" in text
+    table = fit.survival(4, profile="Gender=1", versus="Gender=0", from_state="1")
+    table.attrs["versus_from_state"] = {"1": 0.5, "3": 0.5}
+    assert "Healthy for Sex: women but in Healthy 0.5, Dead 0.5 for Sex: men" in answer("S", table)

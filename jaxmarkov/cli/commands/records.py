@@ -129,9 +129,7 @@ class _Run:
             }
             check_destinations(inputs, **files)
             subject_files[group] = {name: files.pop(name) for name in self._subject_files}
-            deliveries[group] = replace(
-                delivery, options=replace(self.out, **files), group=f"{self.options.by}={group}"
-            )
+            deliveries[group] = replace(delivery, options=replace(self.out, **files))
             deliveries[group].save(fit)
         return deliveries, subject_files
 

@@ -440,7 +440,7 @@ class NestedModels:
         is_named = self.options.states is not None and None not in model.outcome_columns
         if is_named and model.outcomes and self._has_equivalent_orders(variant, search, points[0]):
             notices.append(
-                _BY_LIKELIHOOD if variant.has_random else _BY_MEAN.format(model.outcome_columns[0])
+                _BY_LIKELIHOOD if model.frailty else _BY_MEAN.format(model.outcome_columns[0])
             )
         if search.collapsed:
             notices.append(

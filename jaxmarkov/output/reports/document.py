@@ -39,6 +39,7 @@ class Report:
         lead: The main table and figure, which follow them.
         appendix: Tables that few readers need.
         notices: Each is put beside what it affects, and as it was given into the appendix.
+        group: Such as ``"Sex: women"``, for a fit to one group of the records.
     """
 
     title: str
@@ -50,6 +51,7 @@ class Report:
     converged: bool
     appendix: Sequence[Section] = ()
     wording: Wording = field(default_factory=Wording)
+    group: str = ""
 
 
 def section(title: str, *blocks: Any) -> Section:

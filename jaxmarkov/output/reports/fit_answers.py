@@ -99,6 +99,8 @@ def _whom(row: Row, wording: Wording) -> str:
 def _of_a_life_table(frame: pd.DataFrame, wording: Wording) -> list[str]:
     age, unit, sentences = frame.attrs["clock"], frame.attrs["unit"], []
     frame = frame[(frame["from"] == POPULATION) & (frame[age] == frame[age].iloc[0])]
+    closing = frame.attrs.get("closing_age")
+    until = "" if closing is None else f" before age {closing:g}"
     keys = list(frame.columns[: list(frame).index("from")])
     for group, part in frame.groupby(keys, sort=False):
         place = dict(zip(keys, group, strict=True))
@@ -113,9 +115,9 @@ def _of_a_life_table(frame: pd.DataFrame, wording: Wording) -> list[str]:
         if not np.isfinite(total["estimate"]):
             sentences += [_ENDLESS.format(at, of)] if side not in ("difference", "ratio") else []
         elif side == "difference":
-            sentences.append(f"The difference{of} is {with_interval(total, unit=unit)}.")
+            sentences.append(f"The difference{of} is {with_interval(total, unit=unit)}{until}.")
         elif side != "ratio":
-            ahead = with_interval(total, unit=f"more {unit}")
+            ahead = with_interval(total, unit=f"more {unit}") + until
             sentences.append(f"At age {at:g}, a subject{of} can expect {ahead}: {within}.")
     return sentences[: 2 * _MOST_SENTENCES]
 
@@ -146,6 +148,8 @@ def _of_a_measure(title: str, frame: pd.DataFrame, wording: Wording) -> list[str
     if attrs.get("horizon") is not None:
         length = describe_length(attrs["horizon"], attrs.get("unit", "cycles"))
         when = f" after {length}" if axis or "to" in frame else f" within {length}"
+        if "target" in attrs:
+            when = f" into {wording.name(attrs['target'])} at exactly {length}, and not before,"
     unit = attrs.get("unit", "") if title.startswith(_LENGTHS) else ""
     groups: dict[str, dict[str, str]] = {}
     for row in frame.to_dict("records"):
@@ -171,9 +175,16 @@ def _for_whom(attrs: Mapping[Hashable, Any], wording: Wording) -> list[str]:
     parts = [f"for {wording.text(describe_profile(shared))}"] if shared else []
     if "averaged_over" in attrs:
         parts.append(f"averaged over {attrs['averaged_over']}")
-    if "from_state" in attrs:
-        shares = {wording.name(state): share for state, share in attrs["from_state"].items()}
-        parts.append(f"for a start in {describe_states(shares)}")
+    starts = [
+        describe_states({wording.name(state): share for state, share in attrs[key].items()})
+        for key in ("from_state", "versus_from_state")
+        if key in attrs
+    ]
+    if starts[1:]:
+        sides = _sides(attrs, wording).values()
+        starts = [f"{start} for {side}" for start, side in zip(starts, sides, strict=True)]
+    if starts:
+        parts.append(f"for a start in {' but in '.join(starts)}")
     if "time_axis" not in attrs and not attrs.get("start", " 0").endswith((" 0", "own")):
         parts.append(f"from {attrs['start']} on")
     if attrs.get("who", "").startswith("the survivors"):
@@ -182,7 +193,8 @@ def _for_whom(attrs: Mapping[Hashable, Any], wording: Wording) -> list[str]:
         parts.append(f"for latent class {attrs['latent_class']}")
     if attrs.get("effect") is not None:
         parts.append(f"for a random effect of {attrs['effect']:g}")
-    sentences = [f"These figures are {', and '.join(parts)}."] if parts else []
+    whose = "This fit's" if isinstance(attrs.get("versus"), str) else "These"
+    sentences = [f"{whose} figures are {', and '.join(parts)}."] if parts else []
     sentences += [
         f"At time {time} the covariates change to {wording.text(describe_profile(change))}."
         for time, change in attrs.get("path", {}).items()
@@ -203,6 +215,14 @@ def sentences_of(title: str, frame: pd.DataFrame, wording: Wording) -> list[str]
         _of_a_life_table(frame, wording) if is_life_table else _of_a_measure(title, frame, wording)
     )
     return [*figures, *_for_whom(frame.attrs, wording)]
+
+
+def group_of(fit: Fit, wording: Wording) -> str:
+    """That of a fit to one group of the records, or nothing."""
+    column, value = fit._options.by, fit._options.by_level
+    if column is None or value is None:
+        return ""
+    return f"{wording.name(column)}: {wording.level(column, value)}"
 
 
 def what_was_fitted(fit: Fit, wording: Wording) -> str:

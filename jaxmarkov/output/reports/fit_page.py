@@ -148,6 +148,7 @@ def fit_report(
         ],
         converged=fit.converged,
         wording=wording,
+        group=fit_answers.group_of(fit, wording),
     )
 
 
@@ -196,7 +197,7 @@ def write_report(call: _Call) -> None:
         write_decision(call.fit, path)
         return
     keywords = {k: v for k, v in call.given.items() if k not in _ReportOptions.declarations()}
-    wording = Wording.of(call.labels, [call.fit._model])
+    wording = Wording.of(call.labels, [call.fit._model], call.fit._options.by)
     write_fit_page(call.fit, path, call.checks, call.tables, keywords, wording)
 
 

@@ -47,7 +47,7 @@ def _finished(report: Report) -> Report:
     done = iter([finish(*numbered) for numbered in enumerate(sections)])
     lead = next(done)
     chapters = [Summary(one.title, [next(done) for _ in one.sections]) for one in report.chapters]
-    group = wording.text(wording.group)
+    group = report.group
     only = [f"Only one group of the records was used ({group})."] if group else []
     methods = Section("", [*map(Paragraph, [*map(wording.text, report.methods), *only])])
     given = Section("Notices, as the program gave them", [*map(Paragraph, notices)])

@@ -114,8 +114,8 @@ def _note_long_cycles(course: Course) -> None:
         notice(
             f"The cohort is counted once in a cycle, in which {1 - stays.min():.0%} leave "
             f'"{model.row_names[stays.argmin()]}". Probabilities are exact, but times in states '
-            "and counts of moves are as coarse as the cycle. For finer ones, fit with a shorter "
-            "--cycle."
+            "and counts of moves are as coarse as the cycle. For finer ones, fit with "
+            + ("a shorter --cycle." if model.coverage else "the gaps in a shorter unit of time.")
         )
 
 

@@ -71,6 +71,8 @@ def facts_of(attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
     if "start" in attrs:
         states = f", in {describe_states(attrs['from_state'])}" if "from_state" in attrs else ""
         facts.append(("Start", attrs["start"] + states))
+    if "target" in attrs:
+        facts.append(("Target", attrs["target"]))
     if "versus_from_state" in attrs:
         facts.append(("Versus starts in", describe_states(attrs["versus_from_state"])))
     if "prevalence" in attrs:

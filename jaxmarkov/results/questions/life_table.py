@@ -245,6 +245,8 @@ def life_table(fit: Uncertain, options: LifeTableQuestion) -> "pd.DataFrame":
         if options.from_state
         else _describe_population(model, prevalence)
     )
+    if options.from_state:
+        table.attrs["from_state"] = about["from_state"]
     table.attrs |= {"unit": _cycle_and_unit(model)[1], "closing_age": closing_age}
     table.attrs |= {"clock": clock, "strata": [*listed[0], *groups[0]]}
     return table

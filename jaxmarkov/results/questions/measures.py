@@ -344,7 +344,9 @@ class Measures(Matrices):
             reached = course.under(stops=only).occupancy(asked.horizon) @ only
             return np.diff(reached, prepend=0)
 
-        return self._measure(compute, dict(axes), "probability", asked.horizon, asked)
+        frame = self._measure(compute, dict(axes), "probability", asked.horizon, asked)
+        frame.attrs["target"] = self._model.states[only.argmax()]
+        return frame
 
     @method_takes(ReachingQuestion)
     def ever_reaches(self, asked: ReachingQuestion) -> pd.DataFrame:
