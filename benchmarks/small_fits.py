@@ -14,10 +14,9 @@ from typing import Any
 import numpy as np
 
 from benchmarks.cases import REFERENCE
-from benchmarks.commands import run_process
+from benchmarks.commands import ROOT, run_process, write_bytecode
 from benchmarks.recording import save
 
-ROOT = Path(__file__).resolve().parents[1]
 _FITS = """
 import json, sys, time, warnings
 sys.path.insert(0, sys.argv[1])
@@ -49,6 +48,7 @@ def compare(commit: str, rounds: int = 5) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as earlier:
         archive = subprocess.check_output(["git", "archive", commit, "jaxmarkov"], cwd=ROOT)
         subprocess.run(["tar", "x"], input=archive, cwd=earlier, check=True)
+        write_bytecode(Path(earlier))
         for _ in range(rounds):
             for own, folder in zip(runs.values(), (earlier, ROOT), strict=True):
                 command = [sys.executable, "-c", _FITS, folder, REFERENCE / "raw" / "cav.csv"]

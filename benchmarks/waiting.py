@@ -16,6 +16,7 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks.cases import REFERENCE
+from benchmarks.commands import write_bytecode
 from benchmarks.recording import save
 from benchmarks.simulated_cohorts import misread, panel
 
@@ -140,6 +141,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3, help="runs behind each median")
     repeats = parser.parse_args().repeats
+    write_bytecode()
     with tempfile.TemporaryDirectory() as directory:
         cache = filled_cache(Path(directory))
         results = {name: one_model(name, cache, repeats) for name in SINGLE}
