@@ -25,6 +25,7 @@ _SYMBOLS: dict[str, Literal["rate", "probability", "survival"]] = {
     **dict.fromkeys(("px", "npx"), "survival"),
 }
 _OF_DEATH = {"death", "deaths", "die", "dying", "mortality", "hazard"}
+_CHANCES = {"probability", "probabilities", "prob", "p", "risk"}
 _NOT_THE_ESTIMATE = {"e", "error", "se", "sd", "ci", "lower", "upper", "log", "cumulative"}
 _OTHER_FUNCTIONS = {"lx", "nlx", "dx", "ndx", "tx", "ex", "ax", "nax", "n", "sx", "mex"}
 _OF_OTHER_FUNCTIONS = {"expectancy", "expectation", "number", "lives", "survivors", "lived"}
@@ -118,9 +119,7 @@ def measure_in(text: str, *, letters: bool = False) -> Measure | None:
     symbols = [word for word in words if word in _SYMBOLS and (len(words) == 1 or "x" in word)]
     if symbols:
         kind, is_phrase = _SYMBOLS[symbols[0]], len(words) > 1
-    elif _OF_DEATH & set(words) and {"probability", "probabilities", "prob", "p", "risk"} & set(
-        words
-    ):
+    elif _OF_DEATH & set(words) and _CHANCES & set(words):
         kind, is_phrase = "probability", True
     elif {"rate", "rates", "hazard"} & set(words) and (_OF_DEATH | {"per"}) & set(words):
         kind, is_phrase = "rate", True
@@ -138,6 +137,12 @@ def is_yearly(text: str) -> bool:
 def is_expectancy(text: str) -> bool:
     words = set(words_of(text))
     return bool(words & {"ex", "expectancy", "expectation"}) and not words & _NOT_THE_ESTIMATE
+
+
+def is_chance_of_surviving(text: str) -> bool:
+    """In words alone, which leave open whether it is for one year or since birth."""
+    words = set(words_of(text))
+    return bool(words & _CHANCES and words & {"survive", "surviving", "survival"})
 
 
 def is_other_function(text: str) -> bool:

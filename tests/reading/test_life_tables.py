@@ -169,6 +169,16 @@ def test_m_without_f_is_the_rate():
     assert not table["notices"]
 
 
+def test_a_sheet_is_named_for_the_function_that_it_holds(tmp_path):
+    def sheet(men, women):
+        return [["Age", "Males", "Females"], *body(AGES, men, women)]
+
+    alone = {"qx": sheet(Q_MEN, Q_WOMEN)}
+    assert_both_sexes(read_life_table(write(tmp_path / "a.xlsx", **alone), None))
+    path = write(tmp_path / "b.xlsx", ex=sheet(80 - 0.78 * AGES, 84 - 0.82 * AGES), **alone)
+    assert_both_sexes(read_life_table(path, None))
+
+
 def test_sheets_are_chosen_by_period_and_sex(tmp_path):
     def sheet(rates):
         return [["age", "mx"], *body(AGES, rates)]
@@ -252,6 +262,11 @@ def test_an_unused_column_gets_a_notice():
         ([["age", "mx"], [0, 0.01], [1, 0.01], ["", 0.001]], "row 4 has no age"),
         ([["age", "qx"], [0, 0.01], [1, 0.001], ["2+", 1]], "gives no yearly rate"),
         ([["years", "mx"], [0, 0.01]], "no column of ages"),
+        ([["Males"], ["age", "mx", "mx"], *body(AGES, 2 * MEN, MEN)], 'title for the sex "male"'),
+        (
+            [["Probability of surviving"], ["age", "M", "F"], *body(AGES, 1 - Q_MEN, 1 - Q_WOMEN)],
+            "no column of mortality",
+        ),
     ],
 )
 def test_a_doubtful_table_is_refused(tmp_path, rows, words):

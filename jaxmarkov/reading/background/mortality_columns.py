@@ -215,7 +215,7 @@ def _under_a_caption(block: TableBlock, position: int, sex: str | None) -> list[
     for caption in captions:
         if measure := headings.measure_in(caption):
             return [_Candidate(position, measure, sex, (*texts, *captions))]
-        if headings.is_other_function(caption):
+        if headings.is_other_function(caption) or headings.is_chance_of_surviving(caption):
             return []
     return [_Candidate(position, Measure("rate", _LAST_RANK), sex, (*texts, *captions))]
 

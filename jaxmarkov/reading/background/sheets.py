@@ -35,6 +35,13 @@ class _Sheet(NamedTuple):
         titled = {title_sex(block) for block in self.blocks}
         return named or (titled.pop() if len(titled) == 1 else None)
 
+    @property
+    def captioned_blocks(self) -> list[TableBlock]:
+        """A sheet's name such as "qx" or "ex" serves as the outermost title of its tables."""
+        name = str(self.name or "")
+        is_caption = headings.measure_in(name) or headings.is_other_function(name)
+        return [replace(b, titles=[[name], *b.titles]) if is_caption else b for b in self.blocks]
+
 
 def _with_own_flag(text: str) -> str:
     return text.replace("--sheet", "--background-sheet")
@@ -72,11 +79,16 @@ def _series_of(sheet: _Sheet, notices: list[str]) -> list[Series]:
     """A table with no sex of its own has that of its title, the title before, or its sheet."""
     all_series, sex = [], sheet.sex
     notices += sheet.notices
-    for block in sheet.blocks:
+    for block in sheet.captioned_blocks:
         series, sex = read_series(block), title_sex(block) or sex
         notices += block.table.notices
         if len(series) == 1 and sex and not series[0].sexes[0]:
             series = [series[0].with_sex(sex)]
+        if len(series) > 1 and sex in (MALE, FEMALE) and not any(one.sexes[0] for one in series):
+            raise InputError(
+                f"{block.table.source} has the columns {quote([one.name for one in series])} under "
+                f'a title for the sex "{sex}". Keep one, or head them as in qx_male and qx_female.'
+            )
         if not series:
             notices.append(
                 f"{block.table.place(0)} begins a table with no column of mortality, which was "
@@ -87,7 +99,7 @@ def _series_of(sheet: _Sheet, notices: list[str]) -> list[Series]:
 
 
 def _has_mortality(sheet: _Sheet) -> bool:
-    blocks = (replace(b, table=replace(b.table, notices=[])) for b in sheet.blocks)
+    blocks = (replace(b, table=replace(b.table, notices=[])) for b in sheet.captioned_blocks)
     try:
         return any(map(read_series, blocks))
     except InputError:
