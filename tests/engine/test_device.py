@@ -138,3 +138,30 @@ def test_the_program_does_not_grow_with_the_cohort(x64):
         total = jax.jit(jax.grad(partial(totals.sound_total, case.model)))
         texts.append(total.lower(case.points[:, 0], blocks).as_text())
     assert len(texts[1]) == pytest.approx(len(texts[0]), rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("options", "is_packed"),
+    [
+        ({"covariates": "dose + treated", "exact": "dead", "at": (3,)}, True),
+        ({"covariates": "dose", "clock": "dose=0.1"}, True),
+        ({"covariates": "dose", "classes": 2}, False),
+        ({"covariates": "dose", "link": "scaled"}, False),
+    ],
+)
+def test_leaving_out_lanes_without_weight_changes_nothing(options, is_packed, monkeypatch):
+    monkeypatch.setattr(packing, "_cheapest", lambda *_: (1.0, Geometry(2)))
+    monkeypatch.setattr(packing, "block_sizes", lambda: BlockSizes(8, 16, 1, 4))
+    records = random_records(1, PLAIN, 40, 6, gap=2)
+    records["dose"] = np.sin(records.subject) + 0.1 * records.time
+    case = Case.of(PLAIN | options, records)
+    likelihoods, drawn = both(case), np.random.default_rng(0).poisson(1, 40).astype(float)
+
+    def resampled(likelihood):
+        return likelihood.evaluate(case.points, likelihood.pooled(drawn)[:, None], 0.01)
+
+    assert_agree(likelihoods, resampled)
+    device = likelihoods[1]
+    every, used = (device.data(w)[1].sum() for w in (None, device.pooled(drawn)[:, None]))
+    assert (used < every) == is_packed

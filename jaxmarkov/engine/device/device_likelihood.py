@@ -20,6 +20,7 @@ from jaxmarkov.engine.device.curvature import Derivatives, HessianPlan, columns
 from jaxmarkov.engine.device.forward import Setting, subject_logs
 from jaxmarkov.engine.device.packing import seconds_for_a_gradient
 from jaxmarkov.engine.device.totals import Care, mapped, value_and_gradient, with_care
+from jaxmarkov.engine.device.weighted_lanes import has_idle_lanes, weighted_first
 from jaxmarkov.engine.host_likelihood import lifted, reported
 from jaxmarkov.engine.units import Groups, Units, steady_terms
 from jaxmarkov.maths.kernels.arrays import Tensor, add_at
@@ -43,7 +44,7 @@ class _Resident:
         used: Which blocks are not empty.
         subject: The blocks' field of that name, kept on the host to put weights in their places.
         programs: Those that have been compiled, by their purpose and their arguments' shapes.
-        weights: The latest that were sent, and their copy on the devices.
+        weighted: The latest weights that were sent, the blocks under them, and which are used.
     """
 
     blocks: Blocks
@@ -52,7 +53,7 @@ class _Resident:
     devices: list[Any]
     programs: dict[object, Callable[..., Any]]
     steady_terms: tuple[int, ...]
-    weights: tuple[np.ndarray, Array] | None = None
+    weighted: tuple[np.ndarray, Blocks, Array] | None = None
     care: Care = "flagged"
 
 
@@ -191,24 +192,30 @@ class DeviceLikelihood:
         resident = self._resident
         if weights is None:
             return resident.blocks, resident.used
-        if resident.weights is None or resident.weights[0] is not weights:
+        if resident.weighted is None or resident.weighted[0] is not weights:
             placed = np.vstack([weights, 0 * weights[:1]])[resident.subject].swapaxes(1, 2)
-            resident.weights = weights, _sent(placed.astype(float), resident.devices)
-        return replace(resident.blocks, weights=resident.weights[1]), resident.used
+            blocks = replace(resident.blocks, weights=_sent(placed.astype(float), resident.devices))
+            data = blocks, resident.used
+            if has_idle_lanes(self.units, blocks, weights):
+                data = self._called("weighted first", weighted_first, (blocks,))
+            resident.weighted = weights, *data
+        return resident.weighted[1:]
+
+    def _called(self, purpose: object, function: Callable[..., Any], arguments: Any) -> Any:
+        """The function's result on the devices. It is compiled once for each purpose and shape."""
+        resident, (leaves, structure) = self._resident, jax.tree.flatten(arguments)
+        key = purpose, structure, tuple(map(np.shape, leaves)), len(resident.devices)
+        with jax.enable_x64(True):
+            if key not in resident.programs:
+                resident.programs[key] = program_for(function, arguments, resident.devices)
+            return resident.programs[key](*arguments)
 
     def run(
         self, purpose: str, function: Callable[..., Any], weights: np.ndarray | None, given: Any
     ) -> Any:
-        """``function(care, blocks, used, given)``, compiled once for each purpose and shape."""
-        resident, arguments = self._resident, (*self.data(weights), given)
-        leaves, structure = jax.tree.flatten(arguments)
-        shapes = structure, tuple(map(np.shape, leaves)), len(resident.devices)
-        key = purpose, self.care, resident.steady_terms, shapes
-        with jax.enable_x64(True):
-            if key not in resident.programs:
-                with_care = partial(function, self.care)
-                resident.programs[key] = program_for(with_care, arguments, resident.devices)
-            return jax.device_get(resident.programs[key](*arguments))
+        """``function(care, blocks, used, given)``, with its result in NumPy."""
+        key, arguments = (purpose, self.care, self._resident.steady_terms), self.data(weights)
+        return jax.device_get(self._called(key, partial(function, self.care), (*arguments, given)))
 
     def _sums(self, compute: Callable[[], tuple[Any, ...]]) -> tuple[Tensor, ...]:
         """Some arrays, added over the processes. The last counts the blocks that are in doubt."""

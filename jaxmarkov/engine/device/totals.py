@@ -29,7 +29,7 @@ def _is_doubted(sensitivity: Array) -> Array:
     return ~(jnp.abs(sensitivity) < largest_weight(sensitivity)).all()
 
 
-def _on_each_device(function: Callable[..., Any], blocks: Any, shared: Any, *, adds: bool) -> Any:
+def on_each_device(function: Callable[..., Any], blocks: Any, shared: Any, *, adds: bool) -> Any:
     """``function(blocks, shared)`` on each device's own blocks, so that none is gathered.
 
     The results are added up, or else joined along their first axis.
@@ -85,12 +85,12 @@ def summed(
         count = len(blocks.subject) if used is None else used.sum(dtype=jnp.int32)
         return lax.fori_loop(jnp.int32(0), count, add, varying_like(zeros, blocks, shared))
 
-    return _on_each_device(on_device, (blocks, used), shared, adds=True)  # type: ignore[no-any-return]
+    return on_each_device(on_device, (blocks, used), shared, adds=True)  # type: ignore[no-any-return]
 
 
 def mapped(function: Callable[[Blocks, Any], _Tree], blocks: Blocks, shared: Any) -> _Tree:
     """``function(block, shared)`` for each block, stacked."""
-    return _on_each_device(  # type: ignore[no-any-return]
+    return on_each_device(  # type: ignore[no-any-return]
         lambda share, shared: lax.map(lambda block: function(block, shared), share),
         blocks,
         shared,
