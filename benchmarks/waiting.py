@@ -5,7 +5,6 @@ Each command is timed with an empty cache, and with one that other models and da
 
 import argparse
 import json
-import math
 import os
 import shutil
 import subprocess
@@ -43,7 +42,6 @@ MODELS = {
     "hidden_donor": ("hmm", HIDDEN | {"covariates": "donor_age"}),
 }
 SINGLE = ("panel", "covariates", "hidden")
-WITH_RATES = ("panel", "sex", "covariates", "hidden", "hidden_donor")
 # This module imports JAX, so the process that is timed must not import it.
 EIGHT_FITS = """
 import json, sys
@@ -109,21 +107,6 @@ def one_model(name: str, cache: Path, repeats: int) -> dict:
     }
 
 
-def with_rates(name: str, repeats: int) -> dict:
-    """The same model as msm's, in continuous time. Our times are months, and msm's are years."""
-    kind, options = MODELS[name]
-    flags = (f"--{key}={value}" for key, value in options.items())
-    seconds, output = timed([*JAXMARKOV, kind, CAV, *flags, "--rates", "--json"], repeats)
-    msm, theirs = timed([*MSM, name], repeats)
-    deaths = sum(row[-1] for row in json.loads(output)["data"]["moves"])
-    return {
-        "seconds": {"empty_cache": seconds, "msm": msm},
-        "multiple_of_msm": seconds / msm,
-        "log_likelihood": json.loads(output)["log_likelihood"] + deaths * math.log(12),
-        "msm_log_likelihood": log_likelihoods(theirs)[name],
-    }
-
-
 def eight_models(repeats: int) -> dict:
     """One Python process with an empty cache beside one R process."""
     seconds, ours = timed([sys.executable, "-c", EIGHT_FITS, CAV, json.dumps(MODELS)], repeats)
@@ -137,7 +120,7 @@ def eight_models(repeats: int) -> dict:
 
 
 def main() -> None:
-    """Measure and save. msm's likelihood has a density for each death, as only rates have here."""
+    """Measure and save. msm's likelihood has a density for each death, as only `--rates` has."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3, help="runs behind each median")
     repeats = parser.parse_args().repeats
@@ -145,7 +128,6 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as directory:
         cache = filled_cache(Path(directory))
         results = {name: one_model(name, cache, repeats) for name in SINGLE}
-    results["rates"] = {name: with_rates(name, repeats) for name in WITH_RATES}
     results["eight_models"] = eight_models(repeats)
     seconds, _ = timed([*JAXMARKOV, "counts", "--example", "hiv4"], repeats)
     results["hiv4"] = {"seconds": {"empty_cache": seconds}}

@@ -13,6 +13,7 @@ from scipy.optimize import approx_fprime
 from scipy.stats import CensoredData, ecdf
 
 import jaxmarkov as jm
+from benchmarks.msm_rates import COMMANDS
 from jaxmarkov.cli.main import main
 from jaxmarkov.maths.kernels.exponential import over_steps
 from jaxmarkov.output.plots.curves import extrapolation
@@ -416,20 +417,11 @@ def test_rating_counts_reach_the_maximum_of_ctmcd(reference):
     assert re.search(r"AAA:BBB +0 +- +- +-", str(fit))
 
 
-CAV = "panel --subject PTNUM --time years --rates --allow 1:2,2:1,2:3,3:2,1:4,2:4,3:4 --exact 4"
-# The same models as msm's, where the reference has no command line for them.
-COMMANDS = {
-    "cav_sex_constrained": f"{CAV} --covariates sex --share sex@1:2,2:3 --share sex@1:4,2:4,3:4 "
-    "--share sex@2:1,3:2",
-    "cav_qconstraint": f"{CAV} --equal-rates 1:2,1:4 --equal-rates 2:1,2:3,2:4 --equal-rates "
-    "3:2,3:4",
-    "cav_pci5": f"{CAV} --at 5",
-    "bos_exact": "piecewise --subject ptnum --rates --cuts 0 --allow 1:2,2:3,3:4,1:5,2:5,3:5,4:5",
-}
 IN_MSM = "cav cav_sex cav_sex_two_moves cav_panel_only cav_misclassified cav_misclassified_sex"
+IN_MSM += " cav_dage_sex cav_sex_constrained cav_qconstraint cav_pci5 bos_exact"
 
 
-@pytest.mark.parametrize("name", [*IN_MSM.split(), "cav_dage_sex", *COMMANDS])
+@pytest.mark.parametrize("name", IN_MSM.split())
 def test_raw_files_reach_the_fits_of_msm(name, reference, capsys, this_process):
     cases = json.loads((reference / "rates.json").read_text())["cases"]
     (case,) = (case for case in cases if case["name"] == name)
